@@ -1,0 +1,38 @@
+"""Plan, analyse and report stepped-wedge cluster randomised trials."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stepwedge.errors import StepwedgeError, StepwedgeWarning
+
+if TYPE_CHECKING:
+    from stepwedge import datasets
+    from stepwedge.api import fit
+    from stepwedge.trial.files import read
+
+__version__ = "0.1.0"
+__all__ = [
+    "StepwedgeError",
+    "StepwedgeWarning",
+    "datasets",
+    "fit",
+    "read",
+]
+
+# Imported on first use, so that `stepwedge --help` does not wait for pandas.
+_HOMES = {
+    "fit": "api",
+    "read": "trial.files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("stepwedge.datasets")
+    if name in _HOMES:
+        return getattr(import_module(f"stepwedge.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'stepwedge' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

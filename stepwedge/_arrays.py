@@ -1,0 +1,52 @@
+"""Array types, and the few array operations that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+Array = NDArray[Any]
+
+
+def transposed(matrices: FloatArray) -> FloatArray:
+    """Each matrix of a stack, transposed."""
+    return matrices.swapaxes(-1, -2)
+
+
+def times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Each matrix of a stack, times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def outer(left: FloatArray, right: FloatArray) -> FloatArray:
+    """The outer product of each pair of vectors."""
+    return left[..., :, None] * right[..., None, :]
+
+
+def symmetric_power(matrices: FloatArray, power: float, floor: float = 1e-10) -> FloatArray:
+    """A power of each symmetric matrix, with eigenvalues at or below `floor` left at zero."""
+    values, vectors = np.linalg.eigh(matrices)
+    kept = values > floor
+    powers = np.where(kept, np.where(kept, values, 1.0) ** power, 0.0)
+    return (vectors * powers[..., None, :]) @ transposed(vectors)
+
+
+def renumbered(codes: IntArray, count: int) -> tuple[IntArray, IntArray]:
+    """Codes below `count` made consecutive in the same order, and the old code of each new one."""
+    if count > max(4 * len(codes), 1 << 16):
+        used, inverse = np.unique(codes, return_inverse=True)
+        return inverse, used
+    present = np.zeros(count, bool)
+    present[codes] = True
+    if present.all():
+        return codes, np.arange(count)
+    return (np.cumsum(present, dtype=codes.dtype) - 1)[codes], np.flatnonzero(present)
+
+
+def ranks_within(groups: IntArray) -> IntArray:
+    """0, 1, 2, ... within each run of a sorted array."""
+    starts = np.flatnonzero(np.r_[True, groups[1:] != groups[:-1]])
+    return np.arange(len(groups)) - np.repeat(starts, np.diff(np.r_[starts, len(groups)]))

@@ -1,0 +1,1 @@
+"""Random terms: from parameters to covariances, their derivatives and ICCs."""

@@ -1,0 +1,95 @@
+"""The package's one exception and one warning, and the helpers that word them."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+
+class StepwedgeError(ValueError):
+    """Input that cannot be analysed. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> issubclass(sw.StepwedgeError, ValueError)
+    True
+    """
+
+
+class StepwedgeWarning(UserWarning):
+    """Something that was done to the data or the model, and that the analyst should know.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import stepwedge as sw
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sw.StepwedgeWarning)
+    """
+
+
+def warn(message: str) -> str:
+    """Warn at the caller's own line, and hand the message back so that it can be kept as a note."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("stepwedge", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StepwedgeWarning, stacklevel=level)
+    return message
+
+
+def listing(values: Iterable[Any], most: int = 8) -> str:
+    """Values separated by commas, cut short after `most`."""
+    texts = [str(value) for value in values]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: float, noun: str) -> str:
+    """'1 row' or '2,500 rows'."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?', or nothing where no known word is close."""
+    words = [str(each) for each in known]
+    close = difflib.get_close_matches(str(word), words, n=1) or [w for w in words if w.startswith(str(word))]
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def one_of(argument: str, value: Any, choices: Collection[str]) -> str:
+    """The value, if it is among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise StepwedgeError(
+            f"{argument}={value!r} is not known.{suggestion(value, choices)} Use one of: {', '.join(choices)}."
+        )
+    return value
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is a real number, and neither a boolean nor NaN."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """The value, if it is a whole number no smaller than `least`."""
+    if not is_number(value) or value < least or value == float("inf") or value != int(value):
+        raise StepwedgeError(f"{argument}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def proportion(argument: str, value: Any) -> float:
+    """The value, if it lies strictly between 0 and 1."""
+    if not is_number(value) or not 0 < value < 1:
+        raise StepwedgeError(f"{argument}={value!r} must be a number between 0 and 1.")
+    return float(value)
+
+
+def flag(argument: str, value: Any) -> bool:
+    """The value, if it is True or False."""
+    if not isinstance(value, Iterable) and value in (True, False):
+        return bool(value)
+    raise StepwedgeError(f"{argument}={value!r} must be True or False.")

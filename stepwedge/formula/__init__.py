@@ -1,0 +1,1 @@
+"""Text becomes model matrices: the response, fixed terms, effect encodings and random terms."""

@@ -1,0 +1,1 @@
+"""From a solution to standard errors, degrees of freedom, intervals and tests."""

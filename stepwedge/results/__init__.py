@@ -1,0 +1,1 @@
+"""Tables, the summary, checks, plots and the report."""

@@ -1,0 +1,1 @@
+"""A table becomes a checked trial: roles, labels, calendar and exposure."""
