@@ -83,7 +83,7 @@ TRIALS = {trial.__name__: trial for trial in (blood_pressure, hand_hygiene, fall
 
 
 def as_csv(name):
-    return TRIALS[name](np.random.RandomState(2007)).to_csv(index=False, lineterminator="\n")
+    return TRIALS[name](np.random.RandomState(2008)).to_csv(index=False, lineterminator="\n")
 
 
 if __name__ == "__main__":

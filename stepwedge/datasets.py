@@ -151,8 +151,8 @@ _PUBLIC = {
         "b7244c6463083f0bb4c92f8c860bd389782c1e9d986d04b71dca4be6f78f53b0",
         "Heart Health Now, from Turner et al.'s tutorial on marginal models for stepped-wedge trials, "
         "https://github.com/XueqiWang/SW-CRT_tutorial. No licence stated.",
-        "217 practices (`site_id`) over 11 quarters (`quarter`), incomplete. `screened` of `patients` were screened for "
-        "smoking; `treated` is the condition, `start` the first treated quarter and `early` the stratum.",
+        "217 practices (`site_id`) over 11 quarters (`quarter`), incomplete. `screened` of `patients` were screened "
+        "for smoking; `treated` is the condition, `start` the first treated quarter and `early` the stratum.",
         _practice_quarters,
     ),
 }
