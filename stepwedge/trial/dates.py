@@ -27,16 +27,18 @@ _PARTS = {
     "-": r"[-/. _]{1,3}",
     "~": r"[-/., _']{0,3}",
     "h": "-",
+    "s": "/",
     "n": "m",
 }
 
 
 def _compiled(*layouts: str) -> tuple[re.Pattern[str], ...]:
+    """Patterns from layouts, which are spelt with one character for each of the parts above."""
     return tuple(re.compile("".join(_PARTS[part] for part in layout), re.ASCII) for layout in layouts)
 
 
-_FULL = ("Y-m-dT", "d~B~yT", "B~d-yT", "B~d~YT", "Y~B~dT", "YMD")
-_PLAIN = _compiled(*_FULL, "B~Y", "Y~B", "Y-m", "Y~nm", "m-Y", "YM", "Y~Q", "Q~y", "y~Q")
+_DAYS = ("Y-m-dT", "d~B~yT", "B~d-yT", "B~d~YT", "Y~B~dT")
+_PLAIN = _compiled(*_DAYS, "YMD", "B~Y", "Y~B", "Y-m", "Y~nm", "m-Y", "YM", "Y~Q", "Q~y", "y~Q")
 
 
 def as_moment(value: Any) -> datetime | None:
@@ -109,6 +111,9 @@ def stata_week(value: Any) -> timedelta | None:
 
 
 plain_date = Dates(_PLAIN)
+# Whole dates, for any column of a file. 1.2.10 and 01-02-03 are left out, as they are as likely to be ids.
+day_first_date = Dates(_compiled(*_DAYS, "d-m-YT", "dsmsyT"))
+month_first_date = Dates(_compiled(*_DAYS, "m-d-YT", "msdsyT"))
 DATE_READERS: tuple[Callable[[Any], datetime | timedelta | None], ...] = (
     year_span,
     Dates(_PLAIN + _compiled("B~y", "d-m-yT")),

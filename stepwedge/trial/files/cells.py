@@ -1,0 +1,208 @@
+"""Turn columns of cells into numbers, dates or text, with their missing values."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import Array, BoolArray, IntArray
+from stepwedge.errors import StepwedgeError, counted, listing, warn
+from stepwedge.trial.dates import day_first_date, month_first_date
+from stepwedge.trial.files.options import Options
+
+# "None" is in none of these: it is as often a dose or a treatment.
+MISSING = {"", ".", "NA", "N/A", "n/a", "N/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "#NULL!"}
+# In lower case. These are missing among numbers or dates, but may be labels among words.
+NO_NUMBER = {"na", "n.a.", "n/a", "nan", "null", "-", "--", "–", "—", "?", "..", "missing", "unknown"}
+NO_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
+_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's distinct cells, and each row's index into them: -1 where it is missing."""
+
+    name: str
+    codes: IntArray
+    cells: Array
+
+    @classmethod
+    def of(cls, name: str, codes: IntArray, cells: Array) -> "Column":
+        codes, used = pd.factorize(codes)
+        return cls(name, codes, cells[used])
+
+    def among(self, values: Collection[Any]) -> BoolArray:
+        return np.fromiter(map(values.__contains__, self.cells), bool, len(self.cells))
+
+    def without(self, lost: BoolArray) -> "Column":
+        places = np.append(np.where(lost, -1, np.cumsum(~lost) - 1), -1)
+        return replace(self, codes=places[self.codes], cells=self.cells[~lost])
+
+    def spread(self, values: Any) -> pd.Series:
+        """A value for each row from one for each distinct cell."""
+        return pd.Series(values).reindex(self.codes).reset_index(drop=True)
+
+
+def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{groups} '’]\d{{3}})+|[1-9]\d?(?:[{groups}]\d\d)+[{groups}]\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity)", re.ASCII)
+
+
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PYTHON_SPELLING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+def _numbers(cells: Array) -> dict[str, list[str]]:
+    """The cells spelt as Python's numbers, under each decimal mark with which all of them are numbers."""
+    is_text = np.fromiter(map(type, cells), object, len(cells)) == np.array(str, object)
+    joined = unicodedata.normalize("NFKC", "\0".join(cells[is_text])).replace("−", "-").lower()
+    texts = joined.split("\0") if is_text.any() else []
+    readings = {}
+    for mark, pattern in _NUMBERS.items():
+        if all(map(pattern.fullmatch, texts)):
+            spelt = cells.copy()
+            spelt[is_text] = joined.translate(_PYTHON_SPELLING[mark]).split("\0")[: len(texts)]
+            readings[mark] = list(map(str, spelt))
+    return readings
+
+
+def _dates(cells: Array) -> dict[bool, list[Any]]:
+    """The cells as dates, day first (True) and month first (False), where all of them can be."""
+    if not all(type(cell) is str for cell in cells):
+        return {}
+    if all(map(re.compile(r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?)?", re.ASCII).fullmatch, cells)):
+        with suppress(ValueError):
+            return dict.fromkeys((True, False), cells.astype("datetime64[us]").tolist())
+    readers = {True: day_first_date, False: month_first_date}
+    return {order: list(map(read, cells)) for order, read in readers.items() if all(map(read, cells))}
+
+
+def _convention(readings: list[Mapping[Any, Any]]) -> Any:
+    """The decimal mark or date order of the columns that allow only one, if they agree."""
+    shown = {next(iter(reading)) for reading in readings if len(reading) == 1}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _settled(
+    column: Column, readings: Mapping[Any, list[Any]], convention: Any, ask: Callable[[Any], str]
+) -> list[Any]:
+    first, last = (list(readings.values())[end] for end in (0, -1))
+    if first == last:
+        return first
+    if convention is None:
+        cell = next(cell for cell, one, other in zip(column.cells, first, last) if one != other)
+        raise StepwedgeError(f"Column {column.name!r} has {ask(cell)}")
+    return readings[convention]
+
+
+def _as_numbers(column: Column, spelt: list[str]) -> Array | None:
+    """The numbers, unless they may be ids that would lose their spelling: 007, or 1.1 beside 1.10."""
+    joined = "\0" + "\0".join(spelt)
+    whole = not re.search("[.en]", joined)
+    if (whole and re.search(r"\x000\d", joined)) or re.search(r"\x00-?\d{16,}(?![\d.e])", joined):
+        return None
+    numbers = np.array(spelt, object).astype(float)
+    count = len(np.unique(numbers))
+    if count < len(numbers) and count < len({re.sub(r"\.0*$", "", text) for text in spelt}):
+        # No numbering scheme has -1.5, 1.05 or 1e-3, so there 1.5 and 1.50 are one measurement.
+        measured = re.search(r"-|\.0[1-9]|e\+", joined) or "," in "".join(map(str, column.cells))
+        if not measured:
+            return None
+    is_whole = whole or (np.isfinite(numbers).all() and not (numbers % 1).any() and abs(numbers).max() < 1e15)
+    return numbers.astype(np.int64) if is_whole else numbers
+
+
+def _as_dates(column: Column, moments: list[Any]) -> Array:
+    cells = list(zip(column.cells, moments))
+    if short := next(((cell, when) for cell, when in cells if f"{when.year}" not in cell), None):
+        warn(f"Column {column.name!r} has two-digit years: {short[0]!r} was read as {short[1].date()}.")
+    stored = [when for cell, when in cells if re.match(r"\d{4}-", cell)]
+    if 0 < len(stored) < len(cells) and all(when.day <= 12 for when in stored):
+        warn(
+            f"Column {column.name!r} mixes ways of writing dates. A spreadsheet may have exchanged the day and "
+            f"the month in those such as {stored[0].date()}: check them."
+        )
+    return np.array(moments, "datetime64[us]")
+
+
+def _present(column: Column, missing: Collection[str]) -> Column:
+    """The column without the cells that are missing whatever it holds."""
+    lost = column.among({*MISSING, *missing, *missing_numbers(missing)})
+    errors = column.among(_ERRORS) & ~lost
+    if errors.any():
+        count = counted(errors[column.codes].sum(), "cell")
+        warn(f"Column {column.name!r} has {listing(column.cells[errors])} in {count}, read as missing.")
+    others = column.cells[~lost]
+    initials = len(others) > 2 and all(re.fullmatch("[A-Z]{2}", str(cell)) for cell in others)
+    if initials and "NA" in column.cells[lost] and "NA" not in missing:
+        warn(f"Column {column.name!r} has two-letter codes, so 'NA' was kept as one. If not, pass missing=['NA'].")
+        lost &= column.cells != "NA"
+    return column.without(lost | errors)
+
+
+def missing_numbers(missing: Collection[str]) -> list[float]:
+    return [float(text) for text in missing if _NUMBERS["."].fullmatch(text) and not re.search("[, '’]", text)]
+
+
+def _flag_total(frame: pd.DataFrame) -> None:
+    """Warn of a last row that has no label and holds the sums of the columns."""
+    numbers = frame.select_dtypes("number")
+    if len(frame) > 3 and frame.iloc[-1].isna().any():
+        above = numbers.iloc[:-1]
+        if (np.isclose(above.sum(), numbers.iloc[-1]) & ((above > 0).sum() > 2) & (above.min() >= 0)).any():
+            warn("Its last row holds the sum of the rows above. If it is a total, remove it or pass skip_rows=[...].")
+
+
+def typed(columns: list[Column], options: Options, separator: str | None = None) -> pd.DataFrame:
+    """A frame in which each column is numbers, dates or booleans if all its cells are, and otherwise text."""
+    columns = [_present(column, options.missing) for column in columns]
+    vague = {spelling for word in NO_NUMBER for spelling in (word, word.upper(), word.title())}
+    figures = [column.without(column.among(vague)) for column in columns]
+    numbers = [_numbers(column.cells) for column in figures]
+    dates = [{} if found else _dates(column.cells) for column, found in zip(figures, numbers)]
+    mark = options.decimal or _convention(list(numbers))
+    order = _convention(list(dates)) if options.day_first is None else options.day_first
+
+    frame = {}
+    for column, figure, as_numbers, as_dates in zip(columns, figures, numbers, dates):
+        values = None
+        if not len(figure.cells):
+            values = None if len(column.cells) else np.zeros(0)
+        elif as_numbers and (options.decimal or next(iter(as_numbers))) in as_numbers:
+            # Where nothing in the file says otherwise, 1.234 has a decimal point; semicolons do say so.
+            pointed = separator != ";" and not any("," in cell for cell in figure.cells if type(cell) is str)
+            values = _as_numbers(figure, _settled(figure, as_numbers, mark or ("." if pointed else None), _ask_mark))
+        elif as_dates:
+            if options.day_first is not None and order not in as_dates:
+                raise StepwedgeError(f"Column {column.name!r} has dates that cannot be read with day_first={order}.")
+            values = _as_dates(figure, _settled(figure, as_dates, order, _ask_order))
+        frame[column.name] = _series(column, figure, values, options)
+    result = pd.DataFrame(frame)
+    _flag_total(result)
+    return result
+
+
+def _series(column: Column, figure: Column, values: Array | None, options: Options) -> pd.Series:
+    if values is None:
+        texts = list(map(str, column.cells))
+        if all(text.lower() in ("true", "false") for text in texts):
+            flags = column.spread(pd.array([text.lower() == "true" for text in texts], "boolean"))
+            return flags if flags.hasnans else flags.astype(bool)
+        return column.spread(texts)
+    if doubtful := sorted(set(column.cells) & {"-", "--", "–", "—"}):
+        warn(f"Column {column.name!r} has {doubtful[0]!r}, read as missing. If it means zero, write 0.")
+    series = figure.spread(values)
+    return series.mask(series.isin(missing_numbers(options.missing))) if values.dtype.kind in "if" else series
+
+
+def _ask_mark(cell: str) -> str:
+    return f"{cell!r}, which may have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
+
+
+def _ask_order(cell: str) -> str:
+    return f"{cell!r}, which may have the day or the month first. Pass day_first=True or day_first=False."
