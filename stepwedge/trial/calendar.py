@@ -151,7 +151,7 @@ def _inferred(values: list[Any], readings: list[Scale]) -> _Placed:
         return _Placed(_ranks([readings[0].read(value) for value in values]), doubt=readings[0].doubt)
     positions = [[scale.position(value) for value in values] for scale in sure]
     if any(other != positions[0] for other in positions[1:]):
-        doubt = "they can be read as dates in more than one way, such as day first and month first"
+        doubt = "they can be read in more than one way (day or month first, or years of 52 or 53 weeks)"
         return _Placed(positions[0], doubt=doubt)
     # Where the readings differ only in the unit (01/02/2021, 01/03/2021), months are the likelier.
     step = max((scale.words for scale in sure), key=lambda words: "month" in words)

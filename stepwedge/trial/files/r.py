@@ -71,7 +71,7 @@ def _frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
     return frame
 
 
-_CLASSES = {
+_CLASSES: dict[Any, Any] = {
     "data.frame": _frame,
     "factor": _factor,
     "Date": _date,
@@ -81,11 +81,27 @@ _CLASSES = {
 }
 
 
+def _converted(parsed: Any, encoding: str) -> Any:
+    from rdata.conversion import SimpleConverter, convert_attrs
+    from xarray import DataArray
+
+    class Converter(SimpleConverter):
+        """Keeps the names of a vector, which are haven's labels. rdata 0.11, the last for Python 3.10, drops them."""
+
+        def _convert_next(self, data: Any) -> Any:
+            value = super()._convert_next(data)
+            if isinstance(value, np.ndarray) and value.ndim == 1 and getattr(data, "attributes", None):
+                names = convert_attrs(data, self._convert_next).get("names")
+                return value if names is None else DataArray(value, coords=[names])
+            return value
+
+    return Converter(_CLASSES, default_encoding=encoding).convert(parsed)
+
+
 def read_r(data: bytes, options: Options) -> pd.DataFrame:
     rdata = library("rdata")
     parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-    encoding = options.encoding or parsed.extra.encoding or "utf-8"
-    found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding)
+    found = _converted(parsed, options.encoding or parsed.extra.encoding or "utf-8")
     objects = found if isinstance(found, dict) else {"data": found}
     frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
     frame = frames[chosen("table", options.table, list(frames), list(frames))]

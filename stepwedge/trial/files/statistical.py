@@ -1,6 +1,9 @@
 """Files whose columns have their own types: Stata, SPSS, SAS and Parquet."""
 
 import io
+import pickle
+import subprocess
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Mapping
@@ -21,6 +24,15 @@ from stepwedge.trial.files.options import Options
 STATA = (b"<stata_dta>", *(bytes([version, order, 1]) for version in range(104, 116) for order in (1, 2)))
 SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd920800")
 SAS_TRANSPORT = b"HEADER RECORD*******LIB"
+
+_READSTAT = """
+import sys
+function, source, result, encoding, *sys.path = sys.argv[1:]
+import pickle, pyreadstat
+frame, about = getattr(pyreadstat, function)(source, encoding=encoding or None)
+with open(result, "wb") as file:
+    pickle.dump((frame, about.variable_value_labels), file)
+"""
 
 Labels = Mapping[Any, str]
 
@@ -94,12 +106,18 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
 
 
 def _readstat(function: str, data: bytes, options: Options) -> pd.DataFrame:
-    reader = getattr(library("pyreadstat"), function)
+    """Read in a process of its own, because ReadStat can crash on a damaged file and take the session with it."""
+    library("pyreadstat")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data")
-        path.write_bytes(data)
-        frame, about = reader(str(path), encoding=options.encoding)
-    return tidied(frame, about.variable_value_labels, options)
+        source, result = Path(folder, "data"), Path(folder, "result")
+        source.write_bytes(data)
+        arguments = [function, str(source), str(result), options.encoding or "", *map(str, sys.path)]
+        run = subprocess.run([sys.executable, "-c", _READSTAT, *arguments], capture_output=True)
+        if run.returncode:
+            said = run.stderr.decode(errors="replace").strip().splitlines() if run.returncode == 1 else []
+            raise OSError(said[-1] if said else "it is damaged")
+        frame, labels = pickle.loads(result.read_bytes())
+    return tidied(frame, labels, options)
 
 
 def read_spss(data: bytes, options: Options) -> pd.DataFrame:

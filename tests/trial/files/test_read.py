@@ -63,27 +63,31 @@ def read_bytes(content):
 def whole_files():
     frame = pd.read_csv(io.StringIO(TEXT))
     frame.to_excel(book := io.BytesIO())
-    samples = [path.read_bytes() for path in sorted(SAMPLES.glob("trial.*"))]
+    samples = [path.read_bytes() for path in (SAMPLES / "trial.dta", SAMPLES / "trial.rds")]
     return [TEXT.encode(), book.getvalue(), frame.to_parquet(), *samples]
 
 
 @st.composite
-def damaged(draw):
-    content = bytearray(WHOLE[draw(st.integers(0, len(WHOLE) - 1))])
+def damaged(draw, files):
+    content = bytearray(files[draw(st.integers(0, len(files) - 1))])
     for place, byte in draw(st.lists(st.tuples(st.integers(0, len(content) - 1), st.integers(0, 255)), max_size=3)):
         content[place] = byte
     return bytes(content[: draw(st.none() | st.integers(0, len(content)))])
 
 
-WHOLE = whole_files()
-
-
 @settings(derandomize=True, max_examples=300, deadline=None)
-@given(st.binary() | damaged())
+@given(st.binary() | damaged(whole_files()))
 def test_any_bytes_give_a_frame_or_a_refusal(content):
     with suppress(sw.StepwedgeError):
         frame = read_bytes(content)
         assert len(frame) and frame.columns.is_unique
+
+
+@settings(derandomize=True, max_examples=8, deadline=None)  # each starts a process
+@given(damaged([(SAMPLES / name).read_bytes() for name in ("trial.sav", "trial.xpt")]))
+def test_damaged_spss_and_sas_files_give_a_frame_or_a_refusal(content):
+    with suppress(sw.StepwedgeError):
+        assert len(read_bytes(content))
 
 
 CELLS = st.sampled_from(["", "a", "b c", "1", "1,5", "1.234", "007", "NA", "-", "inf", "Total", '"', "3/4/21", "1e999"])

@@ -74,3 +74,11 @@ def test_a_missing_library_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(StepwedgeError, match="pip install pyreadstat"):
         read(sample("trial.sav"))
+
+
+def test_a_file_that_crashes_readstat_is_refused(read):
+    content = bytearray(sample("trial.sav"))
+    for place, byte in {308: 180, 641: 127}.items():
+        content[place] = byte
+    with pytest.raises(StepwedgeError, match="SPSS file but cannot be read"):
+        read(content)
