@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
-BoolArray = NDArray[np.bool_]
+# The names tell a reader what an array holds. numpy's stubs cannot follow a dtype through arithmetic.
 Array = NDArray[Any]
+FloatArray = NDArray[Any]
+IntArray = NDArray[Any]
+BoolArray = NDArray[Any]
 
 
 def transposed(matrices: FloatArray) -> FloatArray:

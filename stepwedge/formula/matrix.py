@@ -1,0 +1,149 @@
+"""A model matrix that can be built for any rows, a piece at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, reduce
+from itertools import product
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray
+from stepwedge.errors import StepwedgeError
+from stepwedge.formula.encodings import Encoding
+from stepwedge.formula.factors import Categorical, Encoded, Factor, Values, learn_factor
+from stepwedge.formula.syntax import MAX_COLUMNS, Term
+from stepwedge.trial.trial import Rows, Trial
+
+PIECE = 1 << 18  # numbers in one piece of a matrix: few enough to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Block:
+    """Adjacent columns that are a product of factors, each coded in full or reduced by one level."""
+
+    factors: tuple[tuple[Factor, bool], ...]
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        return frozenset(name for factor, _ in self.factors for name in factor.expression.variables)
+
+    @cached_property
+    def names(self) -> list[str]:
+        parts = [factor.names(reduced) for factor, reduced in reversed(self.factors)]
+        if math.prod(map(len, parts)) > MAX_COLUMNS:
+            raise _too_many(math.prod(map(len, parts)))
+        return [":".join(reversed(names)) or "Intercept" for names in product(*parts)]
+
+
+def _too_many(count: int) -> StepwedgeError:
+    return StepwedgeError(f"The formula makes {count:,} model columns or more, and the limit is {MAX_COLUMNS:,}.")
+
+
+@dataclass(frozen=True)
+class Built:
+    """A matrix whose factors have been evaluated on some rows, but not yet multiplied out."""
+
+    blocks: list[list[Values]]
+    kept: BoolArray
+    n_rows: int
+
+    def piece(self, which: slice | IntArray = slice(None)) -> FloatArray:
+        count = len(range(self.n_rows)[which]) if isinstance(which, slice) else len(which)
+        columns = [np.empty((0, count))]
+        for block in self.blocks:
+            factors = [values.at(which) for values in block] or [np.ones((1, count))]
+            columns.append(reduce(lambda left, right: (right[:, None] * left).reshape(-1, count), factors))
+        stacked = np.concatenate(columns)
+        return (stacked if self.kept.all() else stacked[self.kept]).T
+
+    def pieces(self) -> Iterator[tuple[slice, FloatArray]]:
+        step = max(PIECE // max(len(self.kept), 1), 1024)
+        for start in range(0, self.n_rows, step):
+            yield slice(start, start + step), self.piece(slice(start, start + step))
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        return np.concatenate([piece @ coefficients for _, piece in self.pieces()])
+
+    def total(self, weights: FloatArray) -> FloatArray:
+        """The weighted sum of the rows."""
+        return np.sum([weights[which] @ piece for which, piece in self.pieces()], axis=0)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The columns of some terms. Those not `kept` were aliased."""
+
+    trial: Trial
+    blocks: tuple[Block, ...]
+    kept: BoolArray
+
+    @classmethod
+    def of(cls, terms: tuple[Term, ...], trial: Trial, *, random: bool = False) -> "Matrix":
+        expressions = list(dict.fromkeys(expression for term in terms for expression in term))
+        factors = [learn_factor(expression, trial, random=random) for expression in expressions]
+        numbered = tuple(tuple(expressions.index(expression) for expression in term) for term in terms)
+        coding = _coding(numbered, tuple(factor.spans_intercept for factor in factors))
+        blocks = tuple(Block(tuple((factors[index], reduced) for index, reduced in block)) for block in coding)
+        if (count := sum(len(block.names) for block in blocks)) > MAX_COLUMNS:
+            raise _too_many(count)
+        return cls(trial, blocks, np.ones(count, bool))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for name, kept in zip((n for block in self.blocks for n in block.names), self.kept) if kept]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for block in self.blocks for factor, _ in block.factors]
+
+    def encodings(self, name: str) -> list[Encoding]:
+        found = [factor.encoding for factor in self.factors if isinstance(factor, Encoded)]
+        return list(dict.fromkeys(encoding for encoding in found if encoding.column == name))
+
+    def where(self, test: Callable[[Block], object]) -> BoolArray:
+        """Which columns belong to blocks that pass the test."""
+        passes = np.array([bool(test(block)) for block in self.blocks], bool)
+        return np.repeat(passes, [len(block.names) for block in self.blocks])[self.kept]
+
+    def using(self, *variables: str) -> BoolArray:
+        """Which columns depend on any of these variables."""
+        return self.where(lambda block: block.variables.intersection(variables))
+
+    def only(self, variable: str) -> "Matrix":
+        """The columns that depend on a variable."""
+        uses = replace(self, kept=np.ones_like(self.kept)).using(variable)
+        return Matrix(self.trial, tuple(block for block in self.blocks if variable in block.variables), self.kept[uses])
+
+    def without(self, dropped: BoolArray) -> "Matrix":
+        kept = self.kept.copy()
+        kept[self.kept] = ~dropped
+        return replace(self, kept=kept)
+
+    def knows(self, rows: Rows) -> BoolArray:
+        """Which rows have only levels and exposure times that the matrix has columns for."""
+        known = [f.codes(self.trial, rows) >= 0 for f in self.factors if isinstance(f, Categorical)]
+        for name, exposure in rows.exposure.items():
+            known += [(exposure == 0) | encoding.covers(exposure, rows.period) for encoding in self.encodings(name)]
+        return np.logical_and.reduce([np.ones(len(rows), bool), *known])
+
+    def build(self, rows: Rows) -> Built:
+        blocks = [[factor.values(self.trial, rows, reduced) for factor, reduced in b.factors] for b in self.blocks]
+        return Built(blocks, self.kept, len(rows))
+
+
+@lru_cache(maxsize=128)
+def _coding(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[tuple[int, bool]]]:
+    """Which factors to reduce so that no term repeats another, as formulaic decides it for stand-in columns."""
+    if not any(spans):
+        return [[(index, False) for index in term] for term in terms]
+    stand_ins = pd.DataFrame({f"f{index}": ["a"] if spanning else [1.0] for index, spanning in enumerate(spans)})
+    formula = formulaic.Formula([":".join(f"f{index}" for index in term) or "1" for term in terms], _ordering="none")
+    structure = formulaic.model_matrix(formula, stand_ins, output="numpy", context={}).model_spec.structure
+    return [
+        [(int(each.factor.expr[1:]), each.reduced) for each in scoped.factors]
+        for term in structure
+        for scoped in term.scoped_terms
+    ]

@@ -1,0 +1,75 @@
+"""Which labels mean control, intervention and transition, and which mean an event."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, IntArray
+from stepwedge.errors import StepwedgeError, listing
+from stepwedge.trial.columns import Labels, label_text
+from stepwedge.trial.table import fold
+
+MISSING, CONTROL, TREATED, TRANSITION = -1, 0, 1, 2
+
+_NO = {"0", "no", "n", "false"}
+_YES = {"1", "yes", "y", "true"}
+_CONTROL = _NO | {"control", "usual care", "standard care", "standard of care", "placebo", "untreated", "unexposed"}
+_CONTROL |= {"off", "pre", "before", "pre intervention"}
+_TREATED = _YES | {"intervention", "treatment", "treated", "exposed", "on", "post", "after", "post intervention"}
+_NO_EVENT = _NO | {"negative", "absent"}
+_EVENT = _YES | {"positive", "present"}
+
+
+def _word(label: Any) -> str:
+    if isinstance(label, bool | np.bool_):
+        return str(int(label))
+    text = fold(label_text(label))
+    try:
+        return label_text(float(text))
+    except ValueError:
+        return {"false": "0", "true": "1"}.get(text, text.replace("_", " ").replace("-", " "))
+
+
+def has_label(labels: Labels, label: Any) -> bool:
+    return _word(label) in map(_word, labels.levels)
+
+
+def _is_familiar(words: Sequence[str], low: set[str], high: set[str]) -> bool:
+    found = set(words)
+    return found <= _NO | _YES or (found <= low | high and len(found & low) <= 1 and len(found & high) <= 1)
+
+
+def read_condition(labels: Labels, name: str, control: Any, transition: Sequence[Any]) -> IntArray:
+    """CONTROL, TREATED, TRANSITION or MISSING for each row."""
+    words = [_word(level) for level in labels.levels]
+    left_out = {_word(label) for label in transition}
+    compared = [word for word in words if word not in left_out]
+    shown = listing(repr(level) for level, word in zip(labels.levels, words) if word not in left_out)
+    if control is not None and _word(control) not in compared:
+        raise StepwedgeError(f"control={control!r} is not a value of {name!r}, which has: {shown}.")
+    familiar = _is_familiar(compared, _CONTROL, _TREATED)
+    if len(set(compared)) > 2 and not (familiar and control is None):
+        raise StepwedgeError(
+            f"{name!r} has {len(compared)} values ({shown}), and an intervention has two. Leave some out with "
+            "transition=..., or give each intervention a column of its own and pass treatment=[...]. "
+            "For a partial effect, keep 0/1 and use delayed() in the formula."
+        )
+    if control is None and not familiar:
+        raise StepwedgeError(f"Cannot tell which value of {name!r} means control. Pass control=..., one of: {shown}.")
+    controls = _CONTROL if control is None else {_word(control)}
+    states = [TRANSITION if word in left_out else CONTROL if word in controls else TREATED for word in words]
+    return labels.spread(np.array(states, np.int8), MISSING)
+
+
+def read_event(labels: Labels, name: str) -> tuple[FloatArray, str]:
+    """A labelled outcome as 0/1, and the label that means an event."""
+    labels = labels.used()
+    words = [_word(level) for level in labels.levels]
+    if not _is_familiar(words, _NO_EVENT, _EVENT):
+        raise StepwedgeError(
+            f"The outcome {name!r} is text ({listing(map(repr, labels.levels))}), not numbers or yes/no. "
+            f"Say which value is the event, as in I({name} == {labels.levels[-1]!r})."
+        )
+    events = np.array([word in _EVENT for word in words])
+    return labels.spread(events.astype(float), np.nan), listing(np.array(labels.levels, object)[events])

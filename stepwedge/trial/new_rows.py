@@ -1,0 +1,68 @@
+"""Read further rows against a trial that has been read, for prediction."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import IntArray
+from stepwedge.errors import StepwedgeError
+from stepwedge.trial.columns import Labels, is_missing, label_text, read_column, read_labels
+from stepwedge.trial.conditions import CONTROL, TREATED
+from stepwedge.trial.table import as_frame, find_column, fold, match_column
+from stepwedge.trial.trial import Rows, Trial
+
+
+def _codes(series: pd.Series, name: str, levels: Collection[Any], *, keep_case: bool = False) -> IntArray:
+    """Each value's place among the levels, or -1."""
+    key = label_text if keep_case else lambda label: fold(label_text(label))
+    known, labels = (
+        {key(level): code for code, level in enumerate(levels)},
+        read_labels(series, name, keep_case=keep_case),
+    )
+    return labels.spread(np.array([known.get(key(level), -1) for level in labels.levels], int), -1)
+
+
+def _require(wrong: Any, series: pd.Series, reason: str) -> None:
+    if wrong.any():
+        first = int(wrong.argmax())
+        raise StepwedgeError(f"Cannot predict row {first + 1}: {series.name!r} is {series.iloc[first]}, {reason}.")
+
+
+def read_new_rows(trial: Trial, data: Any, covariates: Collection[str], by_exposure: Collection[str]) -> Rows:
+    """Labels mean what they meant in the trial. Exposure is counted from the trial's own switches."""
+    frame, roles, own = as_frame(data), trial.roles, trial.measured
+
+    def column(name: str) -> pd.Series:
+        return frame[find_column(name, list(frame.columns))]
+
+    def optional(name: str, levels: Collection[Any]) -> IntArray:
+        if match_column(name, list(frame.columns)) is None:
+            return np.full(len(frame), -1)
+        return _codes(column(name), name, levels, keep_case=name == roles.individual)
+
+    def as_in_trial(name: str, values: IntArray, rows: Rows) -> IntArray:
+        """What each label stood for in the trial's own rows."""
+        labels = read_labels(trial.source[name], name)
+        meaning = np.full(len(labels.levels) + 1, -1)
+        meaning[labels.codes[rows.position]] = values
+        found = meaning[_codes(column(name), name, labels.levels)]
+        _require(found < 0, column(name), "which the trial's rows do not have")
+        return found
+
+    cluster, period = optional(roles.cluster, trial.clusters), as_in_trial(roles.period, own.period, own)
+    exposure = {}
+    for name, rollout in trial.rollouts.items():
+        treated = as_in_trial(name, np.where(trial.rows.exposure[name] > 0, TREATED, CONTROL), trial.rows) == TREATED
+        if name in by_exposure:
+            early = treated & ((cluster < 0) | (trial.calendar.elapsed[period] < rollout.start[cluster]))
+            _require(
+                early, column(name), "but the trial has no exposure time for that cluster then. See effect_curve()"
+            )
+        exposure[name] = rollout.exposure[cluster, period] * treated
+    columns = {name: read_column(column(name), name) for name in covariates if name in own.columns}
+    for name, values in columns.items():
+        _require(is_missing(values), column(name), "which is a missing value")
+    groups = {name: Labels(optional(name, labels.levels), labels.levels) for name, labels in own.groups.items()}
+    return Rows(np.arange(len(frame)), cluster, period, exposure, columns, groups)

@@ -1,0 +1,176 @@
+"""A DataFrame becomes a Trial."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray
+from stepwedge.errors import StepwedgeError, counted, listing, warn
+from stepwedge.trial.calendar import Calendar, read_calendar
+from stepwedge.trial.columns import Labels, is_missing, read_column, read_labels
+from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
+from stepwedge.trial.rollout import Rollout
+from stepwedge.trial.table import match_column, role_column
+from stepwedge.trial.trial import Roles, Rows, Trial
+
+
+def as_list(value: Any) -> list[Any]:
+    """An argument that takes one value or several, as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def find_roles(
+    columns: Sequence[str], cluster: Any, period: Any, treatment: Any, individual: Any = None, size: Any = None
+) -> Roles:
+    """The columns that the arguments name, each with one role."""
+    if isinstance(treatment, pd.Series | np.ndarray) or not as_list(treatment):
+        raise StepwedgeError("treatment= takes the name of a column, or a list of names.")
+    roles = Roles(
+        role_column("cluster", cluster, columns),
+        role_column("period", period, columns),
+        tuple(role_column("treatment", name, columns) for name in as_list(treatment)),
+        None if individual is None else role_column("individual", individual, columns),
+        None if size is None else role_column("size", size, columns),
+    )
+    names = [name for name in (roles.cluster, roles.period, *roles.treatments, roles.individual, roles.size) if name]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise StepwedgeError(
+            f"Column {twice[0]!r} has two roles. Give cluster=, period=, treatment=, individual= and size= "
+            "different columns."
+        )
+    return roles
+
+
+def read_trial(
+    frame: pd.DataFrame,
+    roles: Roles,
+    *,
+    outcomes: Collection[str] = (),
+    covariates: Collection[str] = (),
+    groups: Collection[str] = (),
+    control: Any = None,
+    transition: Any = None,
+    start: Any = None,
+    calendar: Any = None,
+) -> Trial:
+    """Read the columns that are used, count exposure, and only then drop incomplete rows."""
+    clusters = read_labels(frame[roles.cluster], roles.cluster).used()
+    time, period = _read_periods(frame[roles.period], roles.period, calendar)
+    states = _read_conditions(frame, roles.treatments, control, as_list(transition))
+    laid_out = (roles.period, *roles.treatments)
+    names = dict.fromkeys([*outcomes, *covariates, *as_list(roles.size)])
+    columns = {name: read_column(frame[name], name) for name in names if name not in laid_out}
+    grouping = {
+        name: read_labels(frame[name], name, keep_case=name == roles.individual)
+        for name in dict.fromkeys([*groups, *as_list(roles.individual)])
+        if name not in (roles.cluster, *laid_out)
+    }
+    missing = {roles.cluster: clusters.codes < 0, roles.period: period < 0}
+    placed = ~(missing[roles.cluster] | missing[roles.period])
+    if not placed.any():
+        raise StepwedgeError(f"No rows have both {roles.cluster!r} and {roles.period!r}.")
+    missing |= {name: state == MISSING for name, state in states.items()}
+    missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
+    no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
+
+    cells = np.where(placed, clusters.codes * np.int64(len(time.labels)) + period, 0)
+    rollouts = {}
+    for (name, state), column in zip(states.items(), _start_columns(frame, roles.treatments, start)):
+        known = _without_trailing(np.where(placed, state, MISSING), clusters.codes, period, no_outcome)
+        rollouts[name] = Rollout.of(name, clusters.levels, time, cells, known)
+        if column is not None:
+            rollouts[name] = rollouts[name].starting(_read_starts(frame[column], column, clusters, time), column)
+    if len(rollouts) > 1:
+        rollouts = {n: r.replaced_by([o for o in rollouts.values() if o is not r]) for n, r in rollouts.items()}
+
+    exposure = {name: rollouts[name].exposure.ravel()[cells] * (state == TREATED) for name, state in states.items()}
+    rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns, grouping)
+    in_transition = np.logical_or.reduce([state == TRANSITION for state in states.values()])
+    trial = Trial(frame, roles, clusters.levels, time, rollouts, rows, in_transition)
+    culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
+    trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
+    notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []
+    if time.doubt:
+        notes.append(warn(f"{time.doubt.rstrip('.')}. Periods were taken as {listing(time.texts)}; see calendar=."))
+    return replace(trial, notes=(*trial.notes, *notes))
+
+
+def _read_periods(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray]:
+    labels = read_labels(series, name)
+    ordered = labels.declared and series.dtype.ordered
+    labels = labels if ordered else labels.used()
+    if not labels.levels:
+        raise StepwedgeError(f"No rows have a value of {name!r}.")
+    if calendar is not None and (isinstance(calendar, str | Mapping | set) or not isinstance(calendar, Iterable)):
+        raise StepwedgeError("calendar= takes a list of every period, in order.")
+    if ordered and calendar is not None:
+        labels, ordered = labels.used(), False
+    given = None if calendar is None else list(calendar)
+    time, index = read_calendar(pd.Index(list(labels.levels)), name, given, ordered)
+    period = labels.spread(index.astype(np.int32), -1)
+    if not ordered:
+        return time, period
+    # An unused category between two used ones is an elapsed period; those at either end are nothing.
+    used = Labels(period, tuple(range(len(time.labels)))).used()
+    kept = list(used.levels)
+    elapsed = time.elapsed[kept] - time.elapsed[kept[:1]]
+    linear = elapsed + 1.0 if time.is_text else time.linear[kept]
+    names, texts = tuple(time.labels[i] for i in kept), tuple(time.texts[i] for i in kept)
+    return replace(time, labels=names, texts=texts, elapsed=elapsed, linear=linear), used.codes
+
+
+def _per_intervention(argument: str, value: Mapping[Any, Any], treatments: Sequence[str]) -> list[Any]:
+    by_name = {match_column(str(key), treatments): each for key, each in value.items()}
+    if None in by_name:
+        raise StepwedgeError(f"The keys of {argument}= must be among the interventions: {listing(treatments)}.")
+    return [by_name.get(name) for name in treatments]
+
+
+def _read_conditions(
+    frame: pd.DataFrame, treatments: Sequence[str], control: Any, transition: list[Any]
+) -> dict[str, IntArray]:
+    labels = {name: read_labels(frame[name], name).used() for name in treatments}
+    for label in transition:
+        if not any(has_label(each, label) for each in labels.values()):
+            found = listing(dict.fromkeys(repr(level) for each in labels.values() for level in each.levels))
+            raise StepwedgeError(f"transition={label!r} is not a value of {listing(treatments)}, which has: {found}.")
+    by_name = isinstance(control, Mapping)
+    controls = _per_intervention("control", control, treatments) if by_name else [control] * len(treatments)
+    return {name: read_condition(labels[name], name, each, transition) for name, each in zip(treatments, controls)}
+
+
+def _without_trailing(state: IntArray, cluster: IntArray, period: IntArray, no_outcome: BoolArray) -> IntArray:
+    """Forget 'control' on rows with no outcome that follow a treated cluster's last outcome: they are padding."""
+    suspect = no_outcome & (state == CONTROL)
+    if not suspect.any():
+        return state
+    last_outcome, first_treated = np.full(cluster.max() + 1, -1), np.full(cluster.max() + 1, period.max() + 1)
+    np.maximum.at(last_outcome, cluster[~no_outcome], period[~no_outcome])
+    np.minimum.at(first_treated, cluster[state == TREATED], period[state == TREATED])
+    return np.where(suspect & (period > np.maximum(last_outcome, first_treated)[cluster]), MISSING, state)
+
+
+def _start_columns(frame: pd.DataFrame, treatments: Sequence[str], start: Any) -> list[str | None]:
+    if start is None:
+        return [None] * len(treatments)
+    names = _per_intervention("start", start, treatments) if isinstance(start, Mapping) else as_list(start)
+    if len(names) != len(treatments):
+        raise StepwedgeError(f"start= takes the name of one column for each of: {listing(treatments)}.")
+    return [None if name is None else role_column("start", name, list(frame.columns)) for name in names]
+
+
+def _read_starts(series: pd.Series, column: str, clusters: Labels, time: Calendar) -> FloatArray:
+    labels = read_labels(series, column).used()
+    starts = labels.spread(np.asarray(time.locate(pd.Index(list(labels.levels)), column), float), np.nan)
+    span = pd.Series(starts).groupby(clusters.codes).agg(["min", "max"]).reindex(range(len(clusters.levels)))
+    if (varies := (span["min"] < span["max"]).to_numpy()).any():
+        raise StepwedgeError(
+            f"{column!r} has more than one value in cluster {listing(np.array(clusters.levels, object)[varies])}. "
+            "start= takes each cluster's first treated period."
+        )
+    return span["min"].to_numpy()

@@ -1,0 +1,110 @@
+"""A checked trial, and the rows that it is analysed on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, IntArray, renumbered
+from stepwedge.errors import StepwedgeError, counted, listing, warn
+from stepwedge.trial.calendar import Calendar
+from stepwedge.trial.columns import Column, Labels
+from stepwedge.trial.rollout import Rollout
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that lay out the trial, by their names in the data."""
+
+    cluster: str
+    period: str
+    treatments: tuple[str, ...]
+    individual: str | None = None
+    size: str | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows in the user's order, with no missing values."""
+
+    position: IntArray  # in the user's table
+    cluster: IntArray
+    period: IntArray  # an index into the calendar's labels
+    exposure: dict[str, IntArray]  # by intervention: 0 under control, 1 in the first treated period, ...
+    columns: dict[str, Column]  # the other columns that are used, as read
+    groups: dict[str, Labels]  # columns that group rows within a cluster
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, which: Any) -> "Rows":
+        return Rows(
+            self.position[which],
+            self.cluster[which],
+            self.period[which],
+            {name: values[which] for name, values in self.exposure.items()},
+            {name: values[which] for name, values in self.columns.items()},
+            {name: values[which] for name, values in self.groups.items()},
+        )
+
+    def under(self, exposure: dict[str, int] | None = None, period: int | None = None) -> "Rows":
+        """The same people at these exposure times, other interventions at control, and perhaps in another period."""
+        times = {name: np.full(len(self), (exposure or {}).get(name, 0), np.int32) for name in self.exposure}
+        return replace(self, exposure=times, period=self.period if period is None else np.full(len(self), period))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A table that has been read as a trial."""
+
+    source: pd.DataFrame
+    roles: Roles
+    clusters: tuple[Any, ...]
+    calendar: Calendar
+    rollouts: dict[str, Rollout]
+    measured: Rows  # every complete row, those of transition periods included
+    in_transition: BoolArray
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows that are analysed."""
+        return self.measured[~self.in_transition] if self.in_transition.any() else self.measured
+
+    @cached_property
+    def periods(self) -> IntArray:
+        """The periods that have rows, as indices into the calendar's labels."""
+        return renumbered(self.rows.period, len(self.calendar.labels))[1]
+
+    def without(self, dropped: BoolArray, reason: str) -> "Trial":
+        """Without some measured rows, which are counted, and without any cluster that has none left."""
+        lost = dropped & ~self.in_transition
+        trial, notes = self, list(self.notes)
+        if dropped.any():
+            trial = replace(self, measured=self.measured[~dropped], in_transition=self.in_transition[~dropped])
+        if not len(trial.rows):
+            raise StepwedgeError(f"No rows are left to analyse: all are in transition or have {reason}.")
+        if lost.any():
+            notes.append(f"Dropped {counted(lost.sum(), 'row')} with {reason}.")
+            if periods := [self.calendar.texts[index] for index in np.setdiff1d(self.periods, trial.periods)]:
+                notes.append(warn(f"Every row of period {listing(periods)} was dropped for {reason}."))
+        kept = renumbered(trial.rows.cluster, len(self.clusters))[1]
+        if len(kept) < len(self.clusters):
+            gone = listing(self.clusters[index] for index in np.setdiff1d(np.arange(len(self.clusters)), kept))
+            notes.append(warn(f"Every row of cluster {gone} is in transition or was dropped for {reason}."))
+            trial = trial._of_clusters(kept)
+        return replace(trial, n_dropped=self.n_dropped + int(lost.sum()), notes=tuple(notes))
+
+    def _of_clusters(self, kept: IntArray) -> "Trial":
+        inside = np.isin(self.measured.cluster, kept)
+        rows = self.measured[inside]
+        return replace(
+            self,
+            clusters=tuple(self.clusters[index] for index in kept),
+            rollouts={name: rollout.take(kept) for name, rollout in self.rollouts.items()},
+            measured=replace(rows, cluster=np.searchsorted(kept, rows.cluster)),
+            in_transition=self.in_transition[inside],
+        )
