@@ -1,0 +1,142 @@
+"""Intraclass correlations as functions of the covariance parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, IntArray
+from stepwedge.covariance.persons import PersonDecay, PersonIntercept
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.covariance.working import Working
+
+# The correlation of two outcomes, from their random parts' two variances and covariance.
+Scale = Callable[[FloatArray, FloatArray, FloatArray], FloatArray]
+
+
+def with_residual(residual: float) -> Scale:
+    return lambda first, second, shared: shared / np.sqrt((first + residual) * (second + residual))
+
+
+def _ratio(numerator: FloatArray, denominator: FloatArray) -> FloatArray:
+    return numerator / np.where(denominator != 0, denominator, np.nan)
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """A mixed model's correlations, for a batch of parameters. A random slope's covariate is held at its mean."""
+
+    random: RandomEffects
+    scale: Scale
+    residual: float | None  # its variance on this scale, if there is such a thing
+
+    @cached_property
+    def _varying(self) -> list[str]:
+        """The interventions whose effects vary between clusters."""
+        terms = self.random.terms
+        treatments = self.random.trial.roles.treatments
+        return [
+            name
+            for name in treatments
+            if any(t.matrix.using(name).any() or name in t.grouping.conditions for t in terms)
+        ]
+
+    @cached_property
+    def _columns(self) -> list[FloatArray]:
+        """For each term, its columns by condition (control first) and period."""
+        trial = self.random.trial
+        laid_out = {trial.roles.period, *trial.roles.treatments}
+        columns: list[FloatArray] = []
+        conditions = [{}, *({name: 1} for name in self._varying)]
+        for term in self.random.terms:
+            rows = trial.rows if any(block.variables - laid_out for block in term.matrix.blocks) else trial.rows[:1]
+            weights = np.full(len(rows), 1 / len(rows))
+            means = [[term.matrix.build(rows.under(c, p)).total(weights) for p in trial.periods] for c in conditions]
+            columns.append(np.array(means) @ term.basis)
+        return columns
+
+    def between(
+        self,
+        parameters: FloatArray,
+        early: IntArray,
+        late: IntArray,
+        conditions: tuple[int, int] = (0, 0),
+        *,
+        own: bool = False,
+    ) -> FloatArray:
+        """Of two people's outcomes in each pair of periods, or with `own` of one person's."""
+        covariance, (one, other) = self.random.covariance, conditions
+        first, second, shared = np.zeros((3, len(parameters), len(early)))
+        for term, part, columns in zip(self.random.terms, covariance.parts, self._columns):
+            block, grouping = part.covariance(parameters[:, part.parameters]), term.grouping
+            left, right = columns[one, early], columns[other, late]
+            first, second = first + (left @ block * left).sum(axis=-1), second + (right @ block * right).sum(axis=-1)
+            if (own or not grouping.columns) and (one == other or not grouping.conditions):
+                shared = shared + (left @ block * right).sum(axis=-1) * ((early == late) | (not grouping.by_period))
+        if covariance.person:
+            value = covariance.values(parameters)[:, [covariance.person_index]]
+            itself = covariance.person.covariance(value, 0 * early)
+            first, second = first + itself, second + itself
+            shared = shared + own * covariance.person.covariance(value, self._elapsed[late] - self._elapsed[early])
+        return self.scale(first, second, shared)
+
+    @property
+    def _elapsed(self) -> IntArray:
+        return self.random.trial.calendar.elapsed[self.random.trial.periods]
+
+    def matrix(self, parameters: FloatArray) -> FloatArray:
+        periods = np.arange(len(self._elapsed))
+        return np.array([self.between(parameters[None], 0 * periods + period, periods)[0] for period in periods])
+
+    def named(self, parameters: FloatArray) -> dict[str, FloatArray]:
+        """Each ICC that the model has, averaged over periods."""
+        covariance, periods = self.random.covariance, np.arange(len(self._elapsed))
+        if not covariance.names:
+            return {}
+
+        def mean(early: IntArray, lag: int, conditions: tuple[int, int] = (0, 0), *, own: bool = False) -> FloatArray:
+            return self.between(parameters, early, early + lag, conditions, own=own).mean(axis=1)
+
+        adjacent = np.flatnonzero((np.diff(self._elapsed) == 1) | (not covariance.is_rate.any()))
+        found, values = (
+            {"within_period": mean(periods, 0)},
+            dict(zip(covariance.names, covariance.values(parameters).T)),
+        )
+        if len(adjacent):
+            found["between_period"] = mean(adjacent, 1)
+            if any(name.startswith("cluster_period") for name in values):
+                found["cac"] = _ratio(found["between_period"], found["within_period"])
+            if covariance.person or any(term.grouping.is_person for term in self.random.terms):
+                found["within_individual"] = mean(adjacent, 1, own=True)
+            if isinstance(covariance.person, PersonIntercept):
+                person = values["individual"]
+                found["iac"] = _iac(found) if self.residual is None else person / (person + self.residual)
+        if "decay" in values:
+            informed = (values["cluster_period"] > 0) | isinstance(covariance.person, PersonDecay)
+            found["decay"] = np.where(informed, values["decay"], np.nan)
+        for condition, name in enumerate(self._varying, 1):
+            suffix = f"[{name}]" * (len(self.random.trial.roles.treatments) > 1)
+            found[f"within_period_treated{suffix}"] = mean(periods, 0, (condition, condition))
+            if len(adjacent):
+                found[f"between_conditions{suffix}"] = mean(adjacent, 1, (0, condition))
+        return found
+
+
+def _iac(found: dict[str, FloatArray]) -> FloatArray:
+    return (found["within_individual"] - found["between_period"]) / (1 - found["within_period"])
+
+
+def working_iccs(working: Working, alpha: FloatArray) -> dict[str, FloatArray]:
+    """The same names for a GEE working correlation."""
+    if not working.names:
+        return {}
+    shared, own = working.correlations(alpha, np.array([0, 1]))
+    found = {"within_period": shared[:, 0], "between_period": shared[:, 1]}
+    if {"between_period", "decay"} & set(working.names):
+        found["cac"] = _ratio(shared[:, 1], shared[:, 0])
+    if working.cohort:
+        found["within_individual"] = own[:, 1]
+    if "within_individual" in working.names:
+        found["iac"] = _iac(found)
+    return found | ({"decay": alpha[:, 1]} if "decay" in working.names else {})

@@ -1,0 +1,72 @@
+"""Refuse variances that the data cannot tell apart. Other software splits them arbitrarily, without a word."""
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, transposed
+from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.grouping import Grouping
+from stepwedge.covariance.persons import PersonDecay
+from stepwedge.errors import StepwedgeError, listing
+from stepwedge.trial.trial import Trial
+
+
+def check_people(trial: Trial, *, one_row_a_period: bool) -> None:
+    """Refuse a cohort model on rows that are not a cohort."""
+    name, rows = str(trial.roles.individual), trial.rows
+    person = Grouping(trial, columns=(name,)).keys(rows)
+    visits = np.sort(person * len(trial.calendar.labels) + rows.period)
+    people = 1 + np.count_nonzero(np.diff(visits // len(trial.calendar.labels)))
+    if people == len(rows):
+        raise StepwedgeError(
+            f"Each person in {name!r} has one row, so a person effect cannot be told from the residual. "
+            "Use a cross-sectional model, such as 'nested_exchangeable'."
+        )
+    if people == len(trial.clusters):
+        raise StepwedgeError(f"Each cluster has one person in {name!r}, so the two cannot be told apart.")
+    if one_row_a_period and not np.diff(visits).all():
+        raise StepwedgeError(
+            f"A person in {name!r} has more than one row in a period, which this correlation does not allow. "
+            "Remove the repeats, or use a block-exchangeable mixed model."
+        )
+
+
+def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | None, n_periods: int) -> None:
+    """Refuse if some change of the variances leaves the likelihood of the residuals unchanged.
+
+    `products` has each cluster's [Z X]'[Z X]. `n_rows` is None where there is no residual variance.
+    """
+    if covariance.is_rate.any() and n_periods < 2:
+        raise StepwedgeError("A rate of decay cannot be estimated from one period. Use model='hussey_hughes'.")
+    size = covariance.n_effects
+    zz, zx, xx = products[:, :size, :size], products[:, :size, size:], products[:, size:, size:].sum(axis=0)
+    fitted = zx @ np.linalg.pinv(xx, hermitian=True) @ transposed(zx)
+    named = [pair for pair in zip(covariance.names, covariance.directions(covariance.start(1.0, 0.6))) if pair[1].any()]
+    if not named:
+        return
+    names, directions = [name for name, _ in named], np.array([direction for _, direction in named])
+    total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
+    for name, whole, part in zip(names, total, explained):
+        if whole > 0 and whole - part < 1e-8 * whole and not name.startswith("cov("):
+            raise StepwedgeError(
+                f"The variance of {name!r} cannot be estimated, as the fixed effects already fit those groups exactly. "
+                "Remove either the fixed or the random term."
+            )
+    # Entry (a, b) is the inner product of the changes that values a and b make to the outcomes' covariance.
+    changes = directions[:, None] @ zz
+    inner = np.einsum("acij,bcji->ab", changes, changes, optimize=True)
+    if n_rows is not None:
+        names, inner = [*names, "residual"], np.block([[inner, total[:, None]], [total, n_rows]])
+    length = np.sqrt(np.where(np.diag(inner) > 0, np.diag(inner), 1.0))
+    values, vectors = np.linalg.eigh(inner / length / length[:, None])
+    if values[0] > 1e-11:
+        return
+    tangled = [name for name, weight in zip(names, vectors[:, 0]) if abs(weight) > 1e-4]
+    if isinstance(covariance.person, PersonDecay) and tangled == ["decay"]:
+        return
+    reason = (
+        "each group has one row, so it cannot be told from the residual. Use people's own rows, pass size= for means "
+        "of unequal numbers of people, or choose a simpler model such as 'hussey_hughes'."
+        if "residual" in tangled
+        else "these data cannot tell them apart, or hold no information on them. Choose a simpler model."
+    )
+    raise StepwedgeError(f"Cannot identify {listing(repr(name) for name in tangled if name != 'residual')}: {reason}")

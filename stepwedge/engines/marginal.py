@@ -1,0 +1,100 @@
+"""Fit a marginal model by GEE with either engine."""
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.working import WORKING
+from stepwedge.engines.gee import Gee
+from stepwedge.engines.glm import fit_independent, out_of_range
+from stepwedge.engines.model import Model
+from stepwedge.engines.moments import Lags, Moments
+from stepwedge.engines.panel import Panel
+from stepwedge.engines.separation import without_separation
+from stepwedge.engines.solution import Record, Solution, Start
+from stepwedge.errors import StepwedgeError, warn
+
+_NEEDS = {
+    "within_period": "two people in one cluster-period, and each has one row",
+    "between_period": "a cluster with two periods",
+    "decay": "a cluster with two periods",
+    "within_individual": "a person with two periods",
+}
+
+
+def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: bool) -> Solution:
+    trial, family, working = model.trial, model.family, WORKING[structure]
+    if "decay" in working.names:
+        trial.calendar.require_order("correlation that decays")
+
+    def prepare(model: Model) -> tuple[Gee, Panel]:
+        estimator = Gee(
+            working, family, Lags.of(trial.calendar.elapsed[trial.periods]), model.basis.shape[1], moments, maee
+        )
+        return estimator, estimator.summarise(model.sample)
+
+    estimator, units = prepare(model)
+    if family.name != "gaussian" and (reduced := without_separation(model, units)) is not model:
+        model, (estimator, units) = reduced, prepare(reduced)
+    state = np.r_[fit_independent(units, family), np.zeros(len(working.names)), 1.0, 0.0]
+    if lacking := working.lacking(_moments(estimator, units, state).total().counts[0], estimator.lags.distinct):
+        raise StepwedgeError(
+            f"Cannot estimate the {lacking[0]} correlation: that needs {_NEEDS[lacking[0]]}. Choose a simpler model."
+        )
+    steps = 0
+    if engine == "statsmodels":
+        from stepwedge.engines.gee_statsmodels import search_with_gee
+
+        state, steps = search_with_gee(estimator, model.sample, units, state)
+    # After statsmodels this takes one step, which checks that its solution does solve the equations.
+    found, outside, more = estimator.iterate(units, np.arange(len(units))[None], state)
+    state, converged = found.states[0], bool(found.converged[0])
+    if family.name != "gaussian" and family.link != "logit" and _at_edge(estimator, units, state):
+        raise out_of_range(family)
+    scores, information = estimator.contributions(units, state)
+    if not np.isfinite(information).all() or np.linalg.cond(information.sum(axis=0)) > 1e13:
+        raise StepwedgeError("The estimating equations broke down. Try model='independence', or a mixed model.")
+    notes = []
+    if outside[0]:
+        notes.append(warn("The estimated working correlation was not positive definite, and has been bounded."))
+    bread = np.linalg.inv(information.sum(axis=0))
+    return Solution(
+        model,
+        estimator,
+        units,
+        Start(state),
+        bread,
+        scores,
+        information,
+        parameters=state[estimator.rank : -2],
+        record=Record(engine, converged, steps + more),
+        scale=state[-2],
+        dispersion=state[-1],
+        singular=bool(outside[0]),
+        working=working,
+        replicates=estimator.estimate(_moments(estimator, units, state).leaving_each_out())[0][0],
+        criteria=_criteria(estimator, units, state, bread @ scores.T @ scores @ bread),
+        notes=tuple(notes),
+    )
+
+
+def _moments(estimator: Gee, units: Panel, state: FloatArray) -> Moments:
+    rows = units.batch(None)
+    fitted = estimator.fitted(rows, state[None, : estimator.rank])
+    return estimator.residual_moments(rows, units.y.shape[2], fitted, state[None, estimator.rank : -2])
+
+
+def _at_edge(estimator: Gee, units: Panel, state: FloatArray) -> bool:
+    mean = estimator.family.mean(units.x @ state[: estimator.rank] + units.offset)[units.size > 0]
+    low = estimator.family.link == "identity" and not mean.min() > 1e-7 * mean.mean()
+    return low or (estimator.family.name == "binomial" and not mean.max() < 1 - 1e-7)
+
+
+def _criteria(estimator: Gee, units: Panel, state: FloatArray, robust: FloatArray) -> dict[str, float]:
+    """QIC (Pan 2001) and CIC (Hin and Wang 2009). As in geepack, the quasi-likelihood is not divided by the scale."""
+    rows, (scale, dispersion) = units.batch(None), state[-2:]
+    fitted = estimator.fitted(rows, state[None, : estimator.rank], np.array(dispersion))
+    derivative = (fitted.derivative * np.sqrt(rows.size)[..., None]).reshape(-1, estimator.rank)
+    cic = float(np.sum(derivative.T @ derivative * robust) / scale)
+    quasi = (rows.size * estimator.family.quasi_likelihood(fitted.mean, rows.y, dispersion)).sum()
+    quasi -= rows.squares.sum() / 2 * (estimator.family.name == "gaussian")
+    return {"qic": -2 * quasi + 2 * cic, "cic": cic}

@@ -1,0 +1,125 @@
+"""A formula applied to a trial: all that an engine needs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray
+from stepwedge.covariance.grouping import Grouping
+from stepwedge.covariance.terms import BuiltEffects, RandomEffects
+from stepwedge.engines.families import Family
+from stepwedge.errors import StepwedgeError, warn
+from stepwedge.formula.aliasing import Root, find_aliased
+from stepwedge.formula.matrix import Built, Matrix
+from stepwedge.formula.response import Response, read_response
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Rows, Trial
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows ready to be summarised. `order` lists those that count, by cluster, and then by person and period."""
+
+    trial: Trial
+    rows: Rows
+    order: IntArray
+    person: IntArray | None
+    fixed: Built
+    basis: FloatArray
+    random: BuiltEffects
+    response: Response
+
+    def x(self, which: IntArray) -> FloatArray:
+        return (self.basis.T @ self.fixed.piece(which).T).T
+
+
+@dataclass(frozen=True)
+class Model:
+    """Engines estimate coefficients in an orthogonal basis; `basis @ those` are the formula's own."""
+
+    trial: Trial
+    formula: Formula
+    family: Family
+    fixed: Matrix
+    random: RandomEffects
+    cohort: bool
+    response: Response
+    built: Built
+    basis: FloatArray
+    least_squares: tuple[FloatArray, float]  # coefficients and residual spread, which centre and scale the outcome
+    notes: tuple[str, ...]
+    # Where some rows are fitted perfectly only in the limit, such as a period with no events:
+    limit: FloatArray | None = None  # the direction in which the coefficients run off
+    unidentified: FloatArray | None = None  # the directions that the other rows say nothing about
+    at_limit: BoolArray | None = None
+
+    @cached_property
+    def sample(self) -> Sample:
+        rows, keep = self.trial.rows, None if self.at_limit is None else ~self.at_limit
+        order, person = self._ordered(rows, keep)
+        return Sample(self.trial, rows, order, person, self.built, self.basis, self.random.build(rows), self.response)
+
+    def sample_of(self, rows: Rows, keep: BoolArray, response: Response, random_rows: Rows) -> Sample:
+        """The model on other rows, such as the same people under another allocation."""
+        built = self.fixed.build(rows)
+        if self.limit is not None:
+            keep = keep & (np.abs(built.times(self.limit)) < 1e-6)
+        order, person = self._ordered(rows, keep)
+        return Sample(self.trial, rows, order, person, built, self.basis, self.random.build(random_rows), response)
+
+    def _ordered(self, rows: Rows, keep: BoolArray | None) -> tuple[IntArray, IntArray | None]:
+        person = Grouping(self.trial, columns=(str(self.trial.roles.individual),)).keys(rows) if self.cohort else None
+        key = rows.cluster if person is None else person * len(self.trial.calendar.labels) + rows.period
+        order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+        return order if keep is None else order[keep[order]], person
+
+    def linear_predictor(self, coefficients: FloatArray, rows: Rows, offset: FloatArray | None = None) -> FloatArray:
+        """The fixed part, with the trial's own offset unless another is given. It is infinite for rows at a limit."""
+        built = self.fixed.build(rows)
+        linear = built.times(self.basis @ coefficients) + (self.response.offset if offset is None else offset)
+        if self.limit is None:
+            return linear
+        drift = built.times(self.limit)
+        return np.where(np.abs(drift) < 1e-6, linear, np.copysign(np.inf, drift))
+
+    @property
+    def n_people(self) -> float:
+        """N in the small-sample corrections."""
+        counted = self.response.size if self.at_limit is None else self.response.size[~self.at_limit]
+        return float(len(counted) if self.family.name == "gaussian" else counted.sum())
+
+
+def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEffects, *, cohort: bool) -> Model:
+    """Evaluate the formula, drop aliased covariates, and refuse what no engine could fit."""
+    response = read_response(formula, trial, trial.rows, family.name)
+    if response.mean.min() == response.mean.max() and not (formula.offsets and response.mean[0]):
+        raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
+    fixed = Matrix.of(formula.terms, trial)
+    if not fixed.names:
+        raise StepwedgeError("The formula has no fixed effects. Try 'y ~ treatment + C(period)'.")
+    built = fixed.build(trial.rows)
+    root = Root.of(built, response.mean - response.offset if formula.offsets else response.mean)
+    aliased, notes = find_aliased(fixed, root)
+    if aliased.all():
+        raise StepwedgeError("Every fixed effect in the formula is zero in these data.")
+    fixed = fixed.without(aliased)
+    least_squares = root.least_squares(~aliased)
+    if family.name == "gaussian" and not least_squares[1]:
+        raise StepwedgeError(
+            f"The fixed effects fit {response.name!r} exactly, which leaves no variance to estimate. "
+            "Check that there are more rows than coefficients, and that no covariate was made from the outcome."
+        )
+    if not fixed.where(lambda block: _is_time(block.variables, trial)).any() and len(trial.periods) > 1:
+        notes.append(
+            warn(
+                f"The formula has no term in {trial.roles.period!r}, so any trend over time will be taken for an "
+                f"effect of the intervention. Add C({trial.roles.period}), unless another term adjusts for time."
+            )
+        )
+    built, basis = replace(built, kept=fixed.kept), root.basis(~aliased)
+    return Model(trial, formula, family, fixed, random, cohort, response, built, basis, least_squares, tuple(notes))
+
+
+def _is_time(variables: frozenset[str], trial: Trial) -> bool:
+    return trial.roles.period in variables and variables.isdisjoint(trial.roles.treatments)

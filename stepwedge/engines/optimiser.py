@@ -1,0 +1,160 @@
+"""A quasi-Newton minimiser that advances many small problems in step, so that numpy does the looping."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, outer, times, transposed
+
+# From points, and the problem that each belongs to, to values and gradients. Values are on the scale of a deviance.
+Objective = Callable[[FloatArray, IntArray], tuple[FloatArray, FloatArray]]
+
+_MOST_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Minima:
+    points: FloatArray
+    values: FloatArray
+    converged: BoolArray
+    steps: int
+
+    def best(self) -> "Minima":
+        """The lowest, preferring one that converged where they are level."""
+        at = [int(np.argmin(np.nan_to_num(self.values, nan=np.inf) + 1e-6 * ~self.converged))]
+        return Minima(self.points[at], self.values[at], self.converged[at], self.steps)
+
+
+def in_batches(objective: Objective, most: int) -> Objective:
+    """The same objective, evaluated at no more than `most` points at a time to bound its memory."""
+
+    def batched(points: FloatArray, which: IntArray) -> tuple[FloatArray, FloatArray]:
+        with np.errstate(all="ignore"):
+            parts = [objective(points[at : at + most], which[at : at + most]) for at in range(0, len(points), most)]
+        values, gradients = (np.concatenate(each) for each in zip(*parts))
+        valid = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+        return np.where(valid, values, np.inf), np.where(valid[:, None], gradients, 0.0)
+
+    return batched
+
+
+def step_sizes(points: FloatArray, relative: float) -> FloatArray:
+    return relative * np.maximum(np.abs(points), 0.05)
+
+
+def hessians(
+    objective: Objective, points: FloatArray, which: IntArray, gradients: FloatArray | None = None, step: float = 1e-4
+) -> FloatArray:
+    """By differences of the gradient: forward if the gradients at the points are given, and otherwise central."""
+    count, size = points.shape
+    steps = step_sizes(points, step)[:, :, None]
+
+    def shifted(sign: int) -> FloatArray:
+        moved = (points[:, None] + sign * steps * np.eye(size)).reshape(-1, size)
+        values, slopes = objective(moved, np.repeat(which, size))
+        return np.where(np.isfinite(values)[:, None], slopes, np.nan).reshape(count, size, size)
+
+    if not size:
+        return np.zeros((count, 0, 0))
+    slopes = (shifted(1) - shifted(-1)) / 2 if gradients is None else shifted(1) - gradients[:, None]
+    return (slopes / steps + transposed(slopes / steps)) / 2
+
+
+def descent_metric(curvature: FloatArray) -> FloatArray:
+    """The inverse of each Hessian with its eigenvalues made positive, so that every step goes downhill."""
+    curvature = np.where(
+        np.isfinite(curvature).all(axis=(-1, -2), keepdims=True), curvature, np.eye(curvature.shape[-1])
+    )
+    values, vectors = np.linalg.eigh(curvature)
+    floor = 1e-11 * np.abs(values).max(axis=-1, keepdims=True, initial=0) + 1e-14
+    return (vectors / np.maximum(np.abs(values), floor)[..., None, :]) @ transposed(vectors)
+
+
+def minimise(
+    objective: Objective,
+    starts: FloatArray,
+    curvature: FloatArray | None = None,
+    *,
+    tolerance: float = 1e-13,
+    step: float = 1e-4,
+) -> Minima:
+    """BFGS with backtracking from each start, until a full step would gain less than `tolerance`."""
+    points, active = starts.copy(), np.arange(len(starts))
+    values, gradients = objective(points, active)
+    count, size = points.shape
+    converged, length, age = np.isfinite(values) & (size == 0), np.ones(count), np.zeros(count, int)
+    metric = np.tile(np.eye(size) if curvature is None else descent_metric(curvature), (count, 1, 1))
+    stale = np.full(count, curvature is None)
+    active, steps = active[np.isfinite(values) & (size > 0)], 0
+    while len(active) and steps < _MOST_STEPS:
+        if len(renew := active[stale[active]]):
+            metric[renew] = descent_metric(hessians(objective, points[renew], renew, gradients[renew], step))
+            stale[renew], age[renew] = False, 0
+        direction = -times(metric[active], gradients[active])
+        gain = -(direction * gradients[active]).sum(axis=1)
+        stuck = (length[active] < 1e-9) | (steps == _MOST_STEPS - 1)
+        converged[active] = gain < np.where(stuck, max(tolerance, 1e-5), tolerance)
+        going = ~(converged[active] | stuck)
+        if not len(active := active[going]):
+            break
+        direction, gain, steps = direction[going], gain[going], steps + 1
+        reach = 0.7 * np.maximum(np.abs(points[active]), 1.0)
+        fraction = length[active] / np.maximum((np.abs(direction) / reach).max(axis=1), 1.0)
+        move = fraction[:, None] * direction
+        new_values, new_gradients = objective(points[active] + move, active)
+        # Near the optimum, rounding hides the gain in the value, but the gradient still shows the way.
+        better = new_values <= values[active] - 1e-4 * fraction * gain + 1e-10 + 1e-13 * np.abs(values[active])
+        length[active] = np.where(better, 1.0, length[active] / 4)
+        moved, move, change = active[better], move[better], (new_gradients - gradients[active])[better]
+        points[moved], values[moved], gradients[moved] = points[moved] + move, new_values[better], new_gradients[better]
+        bend = (move * change).sum(axis=1)
+        age[moved] += 1
+        stale[moved] = (bend <= 0) | (age[moved] > 12 + 2 * size)
+        weight = np.where(bend > 0, 1 / np.where(bend > 1e-300, bend, 1.0), 0.0)[:, None, None]
+        turn = np.eye(size) - weight * outer(move, change)
+        metric[moved] = turn @ metric[moved] @ transposed(turn) + weight * outer(move, move)
+    return Minima(points, values, converged, steps)
+
+
+def settle(
+    objective: Objective, minima: Minima, boundary: Callable[[FloatArray], FloatArray]
+) -> tuple[Minima, FloatArray]:
+    """The best of several minima of one problem, checked to be no saddle, and with its Hessian.
+
+    A parameter is put exactly on its boundary if that costs nothing.
+    """
+    best, first = minima.best(), np.zeros(1, int)
+    for _ in range(4):
+        if not best.points.size or not np.isfinite(best.values[0]):
+            return best, np.full((best.points.size,) * 2, np.nan)
+        point, edge = best.points[0], boundary(best.points[0])
+        if len(near := np.flatnonzero(np.abs(point - edge) < 0.02)):
+            singly = np.where(np.eye(len(point), dtype=bool)[near], edge, point)
+            free = near[objective(singly, 0 * near)[0] <= best.values[0] + 1e-8]
+            snapped = np.where(np.isin(np.arange(len(point)), free), edge, point)[None]
+            if len(free) and (value := objective(snapped, first)[0]) <= best.values + 1e-7:
+                best = replace(best, points=snapped, values=value)
+        curvature = hessians(objective, best.points, first)[0]
+        if not np.isfinite(curvature).all():
+            return replace(best, converged=np.zeros(1, bool)), curvature
+        values, vectors = np.linalg.eigh(curvature)
+        if values[0] > 1e-4:
+            break
+        # Flat or curving down. The rate of a decay with no variance is flat, yet another rate may want some variance.
+        ways = [sign * size * vectors[:, 0] for sign in (1, -1) for size in (0.01, 0.6)]
+        starts = best.points + ways + 0.01 * (best.points == edge)
+        again = minimise(lambda points, which: objective(points, 0 * which), starts).best()
+        if again.values[0] > best.values[0] - 1e-7:
+            break
+        best = replace(again, steps=best.steps + again.steps)
+    return best, curvature
+
+
+def inverse_curvature(curvature: FloatArray, points: FloatArray) -> FloatArray:
+    """A root R of the parameters' covariance, R @ R.T = 2 / Hessian, with flat directions left out."""
+    scale = step_sizes(points, 1.0)
+    usable = np.isfinite(curvature).all(axis=(-1, -2), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(usable, curvature, 0.0) * outer(scale, scale))
+    spread = np.sqrt(2 / np.where(values > 1e-9, values, np.inf))
+    return np.where(usable, scale[..., None] * vectors * spread[..., None, :], np.nan)

@@ -1,0 +1,88 @@
+"""Rows laid out as units × people × visits and padded with weightless rows, so that clusters can be batched."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import Array, FloatArray, IntArray, ranks_within
+from stepwedge.engines.model import Sample
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Outside a cohort each row is a person with one visit. Rows that are alike may be merged into one."""
+
+    x: FloatArray
+    z: FloatArray
+    y: FloatArray  # the mean of the merged rows
+    size: FloatArray  # their number of people; 0 for padding
+    squares: FloatArray  # their people's sum of squares about that mean
+    offset: FloatArray
+    period: IntArray
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def unit_size(self) -> int:
+        return self.x[0].size + self.z[0].size + 8 * self.y[0].size
+
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def batch(self, index: IntArray | None) -> "Panel":
+        """As fits × clusters × rows, with each person's visits adjacent. With no index, one fit of all the units."""
+        flat = [array.reshape(len(array), self.y[0].size, *array.shape[3:]) for array in self._arrays()]
+        return Panel(*(array[None] if index is None else array[index] for array in flat))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Panel"]) -> "Panel":
+        def join(arrays: Sequence[Array]) -> Array:
+            shape = np.max([array.shape for array in arrays], axis=0)
+            return np.concatenate([np.pad(a, [(0, 0), *((0, n) for n in (shape - a.shape)[1:])]) for a in arrays])
+
+        return cls(*(join(arrays) for arrays in zip(*(part._arrays() for part in parts))))
+
+    @classmethod
+    def of(cls, sample: Sample, *, merge: bool, binary: bool) -> "Panel":
+        order, response = sample.order, sample.response
+        y, size = response.mean[order], response.size[order]
+        squares = size * y * (1 - y) * binary
+        if merge and sample.person is None:
+            first, group = _alike(sample)
+            total = np.bincount(group, size)
+            mean = np.bincount(group, size * y) / total
+            order, y, size, squares = (
+                order[first],
+                mean,
+                total,
+                np.bincount(group, squares + size * (y - mean[group]) ** 2),
+            )
+        cluster = sample.rows.cluster[order]
+        visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])
+        person = ranks_within(cluster[visit == 0])[np.cumsum(visit == 0) - 1]
+        shape = (len(sample.trial.clusters), person.max() + 1, visit.max() + 1)
+
+        def padded(values: Array) -> Array:
+            array = np.zeros(shape + values.shape[1:], values.dtype)
+            array[cluster, person, visit] = values
+            return array
+
+        columns = sample.x(order), sample.random.piece(order), y, size, squares, response.offset[order]
+        return cls(*map(padded, (*columns, sample.rows.period[order])))
+
+
+def _alike(sample: Sample) -> tuple[IntArray, IntArray]:
+    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in cluster order."""
+    order = sample.order
+    group = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
+    built = [sample.fixed, *(built for _, built, _ in sample.random.terms)]
+    factors = [values for each in built for block in each.blocks for values in block]
+    keys = [key for values in factors for key in (values.table if values.codes is None else [values.codes])]
+    keys += [sample.response.offset, *(slots for _, _, slots in sample.random.terms if slots is not None)]
+    for key in keys:
+        codes, distinct = pd.factorize(key[order])
+        group = pd.factorize(group * len(distinct) + codes)[0]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1)), group

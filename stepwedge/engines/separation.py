@@ -1,0 +1,80 @@
+"""Rows that the fixed effects fit perfectly, such as those of a period with no events."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stepwedge._arrays import BoolArray, FloatArray
+from stepwedge.engines.families import LINKS_OF, Family
+from stepwedge.engines.glm import fit_independent
+from stepwedge.engines.model import Model
+from stepwedge.engines.panel import Panel
+from stepwedge.errors import StepwedgeError, counted, listing, warn
+
+
+def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Bases for the directions that these rows see, and for those that they do not."""
+    values, vectors = np.linalg.eigh(x.T @ x)
+    seen = values > 1e-11 * max(values[-1], 1.0)
+    return vectors[:, seen], vectors[:, ~seen]
+
+
+def _runaway(panel: Panel, family: Family) -> FloatArray | None:
+    """A direction that improves some rows without end and spoils none (Albert and Anderson 1984)."""
+    canonical = Family(family.name, LINKS_OF[family.name][0])
+    panel = panel if family == canonical else replace(panel, offset=0 * panel.offset)
+    real = panel.size > 0
+    x, y = panel.x[real], panel.y[real]
+    mean = canonical.mean(x @ fit_independent(panel, canonical) + panel.offset[real])
+    suspect = (np.abs(y - mean) < 1e-6) & ((y == 0) | ((y == 1) & (family.name == "binomial")))
+    if not suspect.any() or not (free := _split(x[~suspect])[1]).size:
+        return None
+    from scipy import optimize, sparse
+
+    signed = np.unique(np.round((2 * y[suspect, None] - 1) * x[suspect] @ free, 9), axis=0)
+    count, size = signed.shape
+    constraints = sparse.hstack([-signed, sparse.eye(count)])
+    bounds = [(-1e6, 1e6)] * size + [(0, 1)] * count
+    best = optimize.linprog(np.r_[np.zeros(size), -np.ones(count)], constraints, np.zeros(count), bounds=bounds)
+    if not best.success or best.fun > -0.5:
+        return None
+    direction = free @ best.x[:size]
+    return direction / np.abs(signed @ best.x[:size])[best.x[size:] > 0.5].min()
+
+
+def without_separation(model: Model, panel: Panel) -> Model:
+    """The model on the rows that remain in the limit. Separation in the treatment effect is refused."""
+    if (direction := _runaway(panel, model.family)) is None:
+        return model
+    x = model.built.piece() @ model.basis
+    at_limit = np.abs(x @ direction) > 0.5
+    seen, unseen = _split(x[~at_limit])
+    unidentified = model.basis @ unseen
+    lost = np.linalg.norm(unidentified, axis=1) > 1e-6 * np.linalg.norm(model.basis, axis=1)
+    names = np.array(model.fixed.names)
+    if (treatment := lost & model.fixed.using(*model.trial.roles.treatments)).any() or at_limit.all():
+        raise StepwedgeError(
+            f"{listing(map(repr, names[treatment if treatment.any() else lost].tolist()))} cannot be estimated because "
+            f"of separation: {model.response.name!r} has no events, or only events, in the rows that inform it. Use "
+            "simpler terms, or compare the proportions with family='gaussian' or sw.cluster_level."
+        )
+    note = warn(
+        f"{_where(model, at_limit)} no events, or only events, and so no information on the treatment effect. "
+        f"These coefficients are infinite and have no estimate: {listing(names[lost])}."
+    )
+    return replace(
+        model,
+        basis=model.basis @ seen,
+        limit=model.basis @ direction,
+        unidentified=unidentified,
+        at_limit=at_limit,
+        notes=(*model.notes, note),
+    )
+
+
+def _where(model: Model, at_limit: BoolArray) -> str:
+    period = model.trial.rows.period
+    whole = np.setdiff1d(period[at_limit], period[~at_limit])
+    if (np.isin(period, whole) == at_limit).all():
+        return f"Period {listing(model.trial.calendar.texts[index] for index in whole)} has"
+    return f"By their covariates, {counted(at_limit.sum(), 'row')} can be picked out that have"
