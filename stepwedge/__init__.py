@@ -8,12 +8,18 @@ from stepwedge.errors import StepwedgeError, StepwedgeWarning
 if TYPE_CHECKING:
     from stepwedge import datasets
     from stepwedge.api import fit
+    from stepwedge.results.compare import compare
+    from stepwedge.results.fit import Fit
+    from stepwedge.results.randomisation import cluster_level
     from stepwedge.trial.files import read
 
 __version__ = "0.1.0"
 __all__ = [
+    "Fit",
     "StepwedgeError",
     "StepwedgeWarning",
+    "cluster_level",
+    "compare",
     "datasets",
     "fit",
     "read",
@@ -21,6 +27,9 @@ __all__ = [
 
 # Imported on first use, so that `stepwedge --help` does not wait for pandas.
 _HOMES = {
+    "Fit": "results.fit",
+    "cluster_level": "results.randomisation",
+    "compare": "results.compare",
     "fit": "api",
     "read": "trial.files",
 }

@@ -1,0 +1,131 @@
+"""`fit`: resolves the options, and runs the steps from table to result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stepwedge.engines.method import resolve_method, solve
+from stepwedge.errors import warn
+from stepwedge.formula.loading import load_trial, require_comparison
+from stepwedge.formula.syntax import check_limits
+from stepwedge.inference.options import resolve_inference
+from stepwedge.inference.uncertainty import uncertainty_of
+from stepwedge.results.call import Call
+from stepwedge.results.fit import Fit
+from stepwedge.trial.table import as_frame
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    cluster: str | None = None,
+    period: str = "period",
+    treatment: str | Sequence[str] = "treatment",
+    individual: str | None = None,
+    model: str | None = None,
+    method: str = "mixed",
+    family: str | None = None,
+    link: str | None = None,
+    se: str | None = None,
+    df: str | float | None = None,
+    inflate: bool = False,
+    reml: bool = True,
+    engine: str = "auto",
+    size: str | None = None,
+    control: Any = None,
+    transition: Any = None,
+    start: str | Sequence[str] | Mapping[str, str] | None = None,
+    calendar: Sequence[Any] | None = None,
+    variances: Mapping[str, float] | None = None,
+    moments: str = "pairs",
+    maee: bool = False,
+    reps: int | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+) -> Fit:
+    """Fit a stepped-wedge trial.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ treatment + C(period)"``: formulaic's language with R's spellings, lme4's random terms, and
+        `time_on_treatment`, `delayed` and `calendar_time`. A formula runs Python, so it must be trusted.
+    data : DataFrame
+        A pandas, Polars or Arrow table. It is never changed.
+    cluster, period, treatment : str
+        The columns that lay out the trial; `treatment` may be a list. The cluster defaults to the column "cluster" or,
+        without one, to the random terms' outermost grouping.
+    individual : str, optional
+        The person column of a cohort. Ids need be unique only within a cluster.
+    model : str, optional
+        "hussey_hughes" (the default), "nested_exchangeable", "exponential_decay", "random_intervention",
+        "random_coefficient", "basic_cohort", "block_exchangeable", "proportional_decay",
+        "cohort_random_intervention" or "independence". Give this or random terms, not both. Under GEE it names the
+        working correlation, and "exchangeable" is another name for the default.
+    method : {"mixed", "gee"}
+        A mixed model, or generalised estimating equations.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, optional
+        The default is Gaussian, or binomial with ``cbind(events, others)``.
+    link : {"identity", "log", "logit"}, optional
+        The default is the identity for Gaussian outcomes, the logit for binomial ones and the log for counts.
+    se : str, optional
+        "model" (the default for mixed models), "kc" (the default for GEE), "robust", "md", "fg", "mbn", "cr2", "kr",
+        "jackknife" or "bootstrap".
+    df : str or float, optional
+        "satterthwaite" (the default for a Gaussian mixed model's "model" and "cr2"), "kr" (for "kr"), "clusters"
+        (clusters - 2, the default otherwise), "normal", or a number.
+    inflate : bool
+        Multiply standard errors by √(clusters / (clusters - fixed effects)).
+    reml : bool
+        REML or maximum likelihood, for Gaussian mixed models.
+    engine : {"auto", "statsmodels", "native"}
+        They agree where both apply. The native one is faster.
+    size : str, optional
+        A column of counts, for rows that are means or proportions of that many people.
+    control : optional
+        The label that means control, where it is not a familiar one; a dict for several interventions.
+    transition : optional
+        The label, or labels, whose rows are left out.
+    start : str, optional
+        A column with each cluster's first treated period; a list or dict for several interventions.
+    calendar : list, optional
+        Every period, in order.
+    variances : dict, optional
+        Known variance components, named as in `Fit.variance_components`, with "decay". Nothing is then estimated
+        but the coefficients.
+    moments : {"pairs", "cells"}
+        Whether GEE estimates correlations from pairs of people or from cluster-period means.
+    maee : bool
+        Correct GEE's correlations for leverage (matrix-adjusted estimating equations).
+    reps, seed, n_jobs : int, optional
+        For the bootstrap, which draws 1,000 samples by default.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    StepwedgeError
+        For input that cannot be analysed, or options that do not go together.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> data = sw.datasets.load("blood_pressure")
+    >>> fit = sw.fit("y ~ treatment + C(period) + age + sex", data, model="nested_exchangeable")
+    >>> fit.effect()[["term", "estimate", "std_error"]].round(2)
+            term  estimate  std_error
+    0  treatment     -6.08       1.17
+    """
+    given = {name: value for name, value in locals().items() if name not in ("formula", "data")}
+    check_limits(formula)
+    call = Call.of(fit, formula, as_frame(data), given)
+    parsed, trial = load_trial(formula, call.data, call.arguments)
+    require_comparison(trial)
+    how = resolve_method(parsed, trial.roles, call.arguments)
+    choice = resolve_inference(how, call.arguments)
+    solution, name = solve(trial, parsed, how)
+    failure = "The fit did not converge, so do not rely on its numbers. Try a simpler model."
+    notes = () if solution.record.converged else (warn(failure),)
+    return Fit(call.seeded(choice), how, name, uncertainty_of(solution, choice), notes)

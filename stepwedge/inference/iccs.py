@@ -1,0 +1,96 @@
+"""A fitted model's ICCs, with intervals, and its correlation between periods."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
+from stepwedge.engines.solution import Solution
+from stepwedge.errors import StepwedgeError, one_of, proportion, warn
+from stepwedge.inference.profile import profile_end
+from stepwedge.inference.quadrature import ObservedScale
+from stepwedge.inference.wald import t_quantile
+
+Named = Callable[[FloatArray], dict[str, FloatArray]]
+
+
+def _check_scale(solution: Solution, scale: str) -> None:
+    logistic = solution.model.family.link == "logit" and solution.working is None
+    if one_of("scale", scale, ("observed", "latent")) == "latent" and not logistic:
+        raise StepwedgeError("scale='latent' is for logistic mixed models. Use scale='observed'.")
+
+
+def _correlations(solution: Solution, scale: str) -> Correlations:
+    model = solution.model
+    if model.family.name == "gaussian" or scale == "latent":
+        residual = np.pi**2 / 3 if scale == "latent" else 1.0
+        return Correlations(model.random, with_residual(residual), residual)
+    linear = model.linear_predictor(solution.coefficients, model.trial.rows.under())
+    finite = np.isfinite(linear)
+    observed = ObservedScale.of(model.family, solution.dispersion, linear[finite], model.response.size[finite])
+    return Correlations(model.random, observed, None)
+
+
+def _named(solution: Solution, scale: str) -> Named:
+    _check_scale(solution, scale)
+    return _correlations(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
+
+
+def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:
+    return {name: float(value[0]) for name, value in _named(solution, scale)(solution.parameters[None]).items()}
+
+
+def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
+    named, level = _named(solution, scale), proportion("level", level)
+    estimates = {name: float(value[0]) for name, value in named(solution.parameters[None]).items()}
+    interval = _jackknife_interval if solution.working else _profile_interval
+    rows = [(name, value, *interval(solution, named, name, value, level)) for name, value in estimates.items()]
+    table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
+    return table.astype(dict.fromkeys(table.columns[1:], float))
+
+
+def _profile_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+    if solution.profile is None:  # the variances are known
+        return value, value
+    if not solution.record.converged:
+        return np.nan, np.nan
+    if np.isnan(value):  # a ratio of two variances that are both zero
+        return 0.0, 1.0
+    # Maximum likelihood leaves variances too small when clusters are few, so Laplace fits get a wider cut-off.
+    freedom = np.inf if solution.model.family.name == "gaussian" else max(len(solution.scores) - 2, 1)
+    cut_off = float(t_quantile(freedom, level)) ** 2
+    inside = solution.model.random.covariance.off_boundary(solution.parameters)
+    with np.errstate(all="ignore"):
+        ends = [profile_end(solution.profile, lambda p: named(p)[name], sign, cut_off, inside) for sign in (-1, 1)]
+    if np.isnan(ends).any():
+        warn(f"The profile of {name} did not converge, so an end of its interval is missing.")
+    return float(np.minimum(ends[0], value)), float(np.maximum(ends[1], value))
+
+
+def _jackknife_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+    """A t interval on Fisher's z scale. A ratio such as the CAC is no correlation, and gets a plain one."""
+    assert solution.replicates is not None
+    replicates = named(solution.replicates)[name]
+    margin = float(t_quantile(max(len(replicates) - 2, 1), level) * np.sqrt((len(replicates) - 1) * replicates.var()))
+    if name in ("cac", "iac") or not abs(value) < 1:
+        low, high = value - margin, value + margin
+    else:
+        low, high = np.tanh(np.arctanh(value) + np.array([-1, 1]) * margin / (1 - value**2))
+    if name in ("cac", "iac", "decay"):
+        return (max(low, min(value, 0.0)), min(high, max(value, 1.0))) if margin > 0 else (0.0, 1.0)
+    return low, high
+
+
+def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
+    _check_scale(solution, scale)
+    trial, working = solution.model.trial, solution.working
+    elapsed = trial.calendar.elapsed[trial.periods]
+    if working is None:
+        matrix = _correlations(solution, scale).matrix(solution.parameters)
+    else:
+        matrix = working.correlations(solution.parameters, np.abs(elapsed[:, None] - elapsed))[0]
+    periods = pd.Index([trial.calendar.labels[index] for index in trial.periods], name="period")
+    return pd.DataFrame(matrix, periods, periods)

@@ -1,0 +1,70 @@
+"""The effect under the usual alternative analyses."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.covariance.models import MODELS
+from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.inference.wald import t_table
+from stepwedge.results import wording
+from stepwedge.results.variants import by_exposure, constant_effects, vary
+
+if TYPE_CHECKING:
+    from stepwedge.results.fit import Fit
+
+
+def _alternatives(fit: "Fit") -> dict[str, Callable[[], "Fit"]]:
+    cohort, gee = fit._model.trial.roles.individual is not None, fit._method.is_gee
+    structures = ["basic_cohort", "block_exchangeable", "proportional_decay"] if cohort else []
+    structures = structures or ["hussey_hughes", "nested_exchangeable", "exponential_decay"]
+    structures += ["independence" if gee else "cohort_random_intervention" if cohort else "random_intervention"]
+    found: dict[str, Callable[[], Fit]] = {"as fitted": lambda: fit}
+    found |= {MODELS[name].title: partial(vary, fit, model=name) for name in structures if name != fit._name}
+    if constant := list(constant_effects(fit)):
+        found["time on treatment"] = partial(vary, fit, by_exposure(fit, constant))
+    other = fit._name if fit._name in structures[:3] else structures[1]
+    found["mixed model" if gee else "GEE"] = partial(vary, fit, method="mixed" if gee else "gee", model=other)
+    se = "kc" if fit._inference.se == "md" else "md"
+    found[f"robust standard error ({se})"] = partial(fit.with_inference, se=se)
+    return found
+
+
+def _effect(fit: "Fit", make: Callable[[], "Fit"], level: float) -> pd.DataFrame:
+    other = make()
+    if not other._solution.record.converged:
+        raise StepwedgeError("The fit did not converge.")
+    differs = wording.measure(other) != wording.measure(fit)
+    return other.effect(level=level).assign(note=f"A {wording.measure(other)}." * differs)
+
+
+def _permutation(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
+    # One fit serves every allocation, where full refits of a non-linear model would take minutes.
+    statistic = "wald" if fit._method.is_linear else "score"
+    result = fit.permutation_test(statistic=statistic, conf_int=True, level=level, **loop)
+    note = f"The {statistic} statistic over {result._allocations}."
+    return result.tidy().drop(columns=["n_permutations", "exact"]).assign(note=note)
+
+
+def sensitivity_table(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
+    terms = [effect.name for effect in fit._effects]
+    nothing = np.full(len(terms), np.nan)
+    empty = t_table(terms, nothing, nothing, nothing, level)
+    analyses = {name: partial(_effect, fit, make, level) for name, make in _alternatives(fit).items()}
+    analyses["permutation"] = partial(_permutation, fit, level, **loop)
+    tables = []
+    for name, analyse in analyses.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", StepwedgeWarning)
+            try:
+                table = analyse()
+            except StepwedgeError as error:
+                table = empty.assign(note=str(error))
+        said = [str(each.message) for each in caught if each.category is StepwedgeWarning]
+        table = table.assign(analysis=name, note=" ".join([table.note[0], *said]).strip())
+        tables.append(table.reindex(columns=["analysis", *empty.columns, "note"]))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,63 @@
+"""A fit on one screen."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.results import wording
+from stepwedge.results.text import Text, aligned, bullets, estimate_rows, paragraph
+
+if TYPE_CHECKING:
+    from stepwedge.results.fit import Fit
+
+_MOST_PERIODS = 12
+
+
+def summarise(fit: "Fit") -> Text:
+    ratio, notes = wording.is_ratio(fit), wording.notes(fit)
+    error = "SE of log" if ratio else "SE"
+
+    def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
+        """What goes wrong in one table becomes a note, so that the rest can still be read."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", StepwedgeWarning)
+            try:
+                found = table()
+            except StepwedgeError as refusal:
+                found = pd.DataFrame()
+                notes.append(str(refusal))
+        notes.extend(str(each.message) for each in caught if each.category is StepwedgeWarning)
+        if len(found) > most:
+            notes.append(f"Only the first {most} time effects are shown; see time_effects().")
+        return [[""] * 6, *estimate_rows(title, found.head(most), error=error)] if len(found) else []
+
+    trial = fit._model.trial
+    effect = section(f"Effect ({wording.measure(fit)})", lambda: fit.effect(exponentiate=ratio))
+    scale = ", observed scale" * (fit._method.family.name != "gaussian")
+    tables = [
+        *effect,
+        *section(f"Correlation (ICC{scale})", fit.icc),
+        *section(
+            f"Time, against {trial.calendar.texts[trial.periods[0]]}",
+            lambda: fit.time_effects(exponentiate=ratio),
+            _MOST_PERIODS,
+        ),
+    ]
+    heading = {
+        "Formula": fit._call.formula,
+        "Design": wording.design(fit),
+        "Model": wording.model(fit),
+        "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in fit._effects) if effect else "",
+        "Time": wording.time(fit),
+        "Inference": fit._inference.describe(),
+        "Assumes": " ".join(wording.assumptions(fit)),
+    }
+    lines = ["Stepped-wedge trial" + (": THE FIT DID NOT CONVERGE" * (not fit._solution.record.converged))]
+    lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
+    lines += aligned(tables) if tables else []
+    checks = fit.checks()
+    lines += bullets("To check", checks.message + " Try " + checks.remedy + "." if len(checks) else [])
+    return Text("\n".join([*lines, *bullets("Notes", dict.fromkeys(notes))]))
