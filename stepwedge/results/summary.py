@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 _MOST_PERIODS = 12
 
 
-def summarise(fit: "Fit") -> Text:
-    ratio, notes = wording.is_ratio(fit), wording.notes(fit)
+def summarise(fit: "Fit", level: float = 0.95, exponentiate: bool = False, reword: Callable[[str], str] = str) -> Text:
+    """`reword` is applied to the advice, so that the command line can name its own options."""
+    ratio, notes = exponentiate or wording.is_ratio(fit), wording.notes(fit)
     error = "SE of log" if ratio else "SE"
 
     def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
@@ -32,17 +33,18 @@ def summarise(fit: "Fit") -> Text:
         notes.extend(str(each.message) for each in caught if each.category is StepwedgeWarning)
         if len(found) > most:
             notes.append(f"Only the first {most} time effects are shown; see time_effects().")
-        return [[""] * 6, *estimate_rows(title, found.head(most), error=error)] if len(found) else []
+        return [[""] * 6, *estimate_rows(title, found.head(most), level, error)] if len(found) else []
 
     trial = fit._model.trial
-    effect = section(f"Effect ({wording.measure(fit)})", lambda: fit.effect(exponentiate=ratio))
+    measure = wording.measure(fit) + ", exponentiated" * (exponentiate and not wording.is_ratio(fit))
+    effect = section(f"Effect ({measure})", lambda: fit.effect(level=level, exponentiate=ratio))
     scale = ", observed scale" * (fit._method.family.name != "gaussian")
     tables = [
         *effect,
-        *section(f"Correlation (ICC{scale})", fit.icc),
+        *section(f"Correlation (ICC{scale})", lambda: fit.icc(level=level)),
         *section(
             f"Time, against {trial.calendar.texts[trial.periods[0]]}",
-            lambda: fit.time_effects(exponentiate=ratio),
+            lambda: fit.time_effects(level, ratio),
             _MOST_PERIODS,
         ),
     ]
@@ -53,11 +55,11 @@ def summarise(fit: "Fit") -> Text:
         "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in fit._effects) if effect else "",
         "Time": wording.time(fit),
         "Inference": fit._inference.describe(),
-        "Assumes": " ".join(wording.assumptions(fit)),
+        "Assumes": reword(" ".join(wording.assumptions(fit))),
     }
     lines = ["Stepped-wedge trial" + (": THE FIT DID NOT CONVERGE" * (not fit._solution.record.converged))]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
     checks = fit.checks()
-    lines += bullets("To check", checks.message + " Try " + checks.remedy + "." if len(checks) else [])
-    return Text("\n".join([*lines, *bullets("Notes", dict.fromkeys(notes))]))
+    lines += bullets("To check", map(reword, checks.message + " Try " + checks.remedy + ".") if len(checks) else [])
+    return Text("\n".join([*lines, *bullets("Notes", map(reword, dict.fromkeys(notes)))]))
