@@ -1,0 +1,6 @@
+"""`python -m stepwedge`."""
+
+from stepwedge.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="stepwedge")

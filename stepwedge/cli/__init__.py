@@ -1,0 +1,22 @@
+"""The command line. Its modules import pandas only inside functions, so that `--help` is quick."""
+
+import click
+
+from stepwedge import __version__
+from stepwedge.cli.example import example
+from stepwedge.cli.fit import fit
+
+
+@click.group(
+    commands=[fit, example], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="stepwedge")
+def main() -> None:
+    """Plan, analyse and report stepped-wedge cluster randomised trials.
+
+    \b
+    Examples:
+      stepwedge example blood_pressure > trial.csv
+      stepwedge describe trial.csv
+      stepwedge fit trial.csv "y ~ treatment + C(period)" --report trial.html
+    """

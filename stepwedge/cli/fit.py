@@ -1,0 +1,194 @@
+"""`stepwedge fit`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import stepwedge as sw
+from stepwedge.cli import output, source
+from stepwedge.errors import StepwedgeError, proportion
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
+_TABLES = (*_ALWAYS, "effect_curve", "checks", "sensitivity")
+_MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _null(text: str) -> float | dict[str, float]:
+    value = _number_or_word(text)
+    return source.named_numbers(value) if isinstance(value, str) else value
+
+
+def _exposure(text: str) -> int | tuple[int, ...]:
+    times = source.whole_numbers(text)
+    return tuple(times) if times[1:] else times[0]
+
+
+_model_options = source.together(
+    click.option(
+        "--model",
+        metavar="NAME",
+        help="hussey_hughes (the default), nested_exchangeable, exponential_decay, random_intervention, "
+        "random_coefficient, basic_cohort, block_exchangeable, proportional_decay, cohort_random_intervention or "
+        "independence. Give this or random terms.",
+    ),
+    click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
+    click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
+    click.option("--link", metavar="NAME", help="identity, log or logit. The default is the family's usual one."),
+    click.option(
+        "--se",
+        metavar="NAME",
+        help="model (a mixed model's default), kc (GEE's), robust, md, fg, mbn, cr2, kr, jackknife or bootstrap.",
+    ),
+    click.option("--df", metavar="NAME", type=_number_or_word, help="satterthwaite, kr, clusters, normal or a number."),
+    click.option("--inflate", is_flag=True, help="Inflate standard errors for the number of fixed effects."),
+    click.option("--reml/--no-reml", default=True, help="REML (the default) or maximum likelihood."),
+    click.option("--engine", metavar="NAME", help="auto (the default), statsmodels or native."),
+    click.option(
+        "--variances",
+        metavar="NAME=NUMBER,...",
+        type=source.named_numbers,
+        help="Known variance components, such as cluster=9,residual=144.",
+    ),
+    click.option("--moments", metavar="NAME", help="GEE's correlations come from pairs (the default) or cells."),
+    click.option("--maee", is_flag=True, help="Correct GEE's correlations for leverage."),
+)
+_loop_options = source.together(
+    click.option("--permutation-test", is_flag=True, help="Also test by reassigning sequences among the clusters."),
+    click.option("--statistic", metavar="NAME", help="What is permuted: wald (the default), estimate or score."),
+    click.option("--strata", metavar="COLUMN", multiple=True, help="What randomisation was within. May repeat."),
+    click.option("--null", metavar="NUMBER", type=_null, help="The effect to test, or NAME=NUMBER,... for several."),
+    click.option("--conf-int", is_flag=True, default=None, help="Invert the permutation test for an interval."),
+    click.option("--reps", metavar="COUNT", type=int, help="Permutations, or bootstrap samples."),
+    click.option("--seed", metavar="NUMBER", type=int, help="One seed gives one answer."),
+    click.option("--n-jobs", metavar="COUNT", type=int, help="Processes for the refits; -1 for every core."),
+)
+_result_options = source.together(
+    click.option("--level", metavar="NUMBER", default=0.95, help="The confidence level. The default is 0.95."),
+    click.option("--exponentiate", is_flag=True, help="Give ratios, not their logs, as the summary does anyway."),
+    click.option("--exposure", metavar="TIME[,TIME]", type=_exposure, help="The effect at one time or over a window."),
+    click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
+    output.format_option,
+    click.option(
+        "--show",
+        type=click.Choice(_TABLES),
+        metavar="TABLE",
+        help=f"The table to print, or to add to the JSON: {', '.join(_TABLES)}. CSV's default is tidy.",
+    ),
+    click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
+)
+
+
+@click.command(cls=output.Command)
+@click.argument("file")
+@click.argument("formula")
+@source.together(source.trial_options, _model_options, _result_options, _loop_options, source.file_options)
+def fit(file: str, formula: str, form: str, show: str | None, report: str | None, **options: Any) -> None:
+    """Fit a model to the trial in FILE.
+
+    FILE is text, Excel, Stata, SPSS, SAS, R or Parquet, or - for standard input. FORMULA runs Python, so it must be
+    one that you trust.
+
+    \b
+    Examples:
+      stepwedge fit trial.csv "y ~ treatment + C(period)" --model nested_exchangeable
+      stepwedge fit trial.csv "y ~ treatment + C(period)" --permutation-test --seed 1
+      stepwedge fit trial.csv "y ~ treatment + C(period)" --format csv --show effect
+      stepwedge fit wards.xlsx "cbind(events, n - events) ~ arm + C(month)" \\
+          --cluster ward --period month --treatment arm --report wards.html
+    """
+    level = proportion("level", options["level"])
+    scale = {"level": level, "exponentiate": options["exponentiate"]}
+    estimand = source.taken(options, "exposure", "marginal")
+    loop, strata = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata")
+    test = source.taken(options, "statistic", "null", "conf_int")
+    permutes = options["permutation_test"] or bool(report) or show == "sensitivity"
+    if unused := [*test] * (not options["permutation_test"]) + [*strata] * (not permutes):
+        raise StepwedgeError(f"{unused[0]}= goes with --permutation-test.")
+    if form == "csv" and show and options["permutation_test"]:
+        raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
+
+    arguments = source.trial_arguments(options) | source.taken(options, *_MODEL)
+    arguments |= loop if arguments.get("se") == "bootstrap" or not permutes else {}
+    result = sw.fit(formula, source.read_data(file, options), **arguments)
+    tables = _tables(result, scale, estimand, loop | strata)
+    permuted = result.permutation_test(level=level, **test, **loop, **strata) if options["permutation_test"] else None
+    if permuted:
+        tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
+
+    if form == "json":
+        names = dict.fromkeys([*_ALWAYS, show or "tidy", "permutation_test" if permuted else "tidy"])
+        parts = {name: output.rows(tables[name]()) for name in names}
+        output.write_json(parts | {"glance": parts["glance"][0]})
+    elif form == "csv":
+        output.write_csv(tables[show or ("permutation_test" if permuted else "effect" if estimand else "tidy")]())
+    else:
+        click.echo(output.table_text(tables[show]()) if show else _summary(result, estimand, **scale))
+    if form != "text" or show:
+        _tell_notes(result)
+    if permuted:
+        _show_permutation(result, permuted, form, scale["exponentiate"])
+    if report:
+        from stepwedge.results.report import write_report
+
+        write_report(result, report, level=level, command=click.get_current_context().meta["typed"], **loop, **strata)
+        output.tell("Report", report)
+
+
+def _tables(
+    result: "sw.Fit", scale: dict[str, Any], estimand: dict[str, Any], loop: dict[str, Any]
+) -> dict[str, Callable[[], "pd.DataFrame"]]:
+    arguments = dict.fromkeys(("tidy", "time_effects", "effect_curve"), scale)
+    arguments |= {"effect": scale | estimand, "icc": {"level": scale["level"]}, "sensitivity": scale | loop}
+    return {name: partial(getattr(result, name), **arguments.get(name, {})) for name in _TABLES}
+
+
+def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponentiate: bool) -> str:
+    from stepwedge.results import text, wording
+    from stepwedge.results.summary import summarise
+
+    if exponentiate:
+        result.tidy(exponentiate=True)  # refuses where the effects are differences
+    lines = [str(summarise(result, level, exponentiate, output.as_options))]
+    if estimand:
+        ratio = exponentiate or (wording.is_ratio(result) and "marginal" not in estimand)
+        table = result.effect(level=level, exponentiate=ratio, **estimand)
+        times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
+        title = f"Effect{f' at exposure time {times}' * bool(times)} ({table.attrs['measure']})"
+        logged = estimand["marginal"] != "difference" if "marginal" in estimand else ratio
+        lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
+    return "\n".join(lines)
+
+
+def _tell_notes(result: "sw.Fit") -> None:
+    """A bare table must not hide what the summary would have said."""
+    from stepwedge.results import wording
+
+    for check in result.checks().itertuples():
+        output.tell("Check", f"{check.message} Try {check.remedy}.")
+    for note in wording.notes(result):
+        output.tell("Note", note)
+
+
+def _show_permutation(result: "sw.Fit", permuted: Any, form: str, exponentiate: bool) -> None:
+    from dataclasses import replace
+
+    from stepwedge.results import wording
+
+    if form == "text":
+        table = permuted.tidy(exponentiate or wording.is_ratio(result))
+        click.echo(f"\n{replace(permuted, _table=table, _notes=tuple(map(output.as_options, permuted._notes)))}")
+    else:
+        for note in (f"{permuted._title}.", *permuted._notes):
+            output.tell("Note", note)

@@ -1,0 +1,160 @@
+"""The options that say how to read a file and which columns lay out the trial."""
+
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+import stepwedge as sw
+from stepwedge.errors import StepwedgeError, listing, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_READ = (
+    *("sheet", "table", "encoding", "separator", "decimal"),
+    *("day_first", "header", "skip_rows", "missing", "value_labels"),
+)
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
+    """Several options as one decorator."""
+
+    def decorate(function: Function) -> Function:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def items(text: str) -> list[str]:
+    """What commas separate, other than those in brackets, as in cov(a, b)."""
+    return [item.strip() for item in re.split(r",(?![^()]*\))", text)]
+
+
+def whole_numbers(text: str) -> list[int]:
+    try:
+        return [int(item) for item in items(text)]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of whole numbers, such as 2,3.") from None
+
+
+def named_numbers(text: str) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (item.rsplit("=", 1) for item in items(text))}
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of NAME=NUMBER, separated by commas.") from None
+
+
+trial_options = together(
+    click.option("--cluster", metavar="COLUMN", help="The cluster. The default is 'cluster'."),
+    click.option("--period", metavar="COLUMN", help="The period. The default is 'period'."),
+    click.option(
+        "--treatment",
+        metavar="COLUMN",
+        multiple=True,
+        help="The condition. The default is 'treatment'. Repeat for several interventions.",
+    ),
+    click.option("--individual", metavar="COLUMN", help="The person, in a cohort."),
+    click.option("--size", metavar="COLUMN", help="The number of people, for rows that are means or proportions."),
+    click.option(
+        "--control", metavar="LABEL", multiple=True, help="The label that means control: once, or once a --treatment."
+    ),
+    click.option("--transition", metavar="LABEL", multiple=True, help="A label whose rows are left out. May repeat."),
+    click.option(
+        "--start", metavar="COLUMN", multiple=True, help="Each cluster's first treated period, once a --treatment."
+    ),
+    click.option("--calendar", metavar="A,B,...", type=items, help="Every period, in order."),
+)
+file_options = together(
+    click.option(
+        "--where",
+        metavar="COLUMN=VALUE",
+        multiple=True,
+        help="Keep only these rows. Repeat for other columns, or to allow other values.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
+    click.option("--table", metavar="NAME", help="The data frame, in an R file that holds several."),
+    click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1252."),
+    click.option("--separator", metavar="CHARACTER", help="What is between fields; also 'tab' or 'space'."),
+    click.option("--decimal", metavar="MARK", help="The decimal mark: '.' or ','."),
+    click.option("--day-first/--month-first", default=None, help="Whether 03/04/2021 is 3 April or 4 March."),
+    click.option("--header", metavar="ROW", type=int, help="The row of column names, counting from 1."),
+    click.option("--skip-rows", metavar="ROW,...", type=whole_numbers, help="Rows to leave out."),
+    click.option("--missing", metavar="VALUE", multiple=True, help="Another value that means missing. May repeat."),
+    click.option("--value-labels/--no-value-labels", default=None, help="Whether labelled codes become their labels."),
+)
+
+
+def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove these options, and return those that were given, so that the defaults are the Python functions'."""
+    return {name: value for name in names if (value := options.pop(name)) not in (None, ())}
+
+
+def trial_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the `trial_options` out of `options`, as arguments for `sw.fit` or `sw.describe`."""
+    given = taken(options, "treatment", "control", "transition", "start")
+    if len(controls := given.get("control", ())) > 1:
+        if len(controls) != len(given.get("treatment", ())):
+            raise StepwedgeError("Give --control once, or once for each --treatment, in the same order.")
+        given["control"] = [dict(zip(given["treatment"], controls))]
+    single = taken(options, "cluster", "period", "individual", "size", "calendar")
+    return single | {name: list(values) if values[1:] else values[0] for name, values in given.items()}
+
+
+def read_data(file: str, options: dict[str, Any]) -> "pd.DataFrame":
+    """Take the `file_options` out of `options`, and read the file, or standard input for '-'."""
+    arguments = taken(options, *_READ)
+    data = _read_piped(arguments) if file == "-" else sw.read(file, **arguments)
+    return _kept(data, options.pop("where"))
+
+
+def _read_piped(arguments: dict[str, Any]) -> "pd.DataFrame":
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as notes:
+        path = Path(folder, "input")
+        with path.open("wb") as copy:
+            shutil.copyfileobj(sys.stdin.buffer, copy)
+        try:
+            data = sw.read(path, **arguments)
+        except StepwedgeError as error:
+            raise StepwedgeError(str(error).replace(str(path), "Standard input")) from None
+    for note in notes:
+        warn(str(note.message).replace(str(path), "Standard input"))
+    return data
+
+
+def _kept(data: "pd.DataFrame", conditions: Sequence[str]) -> "pd.DataFrame":
+    """Values are matched as the labels of a treatment are, and nothing is evaluated."""
+    from stepwedge.trial.columns import Labels, read_labels
+    from stepwedge.trial.conditions import has_label
+    from stepwedge.trial.table import find_column
+
+    wanted: dict[str, Any] = {}
+    for condition in conditions:
+        name, equals, value = condition.partition("=")
+        if not equals or name.endswith(("<", ">", "!")):
+            raise StepwedgeError(f"--where takes COLUMN=VALUE, such as --where site=2, not {condition!r}.")
+        column = find_column(name, list(data.columns))
+        labels = read_labels(data[column], column).used()
+        texts = [str(level).removesuffix(" 00:00:00") for level in labels.levels]
+        # An exact spelling comes first, so that ward 7 does not bring ward 007 with it.
+        matches = [text == value for text in texts]
+        matches = matches if any(matches) else [has_label(Labels(labels.codes, (text,)), value) for text in texts]
+        if not any(matches):
+            raise StepwedgeError(f"No row has {value!r} in {column!r}. Give --where one of: {listing(texts, 20)}.")
+        wanted[column] = wanted.get(column, False) | labels.spread(matches, False)
+    if not wanted:
+        return data
+    import numpy as np
+
+    if not (kept := np.logical_and.reduce(list(wanted.values()))).any():
+        raise StepwedgeError("No row meets every --where. Leave one out.")
+    return data[kept]
