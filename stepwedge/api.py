@@ -13,6 +13,8 @@ from stepwedge.results.call import Call
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import as_frame
 
+NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers. Try a simpler model."
+
 
 def fit(
     formula: str,
@@ -126,6 +128,5 @@ def fit(
     how = resolve_method(parsed, trial.roles, call.arguments)
     choice = resolve_inference(how, call.arguments)
     solution, name = solve(trial, parsed, how)
-    failure = "The fit did not converge, so do not rely on its numbers. Try a simpler model."
-    notes = () if solution.record.converged else (warn(failure),)
+    notes = () if solution.record.converged else (warn(NOT_CONVERGED),)
     return Fit(call.seeded(choice), how, name, uncertainty_of(solution, choice), notes)

@@ -23,7 +23,7 @@ def _check_scale(solution: Solution, scale: str) -> None:
         raise StepwedgeError("scale='latent' is for logistic mixed models. Use scale='observed'.")
 
 
-def _correlations(solution: Solution, scale: str) -> Correlations:
+def correlations_of(solution: Solution, scale: str) -> Correlations:
     model = solution.model
     if model.family.name == "gaussian" or scale == "latent":
         residual = np.pi**2 / 3 if scale == "latent" else 1.0
@@ -36,7 +36,7 @@ def _correlations(solution: Solution, scale: str) -> Correlations:
 
 def _named(solution: Solution, scale: str) -> Named:
     _check_scale(solution, scale)
-    return _correlations(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
+    return correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
 
 
 def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:
@@ -89,7 +89,7 @@ def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
     trial, working = solution.model.trial, solution.working
     elapsed = trial.calendar.elapsed[trial.periods]
     if working is None:
-        matrix = _correlations(solution, scale).matrix(solution.parameters)
+        matrix = correlations_of(solution, scale).matrix(solution.parameters)
     else:
         matrix = working.correlations(solution.parameters, np.abs(elapsed[:, None] - elapsed))[0]
     periods = pd.Index([trial.calendar.labels[index] for index in trial.periods], name="period")

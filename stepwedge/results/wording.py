@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from stepwedge.covariance.models import MODELS
+from stepwedge.engines.families import Family
 from stepwedge.errors import counted, listing
 from stepwedge.inference.resampling import sequence_numbers
 from stepwedge.results.prediction import predictions
@@ -27,10 +28,13 @@ def is_ratio(fit: "Fit") -> bool:
     return fit._method.family.link != "identity"
 
 
+def measure_of(family: Family) -> str:
+    return _MEASURES.get((family.name, family.link), "rate difference" if family.link == "identity" else "rate ratio")
+
+
 def measure(fit: "Fit") -> str:
     """Such as 'conditional odds ratio'. A ratio from a mixed model compares people within one cluster."""
-    family = fit._method.family
-    name = _MEASURES.get((family.name, family.link), "rate ratio" if is_ratio(fit) else "rate difference")
+    name = measure_of(fit._method.family)
     return f"{'conditional' if fit._model.random.covariance.names else 'marginal'} {name}" if is_ratio(fit) else name
 
 
