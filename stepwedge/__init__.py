@@ -8,6 +8,11 @@ from stepwedge.errors import StepwedgeError, StepwedgeWarning
 if TYPE_CHECKING:
     from stepwedge import datasets
     from stepwedge.api import fit
+    from stepwedge.planning.design import Design
+    from stepwedge.planning.evaluate import evaluate
+    from stepwedge.planning.power import power
+    from stepwedge.planning.sample_size import sample_size
+    from stepwedge.planning.simulate import simulate
     from stepwedge.results.compare import compare
     from stepwedge.results.fit import Fit
     from stepwedge.results.randomisation import cluster_level
@@ -15,23 +20,33 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Design",
     "Fit",
     "StepwedgeError",
     "StepwedgeWarning",
     "cluster_level",
     "compare",
     "datasets",
+    "evaluate",
     "fit",
+    "power",
     "read",
+    "sample_size",
+    "simulate",
 ]
 
 # Imported on first use, so that `stepwedge --help` does not wait for pandas.
 _HOMES = {
+    "Design": "planning.design",
     "Fit": "results.fit",
     "cluster_level": "results.randomisation",
     "compare": "results.compare",
+    "evaluate": "planning.evaluate",
     "fit": "api",
+    "power": "planning.power",
     "read": "trial.files",
+    "sample_size": "planning.sample_size",
+    "simulate": "planning.simulate",
 }
 
 

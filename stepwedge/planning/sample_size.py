@@ -1,0 +1,150 @@
+"""`sample_size`: the people, the clusters or the effect that a power needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import ranks_within
+from stepwedge.errors import StepwedgeError, one_of, proportion
+from stepwedge.planning.assumptions import MAX_SIZE, Assumptions
+from stepwedge.planning.design import Design
+from stepwedge.planning.layout import Layout
+from stepwedge.planning.patterns import MAX_CLUSTERS, kinds
+from stepwedge.planning.plan import Plan
+from stepwedge.planning.power import prepare
+from stepwedge.planning.precision import ESTIMATORS, Test
+from stepwedge.planning.result import Power
+from stepwedge.planning.scenario import Scenario
+
+
+def sample_size(
+    design: Design,
+    formula: str | None = None,
+    *,
+    power: float = 0.8,
+    solve: str = "n",
+    direction: str | None = None,
+    alpha: float = 0.05,
+    df: str | float = "normal",
+    estimator: str = "gls",
+    **assumptions: Any,
+) -> Power:
+    """The smallest size, number of clusters or effect that gives every intervention the power.
+
+    Parameters
+    ----------
+    design, formula, alpha, df, estimator, **assumptions
+        As for `power`, less the `n` or `effect` that is solved for.
+    power : float
+        The power to reach.
+    solve : {"n", "clusters", "effect"}
+        People per cluster-period; clusters, keeping the sequences in the design's proportions; or the effect.
+    direction : {"increase", "decrease"}, optional
+        The sign of the effect to solve for, which matters for binary and count outcomes. The default is an increase.
+
+    Returns
+    -------
+    Power
+        The table of `power`, at the solution.
+
+    Raises
+    ------
+    StepwedgeError
+        If nothing reaches the power. For `n`, the message gives the ceiling.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> sw.sample_size(sw.Design.stepped([3, 3, 3]), effect=0.2, sd=1, icc=0).tidy().n.tolist()
+    [50.0]
+    """
+    given, test, target = Assumptions.of("sample_size", assumptions), Test.of(alpha, df), proportion("power", power)
+    if target <= test.alpha:
+        raise StepwedgeError(f"power={power!r} must be above alpha={alpha!r}, which is the power with no effect.")
+    if one_of("solve", solve, ("n", "clusters", "effect")) != "effect" and direction is not None:
+        raise StepwedgeError("direction= is for solve='effect'. Otherwise the sign of effect= gives it.")
+    if solve != "clusters":
+        if given.given(solve):
+            raise StepwedgeError(f"{solve}= would be ignored, as solve={solve!r} finds it. Leave it out.")
+        falling = direction is not None and one_of("direction", direction, ("increase", "decrease")) == "decrease"
+        start: dict[str, Any] = {solve: -1 if falling else 1}
+        given = replace(given, **start)
+    cases, estimate = prepare(design, formula, given, estimator)
+    solver = {"n": _people, "effect": _effect, "clusters": lambda plan, target: _clusters(plan, target, estimator)}
+    plans = [solver[solve](Plan(case, estimate, test), target) for case in cases]
+    return Power._of(plans, given.listed, estimator, solve, target)
+
+
+def _smallest(reaches: Callable[[int], bool], low: int, high: int) -> int:
+    """The first number from `low` that reaches the power, given that `high` does."""
+    step = 1
+    while low < high:
+        middle = min(low + step - 1, (low + high) // 2)
+        low, high, step = (low, middle, step) if reaches(middle) else (middle + 1, high, 2 * step)
+    return low
+
+
+def _people(plan: Plan, target: float) -> Plan:
+    def sized(n: int) -> Plan:
+        return plan.changed(sizes=float(n) * plan.scenario.layout.pattern.observed)
+
+    if (ceiling := sized(MAX_SIZE).power.min()) < target:
+        raise StepwedgeError(
+            f"No cluster size reaches a power of {target:.1%}: with {plan.n_clusters} clusters the ceiling is "
+            f"{ceiling:.1%} ({ceiling:.4f}), however many people there are. Add clusters (solve='clusters') or periods."
+        )
+    return sized(_smallest(lambda n: sized(n).power.min() >= target, 1, MAX_SIZE))
+
+
+def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
+    """Whole copies of the smallest design that has these sequences and sizes in these proportions."""
+    scenario, pattern = plan.scenario, plan.scenario.layout.pattern
+    kind = kinds(np.column_stack([pattern.sequences, scenario.sizes]))
+    order, counts = np.argsort(kind, kind="stable"), np.bincount(kind)
+    copies = np.gcd.reduce(counts)
+    unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
+
+    def reaches(count: int) -> bool:
+        ratio = plan.precision.ratio * np.sqrt(count / copies)
+        return bool(plan.test.power(ratio, count * len(unit)).min() >= target)
+
+    least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)
+    if not reaches(most):
+        raise StepwedgeError(f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {target:.1%}. Check effect=.")
+    rows = np.repeat(unit, _smallest(reaches, least, most))
+    found = Scenario.of(Layout.of(pattern.take(rows), scenario.layout.text), scenario.given, scenario.sizes[rows])
+    return Plan(found, ESTIMATORS[estimator](found), plan.test)
+
+
+def _effect(plan: Plan, target: float) -> Plan:
+    """Each effect is a fixed multiple of its standard error, which for binary and count outcomes it changes."""
+    from scipy.optimize import brentq
+
+    def scaled(sizes: np.ndarray) -> Plan:
+        factors = dict(zip(plan.terms, sizes))
+        return plan.changed(truths={name: t.times(factors.get(name, 0.0)) for name, t in plan.scenario.truths.items()})
+
+    sizes = np.zeros(len(plan.terms))
+    current = scaled(sizes)
+    if current.bias.any():
+        raise StepwedgeError(
+            "The trend in baseline= biases this analysis, so there is no detectable effect to speak of. "
+            "Adjust for time with C(period), or give one baseline."
+        )
+    ratio = brentq(lambda ratio: plan.test.power(ratio, plan.n_clusters) - target, 0, 1e12, xtol=1e-13, maxiter=500)
+    pace = 1.0
+    for _ in range(1000):
+        step = ratio * (1 + 1e-9) * np.sqrt(current.precision.variance) - sizes
+        if (np.abs(step) <= 1e-10 * sizes).all():
+            return current
+        try:
+            (trial := scaled(sizes + pace * step)).power  # noqa: B018
+            current, sizes = trial, sizes + pace * step
+        except StepwedgeError:  # past what the outcome allows
+            if (pace := pace / 2) < 1e-3:
+                break
+    raise StepwedgeError(
+        f"No effect that this outcome allows reaches a power of {target:.1%} in this direction. Add people or clusters."
+    )

@@ -1,0 +1,123 @@
+"""One checked set of assumptions about a design: all that power and simulation need."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.engines.families import Family
+from stepwedge.engines.method import resolve_family
+from stepwedge.errors import StepwedgeError
+from stepwedge.planning.assumptions import Assumptions, as_array, between, read_sizes
+from stepwedge.planning.borrowing import borrow
+from stepwedge.planning.design import Design
+from stepwedge.planning.layout import Layout
+from stepwedge.planning.patterns import Pattern
+from stepwedge.planning.truth import Truth, read_truths
+from stepwedge.planning.variation import Variation, read_variation, variance_function
+from stepwedge.results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    layout: Layout
+    given: Assumptions
+    family: Family
+    baseline: FloatArray  # by period
+    truths: dict[str, Truth]
+    variation: Variation
+    churn: float
+    sizes: FloatArray  # clusters × periods
+
+    @classmethod
+    def of(cls, layout: Layout, given: Assumptions, sizes: FloatArray) -> "Scenario":
+        family = resolve_family(given.family, given.link, layout.formula)
+        _check_dispersion(given, family)
+        baseline = _read_baseline(given.baseline, family, sizes.shape[1])
+        variation = read_variation(layout, given, family, float(baseline.mean()))
+        if given.churn is not None and not variation.is_cohort:
+            raise StepwedgeError(
+                "churn= would be ignored, as this model has different people in every period. For a cohort, pass "
+                "iac=, an 'individual' variance or model='proportional_decay'."
+            )
+        if variation.conditional and family.name == "poisson" and given.dispersion is not None:
+            raise StepwedgeError("A Poisson mixed model would ignore dispersion=. Use family='negative_binomial'.")
+        churn = 0.0 if given.churn is None else between("churn", given.churn, 0, 1)
+        truths = read_truths(layout, given.effect, given.exposure)
+        return cls(layout, given, family, baseline, truths, variation, churn, sizes)
+
+    @cached_property
+    def linear(self) -> FloatArray:
+        """Clusters × periods: the fixed part, on the link's scale."""
+        effects = np.sum([truth.cells for truth in self.truths.values()], axis=0)
+        return self.family.linear(self.baseline) + self.layout.grid(effects)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        with np.errstate(over="ignore"):
+            mean = self.family.mean(self.linear)
+        if len(odd := mean[~self.family.allows(mean) | (np.abs(mean) > 1e100)]):
+            raise StepwedgeError(
+                f"effect= and baseline= give a mean of {odd[0]:.3g}, which a {self.family.name} outcome cannot have. "
+                f"The effect is on the scale of the {self.family.link} link."
+            )
+        return mean
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """What the mean multiplies the variation's matrices by."""
+        return (
+            np.ones_like(mean) if self.family.name == "gaussian" else variance_function(self.family, self.given, mean)
+        )
+
+    def require_window(self) -> None:
+        if self.given.exposure is not None and not any(effect.by_exposure for effect in self.layout.effects):
+            raise StepwedgeError(
+                "exposure= would be ignored, as the formula's effect does not depend on exposure time. "
+                f"Use time_on_treatment({self.layout.effects[0].name}) in the formula."
+            )
+
+
+def pattern_of(design: Any) -> Pattern:
+    if not isinstance(design, Design):
+        raise StepwedgeError(
+            f"The first argument is a Design, such as sw.Design.stepped([6, 6, 6, 6]), not {type(design).__name__}."
+        )
+    return design._pattern
+
+
+def scenarios(pattern: Pattern, formula: Any, given: Assumptions) -> Iterator[Scenario]:
+    """One for each combination of the arguments that are lists."""
+    sizes = read_sizes(given.n, pattern)
+    layout = Layout.of(replace(pattern, observed=sizes > 0), formula)
+    given = borrow(given, layout) if isinstance(given.variances, Fit) else given
+    return (Scenario.of(layout, each, sizes) for each in given.each())
+
+
+def _check_dispersion(given: Assumptions, family: Family) -> None:
+    if family.name == "negative_binomial":
+        if given.dispersion is None:
+            raise StepwedgeError("Pass dispersion=...: a negative binomial's variance is mean + dispersion × mean².")
+        between("dispersion", given.dispersion, 0, 1e6)
+    elif given.dispersion is not None:
+        if family.name != "poisson":
+            raise StepwedgeError(f"dispersion= is for counts, and family={family.name!r} would ignore it.")
+        between("dispersion", given.dispersion, 1, 1e6)
+
+
+def _read_baseline(baseline: Any, family: Family, periods: int) -> FloatArray:
+    takes = f"the mean under control: a number, or one for each of {periods} periods"
+    if baseline is None and family != Family("gaussian", "identity"):
+        raise StepwedgeError(f"With family={family.name!r} and link={family.link!r}, pass baseline=..., {takes}.")
+    means = as_array("baseline", 0.0 if baseline is None else baseline, takes)
+    if means.shape not in ((), (periods,)):
+        raise StepwedgeError(f"baseline= has the shape {means.shape}, and takes {takes}.")
+    means = np.broadcast_to(means, periods).copy()
+    if len(odd := means[~family.allows(means) | ((means <= 0) & (family.link == "log")) | (np.abs(means) > 1e100)]):
+        raise StepwedgeError(
+            f"baseline= has {odd[0]:g}, which cannot be the mean with family={family.name!r} and link={family.link!r}. "
+            "Give it on the outcome's own scale."
+        )
+    return means

@@ -1,0 +1,194 @@
+"""`simulate`: a trial drawn from a plan's assumptions."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, ranks_within, symmetric_power, times
+from stepwedge.engines.families import Family
+from stepwedge.errors import StepwedgeError, warn, whole_number
+from stepwedge.planning.assumptions import Assumptions, read_sizes
+from stepwedge.planning.copula import Margins
+from stepwedge.planning.design import Design
+from stepwedge.planning.patterns import Pattern
+from stepwedge.planning.scenario import Scenario, pattern_of, scenarios
+from stepwedge.planning.variation import diagonal
+
+MAX_ROWS = 50_000_000
+_NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
+
+
+def simulate(
+    design: Design, formula: str | None = None, *, seed: int | None = None, **assumptions: Any
+) -> pd.DataFrame:
+    """Draw one trial, as a table that `fit` takes as it is.
+
+    A binary or count outcome given `icc`, `cv` or a fit has exactly the means and correlations that `power` assumes,
+    so its effect is population-averaged. Given a dict of `variances`, it follows the mixed model with those variances
+    on the link's scale, and `effect` and `baseline` are those of a cluster whose random effects are zero.
+
+    Parameters
+    ----------
+    design, formula, **assumptions
+        As for `power`, with no lists. `n` may also be a function that takes a numpy Generator and returns sizes.
+    seed : int, optional
+        One seed gives one trial.
+
+    Returns
+    -------
+    DataFrame
+        `cluster`, `period`, each intervention, `individual` for a cohort, and the formula's outcome. An unobserved
+        period that would hide when a cluster switched has one row, with the outcome missing.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> data = sw.simulate(sw.Design.stepped([2, 2, 2]), effect=0.5, n=10, sd=1, icc=0.05, seed=1)
+    >>> list(data), len(data)
+    (['cluster', 'period', 'treatment', 'y'], 240)
+    """
+    scenario, simulator = prepare_simulation(design, formula, Assumptions.of("simulate", assumptions))
+    scenario.require_window()
+    return simulator.draw(np.random.default_rng(None if seed is None else whole_number("seed", seed, 0)))
+
+
+def prepare_simulation(design: Design, formula: Any, given: Assumptions) -> tuple[Scenario, "Simulator"]:
+    if given.listed:
+        raise StepwedgeError(f"A simulation takes one value of {given.listed[0]}=, not a list. Call it once for each.")
+    scenario = next(scenarios(pattern_of(design), formula, replace(given, n=1) if callable(given.n) else given))
+    return scenario, Simulator.of(scenario, given.n if callable(given.n) else scenario.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """From a normal variable for each row to the outcome."""
+
+    family: Family
+    centre: FloatArray
+    margins: Margins | None
+    dispersion: float
+
+    def draw(self, cell: IntArray, normal: FloatArray, rng: np.random.Generator) -> FloatArray:
+        family = self.family
+        if self.margins:
+            return self.margins.outcomes(cell, normal)
+        linear = self.centre.ravel()[cell] + normal
+        if family.name == "gaussian":
+            return linear
+        # Under the identity or log link, a random effect can carry a mean out of its range.
+        mean = np.clip(family.mean(np.minimum(linear, 35) if family.link == "log" else linear), 0, 1e15)
+        if family.name == "binomial":
+            return (rng.random(len(mean)) < mean).astype(np.int64)
+        return rng.poisson(
+            mean * rng.gamma(1 / self.dispersion, self.dispersion, len(mean)) if self.dispersion else mean
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """All that is the same in every trial. It holds no model matrices, so workers can be sent it."""
+
+    pattern: Pattern
+    n: Any
+    shared: FloatArray  # square roots of the variation's matrices
+    own: FloatArray
+    core: float | None  # the share of a cohort that stays
+    outcome: Outcome
+    response: tuple[str, ...]
+
+    @classmethod
+    def of(cls, scenario: Scenario, n: Any) -> "Simulator":
+        variation, mean, margins = scenario.variation, scenario.mean, None
+        matrices = variation.shared, variation.own
+        if scenario.family.name != "gaussian" and not variation.conditional:
+            margins = Margins.of(mean, scenario.variance(mean), binary=scenario.family.name == "binomial")
+            eye, observed = np.eye(mean.shape[1]), scenario.sizes > 0
+            pairs = observed[:, :, None] & observed[:, None]
+            between = margins.latent(variation.shared * pairs)
+            person = margins.latent((variation.shared + variation.own) * pairs * (1 - eye)) + eye
+            matrices = between, person - between
+        shared, own = (symmetric_power(each, 0.5, floor=0.0) for each in matrices)
+        if margins:
+            total = diagonal(shared @ shared + own @ own)
+            if total.max() > 1.02:
+                warn("These correlations are near the limit for outcomes with these means, and are met only roughly.")
+            shared, own = (each / np.sqrt(total)[..., None] for each in (shared, own))
+        centre = scenario.linear if variation.conditional else mean
+        outcome = Outcome(scenario.family, centre, margins, scenario.given.dispersion or 0.0)
+        core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
+        return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern))
+
+    def sizes(self, rng: np.random.Generator) -> IntArray:
+        try:
+            drawn = self.n(rng) if callable(self.n) else self.n
+        except Exception as error:  # the function is the user's own
+            raise StepwedgeError(f"The function in n= takes a numpy Generator, and failed: {error!r}") from None
+        sizes = read_sizes(drawn, self.pattern)
+        if len(odd := sizes[sizes % 1 != 0]):
+            raise StepwedgeError(f"n= has {odd[0]:g}, and a simulation needs whole numbers of people.")
+        if sizes.sum() > MAX_ROWS:
+            raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}.")
+        return sizes.astype(np.int64)
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        sizes = self.sizes(rng)
+        cell = np.repeat(np.arange(sizes.size), sizes.ravel())
+        common = times(self.shared, rng.standard_normal(sizes.shape)).ravel()[cell]
+        personal = np.linalg.norm(self.own, axis=-1).ravel()[cell] * rng.standard_normal(len(cell))
+        columns = {}
+        if self.core is not None:
+            columns["individual"] = self._follow(sizes, cell, personal, rng)
+        values, (name, *other) = self.outcome.draw(cell, common + personal, rng), self.response
+        if other:
+            people = np.ones_like(cell)
+            if self.core is None:
+                cell, first, people = np.unique(cell, return_index=True, return_counts=True)
+                values = np.add.reduceat(values, first)
+            columns |= {name: values, other[0]: people if len(other) == 2 else people - values}
+        else:
+            columns[name] = values
+        return self._frame(cell, columns, sizes > 0)
+
+    def _follow(self, sizes: IntArray, cell: IntArray, personal: FloatArray, rng: np.random.Generator) -> IntArray:
+        """People's ids. Those who stay get correlated values in `personal`; the others are seen once."""
+        cluster, period = np.divmod(cell, sizes.shape[1])
+        # Rounded at random, so that the share who stay is right on average.
+        staying = np.floor(sizes * self.core + rng.random((len(sizes), 1))).astype(np.int64)
+        rank, counts = ranks_within(cell), staying.max(axis=1)
+        stays, firsts = rank < staying.ravel()[cell], np.cumsum(counts) - counts
+        ids = np.where(stays, firsts[cluster] + rank, counts.sum() + np.cumsum(~stays) - 1)
+        draws = np.split(rng.standard_normal((counts.sum(), sizes.shape[1])), firsts[1:])
+        histories = np.concatenate([each @ root.T for each, root in zip(draws, self.own)])
+        personal[stays] = histories[ids[stays], period[stays]]
+        return ids + 1
+
+    def _frame(self, cell: IntArray, columns: dict[str, FloatArray], observed: BoolArray) -> pd.DataFrame:
+        if len(markers := np.flatnonzero(_markers(self.pattern, observed))):
+            places = np.searchsorted(cell, markers)
+            columns = {name: np.insert(values.astype(float), places, np.nan) for name, values in columns.items()}
+            cell = np.insert(cell, places, markers)
+        cluster, period = np.divmod(cell, observed.shape[1])
+        treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
+        return pd.DataFrame({"cluster": cluster + 1, "period": period + 1, **treated, **columns}, copy=False)
+
+
+def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
+    """The unobserved cells that a reader of the data needs: those beside a switch, and one in an empty period."""
+    switch = np.logical_or.reduce(np.diff(pattern.treated, axis=2, prepend=False))
+    needed = switch | np.pad(switch[:, 1:], ((0, 0), (0, 1)))
+    needed[0] |= ~(observed | needed).any(axis=0)
+    return needed & ~observed
+
+
+def _response(formula: str, pattern: Pattern) -> tuple[str, ...]:
+    """(y,), (events, others), or (events, n, events) for cbind(events, n - events)."""
+    left = formula.partition("~")[0].strip()
+    plain, totals = re.fullmatch(_NAME, left), re.fullmatch(rf"cbind\({_NAME},{_NAME}(?:-\s*(\1)\s*)?\)", left)
+    match = plain or totals or re.fullmatch(rf"cbind\({_NAME},\s*1\s*-\s*\1\s*\)", left)
+    names = tuple(name.strip("`") for name in match.groups() if name) if match else ()
+    if not names or {"cluster", "period", "individual", *pattern.names} & set(names) or names[:1] == names[1:2]:
+        raise StepwedgeError(f"Cannot simulate the outcome {left!r}. Write a new name, or cbind(events, n - events).")
+    return names

@@ -1,0 +1,189 @@
+"""How a planned trial's outcomes vary: from variances or ICCs, through the random terms, to covariance matrices."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, transposed
+from stepwedge.covariance.icc import Scale
+from stepwedge.covariance.persons import PersonDecay
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.families import Family
+from stepwedge.engines.method import resolve_model
+from stepwedge.errors import StepwedgeError, listing
+from stepwedge.formula.expressions import as_typed
+from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, between
+from stepwedge.planning.layout import Layout, read_formula
+
+_MEANINGS = {
+    "icc": "the correlation of two people in one cluster and period",
+    "cac": "the share of that correlation kept between periods",
+    "iac": "the individual autocorrelation",
+    "decay": "the share of correlation kept with each period",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Both matrices are clusters × periods × periods.
+
+    They are in the outcome's units if it is Gaussian, and on the link's scale if `conditional`. Otherwise they are
+    correlations, and the family gives the variance.
+    """
+
+    random: RandomEffects
+    shared: FloatArray  # the covariance of two people's outcomes
+    own: FloatArray  # what a person's outcomes have besides, the residual included
+    conditional: bool = False
+
+    @property
+    def total(self) -> FloatArray:
+        """Clusters × periods: the variance of one outcome."""
+        return diagonal(self.shared) + diagonal(self.own)
+
+    @property
+    def is_cohort(self) -> bool:
+        return self.random.person is not None or any(term.grouping.columns for term in self.random.terms)
+
+    def times(self, variance: float) -> "Variation":
+        return replace(self, shared=self.shared * variance, own=self.own * variance)
+
+    def as_correlations(self, scale: Scale) -> "Variation":
+        total, eye = self.total, np.eye(self.own.shape[-1])
+        triples = np.broadcast_arrays(total[:, :, None], total[:, None], [self.shared, self.shared + self.own])
+        distinct, which = np.unique(np.reshape(triples, (3, -1)), axis=1, return_inverse=True)
+        shared, person = scale(*distinct)[which.ravel()].reshape(triples[0].shape)
+        return replace(self, shared=shared, own=np.where(eye, 1.0, person) - shared)
+
+
+def diagonal(matrices: FloatArray) -> FloatArray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def read_variation(layout: Layout, given: Assumptions, family: Family, typical: float) -> Variation:
+    """`typical` is the outcome's mean under control, which a coefficient of variation needs."""
+    gaussian, observed = family.name == "gaussian", given.source and given.source.observed
+    if given.sd is not None and not gaussian:
+        raise StepwedgeError(f"sd= would be ignored: with family={family.name!r} the mean sets the variance.")
+    if given.variances is None:
+        sd = _sd(given) if gaussian else 1.0
+        spread = sd**2 if gaussian else float(variance_function(family, given, np.array(typical)))
+        inputs = _correlations(given, typical**2 / spread)
+        random = _random_terms(layout, given, _implied_components(inputs))
+        return _matrices(layout, random, _shares(random, inputs, given), residual=True).times(sd**2)
+    if not isinstance(given.variances, Mapping):
+        raise StepwedgeError("variances= takes a fit, or a dict such as {'cluster': 0.1, 'residual': 0.9}.")
+    if clash := given.given(*CORRELATIONS, *["sd"] * (not observed)):
+        raise StepwedgeError(f"Give variances= or {next(iter(clash))}=, not both: one would be ignored.")
+    random = _random_terms(layout, given, list(map(str, given.variances)))
+    if observed:
+        found = _matrices(layout, random, given.variances, residual="residual" in given.variances)
+        return found.as_correlations(observed).times(_sd(given) ** 2 if gaussian else 1.0)
+    if not gaussian and isinstance(random.person, PersonDecay):
+        raise StepwedgeError(f"With family={family.name!r}, proportional decay takes icc= and decay=, not variances=.")
+    return replace(_matrices(layout, random, given.variances, residual=gaussian), conditional=not gaussian)
+
+
+def variance_function(family: Family, given: Assumptions, mean: FloatArray) -> FloatArray:
+    """The variance of a binary or count outcome."""
+    inflation = given.source.inflation if given.source else 1.0
+    if family.name == "negative_binomial":
+        return inflation * family.variance(mean, given.dispersion)
+    return inflation * (given.dispersion or 1.0) * family.variance(mean)
+
+
+def _sd(given: Assumptions) -> float:
+    if given.sd is None:
+        raise StepwedgeError(
+            "Say how the outcome varies: pass sd= (its total standard deviation) with icc=, or variances=. "
+            "For a standardised effect use sd=1, and for a binary outcome family='binomial' with baseline=."
+        )
+    return between("sd", given.sd, 1e-100, 1e100)
+
+
+def _correlations(given: Assumptions, mean_square: float) -> dict[str, float]:
+    """`mean_square` is the squared mean over the variance."""
+    inputs = {
+        name: between(name, value, 0, 1, "[)" if name in ("icc", "iac") else "[]")
+        for name, value in given.given(*_MEANINGS).items()
+    }
+    if given.cv is None:
+        return inputs
+    if "icc" in inputs:
+        raise StepwedgeError("Give icc= or cv=, not both: each implies the other.")
+    if not mean_square:
+        raise StepwedgeError("cv= is the clusters' standard deviation over the mean. Pass that mean as baseline=.")
+    if (icc := between("cv", given.cv, 0, 1e100) ** 2 * mean_square) >= 1:
+        raise StepwedgeError(
+            f"cv={given.cv!r} makes the clusters vary more than the outcome does: an icc of {icc:.3g}."
+        )
+    return {"icc": icc, **inputs}
+
+
+def _implied_components(inputs: Collection[str]) -> list[str]:
+    clusters = (
+        ["cluster_period", "decay"] if "decay" in inputs else ["cluster", *["cluster_period"] * ("cac" in inputs)]
+    )
+    return clusters + ["individual"] * ("iac" in inputs)
+
+
+def _random_terms(layout: Layout, given: Assumptions, components: Collection[str]) -> RandomEffects:
+    """The named model, or the formula's terms, or the fit's, or else those that have these components."""
+    model, bars, names = resolve_model(given.model, layout.formula), layout.formula.bars, layout.pattern.names
+    if model is None and not bars:
+        effects = [as_typed(name) for name in names if name in components] + ["period"] * ("slope" in components)
+        intercept = "cluster" in components
+        terms = {
+            f"({' + '.join([str(int(intercept)), *effects])}|cluster)": intercept or effects,
+            "ar1(period|cluster)": "decay" in components,
+            "(1|cluster:period)": "cluster_period" in components and "decay" not in components,
+            "(0 + C(period)||cluster)": any(name.startswith("cluster_period[") for name in components),
+            "(1|cluster:individual)": "individual" in components,
+        }
+        text = (given.source and given.source.bars) or " + ".join(term for term, used in terms.items() if used)
+        bars = read_formula(f"y ~ 1 + {text or 1}", names).bars
+    return RandomEffects.of(layout.trial, model, bars)
+
+
+def _shares(random: RandomEffects, inputs: dict[str, float], given: Assumptions) -> dict[str, float]:
+    """The variance components of an outcome whose total variance is 1."""
+    names = set(random.covariance.names)
+    model = f"model={random.name!r}" if random.name else f"the model {' + '.join(random.texts)}"
+    if names - {"cluster", "cluster_period", "decay", "individual"} or {"cluster", "decay"} <= names:
+        raise StepwedgeError(
+            f"ICCs do not determine {model}. Pass variances= with {listing(random.covariance.names)} and, for a "
+            "Gaussian outcome, residual."
+        )
+    used = {
+        "icc": bool(names & {"cluster", "cluster_period"}),
+        "cac": {"cluster", "cluster_period"} <= names,
+        "iac": "individual" in names,
+        "decay": "decay" in names,
+    }
+    if ignored := [name for name in inputs if not used[name]]:
+        name = "cv" if ignored[0] == "icc" and given.cv is not None else ignored[0]
+        raise StepwedgeError(f"{name}= would be ignored by {model}. Leave it out, or choose a model that has it.")
+    if lacking := [name for name in used if used[name] and name not in inputs]:
+        raise StepwedgeError(f"Pass {lacking[0]}=..., {_MEANINGS[lacking[0]]}, which {model} needs.")
+    icc, iac = inputs.get("icc", 0.0), inputs.get("iac", 0.0)
+    lasting = icc * inputs.get("cac", "cluster" in names)
+    shares = {"cluster": lasting, "cluster_period": icc - lasting, "individual": iac * (1 - icc)} | inputs
+    return {name: shares[name] for name in names} | {"residual": (1 - iac) * (1 - icc)}
+
+
+def _matrices(layout: Layout, random: RandomEffects, variances: Mapping[str, Any], *, residual: bool) -> Variation:
+    covariance, rows = random.covariance, layout.trial.rows
+    parameters, scale = covariance.known(variances, residual=residual)
+    z = layout.grid(random.build(rows).piece(np.arange(len(rows))))
+    personal = np.zeros(covariance.n_effects, bool)
+    for term, part in zip(random.terms, covariance.parts):
+        personal[part.effects] = bool(term.grouping.columns)
+    weighted, periods = z @ covariance.matrix(parameters), np.arange(z.shape[1])
+    shared, own = ((weighted * which) @ transposed(z) for which in (~personal, personal))
+    own = own + np.eye(len(periods)) * residual
+    if covariance.person:
+        value = covariance.values(parameters)[covariance.person_index]
+        own = own + covariance.person.covariance(value, np.abs(periods[:, None] - periods))
+    return Variation(random, shared, own).times(scale)
