@@ -51,8 +51,13 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
     if family.name != "gaussian" and family.link != "logit" and _at_edge(estimator, units, state):
         raise out_of_range(family)
     scores, information = estimator.contributions(units, state)
-    if not np.isfinite(information).all() or np.linalg.cond(information.sum(axis=0)) > 1e13:
-        raise StepwedgeError("The estimating equations broke down. Try model='independence', or a mixed model.")
+    runaway = family.name != "gaussian" and len(working.names) > 0 and state[estimator.rank] > 0.99 and outside[0]
+    if runaway or not np.isfinite(information).all() or np.linalg.cond(information.sum(axis=0)) > 1e13:
+        raise StepwedgeError(
+            "The estimating equations have no solution under this working correlation: the fitted means run off to "
+            "the edge of their range. That happens when large clusters vary more than it allows. Try "
+            "model='nested_exchangeable' or 'independence', or a mixed model."
+        )
     notes = []
     if outside[0]:
         notes.append(warn("The estimated working correlation was not positive definite, and has been bounded."))

@@ -36,7 +36,9 @@ def correlations_of(solution: Solution, scale: str) -> Correlations:
 
 def _named(solution: Solution, scale: str) -> Named:
     _check_scale(solution, scale)
-    return correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
+    return (
+        correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
+    )
 
 
 def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:

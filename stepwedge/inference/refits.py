@@ -38,9 +38,13 @@ def _refit(
             found.converged,
             (unseen @ transposed(unseen))[found.converged].sum(axis=0)[None],
         )
-    variances = (contrasts @ found.covariances * contrasts).sum(axis=-1)
+    with np.errstate(invalid="ignore", over="ignore"):  # in refits that have failed
+        estimates, variances = (
+            found.coefficients @ contrasts.T,
+            (contrasts @ found.covariances * contrasts).sum(axis=-1),
+        )
     blind = ((contrasts @ unseen) ** 2).sum(axis=-1) / ((contrasts @ root) ** 2).sum(axis=-1)
-    return found.coefficients @ contrasts.T, variances, found.converged, blind
+    return estimates, variances, found.converged, blind
 
 
 def refit(

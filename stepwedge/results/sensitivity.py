@@ -27,8 +27,8 @@ def _alternatives(fit: "Fit") -> dict[str, Callable[[], "Fit"]]:
     found |= {MODELS[name].title: partial(vary, fit, model=name) for name in structures if name != fit._name}
     if constant := list(constant_effects(fit)):
         found["time on treatment"] = partial(vary, fit, by_exposure(fit, constant))
-    other = fit._name if fit._name in structures[:3] else structures[1]
-    found["mixed model" if gee else "GEE"] = partial(vary, fit, method="mixed" if gee else "gee", model=other)
+    other = f"{'mixed model' if gee else 'GEE'}, {MODELS[structures[1]].title}"
+    found[other] = partial(vary, fit, method="mixed" if gee else "gee", model=structures[1])
     se = "kc" if fit._inference.se == "md" else "md"
     found[f"robust standard error ({se})"] = partial(fit.with_inference, se=se)
     return found

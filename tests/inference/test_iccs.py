@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from numpy.polynomial.hermite_e import hermegauss
+from pytest import approx
+from scipy import optimize, special, stats
+
+import stepwedge as sw
+from tests import dense
+from tests.data import load, random_trial
+
+NODES, WEIGHTS = hermegauss(40)[0], hermegauss(40)[1] / np.sqrt(2 * np.pi)
+
+
+@pytest.mark.parametrize(("seed", "spread"), [(0, 0), (1, 0.2), (2, 0.4), (3, 1.0)])
+def test_intervals_end_where_the_dense_profile_crosses_the_cut_off(seed, spread):
+    data = random_trial(seed, clusters=6, people=4, spread=spread)
+    fit = sw.fit(f"y {dense.FORMULA}", data, model="nested_exchangeable")
+    x, y = dense.design(data), data.y.to_numpy()
+
+    def deviance(within, cac):
+        shares = {"cluster": within * cac, "cluster_period": within * (1 - cac), "residual": 1 - within}
+        v = dense.covariance(data, shares)
+        left = y - x @ dense.gls(x, y, v)[0]
+        return -2 * dense.gls(x, y, v * (left @ np.linalg.solve(v, left)) / (len(y) - 6))[2]
+
+    profiles = {
+        "within_period": lambda value, free: deviance(value, free),
+        "between_period": lambda value, free: deviance(
+            within := value + free * (0.99 - value), value / max(within, 1e-12)
+        ),
+        "cac": lambda value, free: deviance(0.99 * free, value),
+    }
+    for row in fit.icc().itertuples():
+        for end in (row.conf_low, row.conf_high):
+            best = optimize.minimize_scalar(
+                lambda free, row=row, end=end: profiles[row.term](end, free), bounds=(0, 1), options={"xatol": 1e-7}
+            )
+            excess = best.fun + 2 * fit.llf - stats.chi2.ppf(0.95, 1)
+            assert excess < 2e-3 if end in (0, 1) else abs(excess) < 2e-3
+
+
+@pytest.mark.parametrize("model", dense.MODELS)
+def test_iccs_are_correlations_of_the_dense_covariance(model):
+    fit = sw.fit(f"y {dense.FORMULA}", random_trial(6, spread=0.9), model=model, individual="person")
+    two = random_trial(0, clusters=1, people=2, missing=0).assign(treatment=0)
+    v = dense.covariance(two, dense.components(fit), model)
+    matrix, table = v / np.sqrt(np.outer(np.diag(v), np.diag(v))), fit.icc().set_index("term")
+    assert fit.correlation().to_numpy() == approx(matrix[::2, 1::2])
+    assert table.estimate["within_period"] == approx(np.diag(matrix[::2, 1::2]).mean())
+    assert table.estimate["between_period"] == approx(np.diag(matrix[::2, 1::2], 1).mean())
+    if "within_individual" in table.index:
+        assert table.estimate["within_individual"] == approx(np.diag(matrix[::2, ::2], 1).mean())
+    assert (
+        (table.conf_low <= table.estimate) & (table.estimate <= table.conf_high) & (table.conf_low < table.conf_high)
+    ).all()
+
+
+def test_a_poisson_icc_has_its_closed_form():
+    data = random_trial(1, people=20)
+    fit = sw.fit("count ~ treatment + C(period)", data, family="poisson", model="nested_exchangeable")
+    values, fixed = dense.components(fit), fit.predict(data.assign(treatment=0), random=False)
+    total = values["cluster"] + values["cluster_period"]
+    mean = fixed * np.exp(total / 2)
+    expected = [
+        (mean**2 * np.expm1(shared)).mean() / (mean + mean**2 * np.expm1(total)).mean()
+        for shared in (total, values["cluster"])
+    ]
+    assert fit.icc().estimate[:2].tolist() == approx(expected, rel=1e-6)
+
+
+def test_marginal_effects_and_their_errors_equal_a_direct_calculation():
+    data = random_trial(2, clusters=12, people=15, spread=0.9)
+    fit = sw.fit(f"event {dense.FORMULA}", data, family="binomial")
+    basis, solution = fit._model.basis, fit._solution
+
+    def risks(state):
+        linear = [dense.design(data.assign(treatment=x)) @ basis @ state[:-1] for x in (1, 0)]
+        return (special.expit(np.array(linear)[..., None] + state[-1] * NODES) @ WEIGHTS).mean(axis=1)
+
+    for measure, scale in {"difference": np.asarray, "ratio": np.log, "odds_ratio": special.logit}.items():
+        value = lambda state, scale=scale: np.subtract(*scale(risks(state)))  # noqa: E731
+        gradient, row = optimize.approx_fprime(solution.start.state, value, 1e-7), fit.effect(marginal=measure).iloc[0]
+        assert (row.estimate if measure == "difference" else np.log(row.estimate)) == approx(
+            value(solution.start.state)
+        )
+        assert row.std_error**2 == approx(gradient @ solution.joint_covariance @ gradient, rel=1e-4)
+
+
+def test_gee_intervals_are_symmetric_on_fishers_scale_and_near_a_full_jackknife():
+    data, options = load("cross_sectional"), {"method": "gee", "family": "binomial", "engine": "native"}
+    row = sw.fit("event ~ treatment + C(period)", data, **options).icc().iloc[0]
+    dropped = [
+        sw.fit("event ~ treatment + C(period)", data[data.cluster != c], **options).icc().estimate[0]
+        for c in range(1, 25)
+    ]
+    margin = stats.t.ppf(0.975, 22) * np.sqrt(23 * np.var(np.arctanh(dropped)))
+    assert np.arctanh([row.conf_low, row.conf_high]) - np.arctanh(row.estimate) == approx([-margin, margin], rel=0.1)
+
+
+def test_the_latent_scale_is_for_logistic_mixed_models():
+    with pytest.raises(sw.StepwedgeError, match="latent"):
+        sw.fit("y ~ treatment + C(period)", load("few_clusters")).icc(scale="latent")
