@@ -3,12 +3,14 @@
 import click
 
 from stepwedge import __version__
+from stepwedge.cli.describe import describe
 from stepwedge.cli.example import example
 from stepwedge.cli.fit import fit
 
 
 @click.group(
-    commands=[fit, example], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    commands=[fit, describe, example],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stepwedge")
 def main() -> None:

@@ -1,0 +1,122 @@
+"""`stepwedge power`."""
+
+import inspect
+from typing import Any
+
+import click
+
+import stepwedge as sw
+from stepwedge.cli import output, source
+from stepwedge.cli.fit import _exposure, _number_or_word
+from stepwedge.errors import StepwedgeError
+
+_DESIGNS = ("stepped", "parallel", "crossover", "concurrent", "replacement", "supplementation", "factorial")
+_LAYOUT = ("before", "after", "transition_periods", "n_periods", "lag", "interventions")
+
+
+def _numbers(text: str) -> float | list[float]:
+    try:
+        values = [float(item) for item in source.items(text)]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number, or numbers separated by commas.") from None
+    return values if values[1:] else values[0]
+
+
+def _effect(text: str) -> float | list[float] | dict[str, float]:
+    return source.named_numbers(text) if "=" in text else _numbers(text)
+
+
+def _listed(name: str, text: str) -> Any:
+    return click.option(name, metavar="NUMBER,...", type=_numbers, help=text)
+
+
+_design_options = source.together(
+    click.option(
+        "--sequences",
+        metavar="COUNT,...",
+        type=source.whole_numbers,
+        required=True,
+        help="The clusters in each sequence, such as 6,6,6,6.",
+    ),
+    click.option(
+        "--design",
+        type=click.Choice(_DESIGNS),
+        default="stepped",
+        metavar="NAME",
+        help=f"{', '.join(_DESIGNS)}. The default is stepped.",
+    ),
+    click.option("--before", metavar="COUNT", type=int, help="Periods with every cluster under control."),
+    click.option("--after", metavar="COUNT", type=int, help="Extra periods with every cluster treated."),
+    click.option("--transition-periods", metavar="COUNT", type=int, help="Unobserved periods at each switch."),
+    click.option("--n-periods", metavar="COUNT", type=int, help="The length of a parallel or crossover trial."),
+    click.option("--lag", metavar="COUNT", type=int, help="Periods from one intervention to the next."),
+    click.option("--interventions", metavar="NAME,...", type=source.items, help="Their names. The default is a,b."),
+    _listed("--n", "People per cluster-period: a number, or one for each cluster."),
+)
+_assumption_options = source.together(
+    click.option("--formula", metavar="TEXT", help="The analysis. The default is the interventions plus C(period)."),
+    click.option("--model", metavar="NAME", help="As for fit. The default is the one that the inputs imply."),
+    click.option("--effect", metavar="NUMBER,...", type=_effect, help="On the link's scale; or NAME=NUMBER,..."),
+    click.option(
+        "--variances",
+        metavar="NAME=NUMBER,...",
+        type=source.named_numbers,
+        help="Variance components, such as cluster=9,residual=144.",
+    ),
+    click.option("--sd", metavar="NUMBER", type=float, help="The outcome's total standard deviation."),
+    _listed("--icc", "The within-period ICC."),
+    _listed("--cv", "The coefficient of variation between clusters, in place of --icc."),
+    _listed("--cac", "The cluster autocorrelation."),
+    _listed("--iac", "The individual autocorrelation, in a cohort."),
+    _listed("--decay", "The share of correlation kept with each period."),
+    click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
+    _listed("--baseline", "The mean under control, or one for each period."),
+    click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
+    click.option("--link", metavar="NAME", help="identity, log or logit. The default is the family's usual one."),
+    click.option("--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion."),
+)
+_test_options = source.together(
+    click.option("--exposure", metavar="TIME[,TIME]", type=_exposure, help="The time or window to test."),
+    click.option("--alpha", metavar="NUMBER", type=float, help="The two-sided level. The default is 0.05."),
+    click.option("--df", metavar="NAME", type=_number_or_word, help="normal (the default), clusters or a number."),
+    click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
+    click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
+    click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),
+    click.option("--direction", metavar="NAME", help="The effect to solve for is an increase or a decrease."),
+    click.option("--paragraph", is_flag=True, help="Add the calculation in words, for a protocol."),
+    output.format_option,
+)
+
+
+@click.command(cls=output.Command)
+@source.together(_design_options, _assumption_options, _test_options)
+def power(sequences: list[int], design: str, form: str, paragraph: bool, **options: Any) -> None:
+    """Calculate a planned trial's power or sample size.
+
+    A list for --effect, --icc, --cv, --cac, --iac or --decay gives a row for each combination. --formula runs Python,
+    so it must be one that you trust.
+
+    \b
+    Examples:
+      stepwedge power --sequences 6,6,6,6 --n 100 --effect 0.25 --sd 2 --icc 0.05 --cac 0.7
+      stepwedge power --sequences 6,6,6,6 --solve n --effect 0.2 --sd 1 --icc 0.01,0.05
+      stepwedge power --sequences 5,5,5 --n 40 --family binomial --link identity \\
+          --baseline 0.3 --effect -0.1 --icc 0.02 --decay 0.9 --paragraph
+    """
+    build, layout = getattr(sw.Design, design), source.taken(options, *_LAYOUT)
+    if unused := [name for name in layout if name not in inspect.signature(build).parameters]:
+        raise StepwedgeError(f"{unused[0]}= does not go with --design {design}.")
+    if paragraph and form == "csv":
+        raise StepwedgeError("CSV holds only the table. Leave out --paragraph, or use --format json.")
+    arguments = source.taken(options, *options)
+    solves = {"solve", "power", "direction"} & set(arguments)
+    result = (sw.sample_size if solves else sw.power)(build(sequences, **layout), **arguments)
+    if form == "json":
+        output.write_json({"tidy": output.rows(result.tidy()), "paragraph": result.paragraph()})
+    elif form == "csv":
+        output.write_csv(result.tidy())
+    else:
+        from stepwedge.results import text
+
+        words = [text.paragraph(each) for each in result.paragraph().split("\n\n")] * paragraph
+        click.echo("\n\n".join([result.summary().replace("df='clusters'", "--df clusters"), *words]))
