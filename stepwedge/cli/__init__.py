@@ -6,10 +6,11 @@ from stepwedge import __version__
 from stepwedge.cli.describe import describe
 from stepwedge.cli.example import example
 from stepwedge.cli.fit import fit
+from stepwedge.cli.power import power
 
 
 @click.group(
-    commands=[fit, describe, example],
+    commands=[fit, describe, power, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stepwedge")
@@ -21,4 +22,5 @@ def main() -> None:
       stepwedge example blood_pressure > trial.csv
       stepwedge describe trial.csv
       stepwedge fit trial.csv "y ~ treatment + C(period)" --report trial.html
+      stepwedge power --sequences 6,6,6,6 --n 100 --effect 0.25 --sd 2 --icc 0.05 --cac 0.7
     """
