@@ -91,6 +91,11 @@ class Covariance:
         near = np.abs(parameters - edge) < margin / 5
         return np.where(near, edge + margin * np.where(self.is_rate, 4, 1), parameters)
 
+    def other_rates(self, parameters: FloatArray) -> FloatArray:
+        """Starts with other rates of decay, if there is a rate: it can have an optimum at either end too."""
+        ends = np.array([self.start(1.0, rate) for rate in (0.001, 0.5, 0.99)])[: 3 * self.is_rate.any()]
+        return np.where(self.is_rate, ends, self.off_boundary(parameters, 0.1))
+
     def matrix(self, parameters: FloatArray) -> FloatArray:
         """G, the covariance of one cluster's random effects."""
         matrix = np.zeros((*parameters.shape[:-1], self.n_effects, self.n_effects))

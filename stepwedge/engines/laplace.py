@@ -168,7 +168,9 @@ def solve_laplace(model: Model) -> Solution:
     scan = np.array([np.r_[coefficients, covariance.start(unit * spread), own] for spread in (0.02, 0.1, 0.4, 1.5)])
     starts = scan[[objective(scan, np.zeros(len(scan), int))[0].argmin()]]
     if covariance.is_rate.any():
-        starts = np.vstack([starts, np.r_[coefficients, covariance.start(unit * 0.4, 0.9), own]])
+        starts = np.repeat(minimise(objective, starts, tolerance=1e-3).points, 4, axis=0)
+        starts[1:, estimator.variances] = covariance.other_rates(starts[0, estimator.variances])
+        starts = minimise(objective, starts, tolerance=1e-4).best().points
     best, curvature = settle(objective, minimise(objective, starts, tolerance=1e-12), estimator.boundary)
     state, parameters = best.points[0], best.points[0, estimator.variances]
     if not best.converged[0] and (family.link == "identity" or family == Family("binomial", "log")):

@@ -83,9 +83,12 @@ def _search(estimator: Gaussian, units: Products, engine: str, constant: float) 
         # Its optimum is then refined, and checked against the other starts, with the analytic gradient.
         starts[0], deviance = search_with_mixedlm(estimator, units, starts[0])
         reached = -(deviance + constant) / 2
-    best, curvature = settle(objective, minimise(objective, starts), estimator.covariance.boundary)
+    rough = minimise(objective, starts, tolerance=1e-3).best()
+    if len(others := estimator.covariance.other_rates(rough.points[0])):
+        rough = minimise(objective, np.vstack([rough.points, others]), tolerance=1e-5).best()
+    best, curvature = settle(objective, minimise(objective, rough.points), estimator.covariance.boundary)
     profile = Profile(objective, best.points[0], curvature, slice(None))
-    return profile, Record(engine, bool(best.converged[0]), best.steps, reached)
+    return profile, Record(engine, bool(best.converged[0]), rough.steps + best.steps, reached)
 
 
 def _covariance_slopes(estimator: Gaussian, units: Products, profile: Profile) -> FloatArray:

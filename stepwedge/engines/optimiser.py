@@ -141,7 +141,7 @@ def settle(
         values, vectors = np.linalg.eigh(curvature)
         if values[0] > 1e-4:
             break
-        # Flat or curving down. The rate of a decay with no variance is flat, yet another rate may want some variance.
+        # Flat or curving down, so there may be lower ground to either side.
         ways = [sign * size * vectors[:, 0] for sign in (1, -1) for size in (0.01, 0.6)]
         starts = best.points + ways + 0.01 * (best.points == edge)
         again = minimise(lambda points, which: objective(points, 0 * which), starts).best()

@@ -13,11 +13,12 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from stepwedge.errors import StepwedgeError, suggestion
 from stepwedge.formula.encodings import ENCODINGS
-from stepwedge.trial.columns import Column, Labels, as_labels, as_variable, read_labels
+from stepwedge.trial.columns import Column, Labels, as_variable, read_labels
 from stepwedge.trial.table import find_column, match_column
 from stepwedge.trial.trial import Rows, Trial
 
 QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+MAX_COLUMNS = 2_000
 _CATEGORICAL = ("C", "factor")
 
 
@@ -32,7 +33,7 @@ class Categories:
 
 
 def _categories(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Categories:
-    labels = data if isinstance(data, Labels) else read_labels(pd.Series(data), "C()")
+    labels = data if isinstance(data, Labels) else read_labels(pd.Series(data), "C()", most=MAX_COLUMNS)
     return Categories(labels, contrasts, levels, spans_intercept)
 
 
@@ -152,7 +153,8 @@ def labels_of(name: str, trial: Trial, rows: Rows) -> Labels:
         return Labels(rows.period, calendar.labels if plain else calendar.texts)
     if name in rows.exposure:
         return Labels((rows.exposure[name] > 0).astype(np.int8), (0, 1))
-    return as_labels(rows.columns[name], name)
+    column = rows.columns[name]
+    return column if isinstance(column, Labels) else read_labels(column, name, most=MAX_COLUMNS)
 
 
 def values_of(name: str, trial: Trial, rows: Rows) -> Column:

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
-from stepwedge._arrays import FloatArray, IntArray, renumbered
+from stepwedge._arrays import Array, FloatArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, counted, listing
 from stepwedge.formula.encodings import CalendarTime, Encoding, Seen
-from stepwedge.formula.expressions import Categories, Expression, evaluate, labels_of
-from stepwedge.formula.syntax import MAX_COLUMNS
+from stepwedge.formula.expressions import MAX_COLUMNS, Categories, Expression, evaluate, labels_of
 from stepwedge.trial.columns import Labels, label_text, read_labels
 from stepwedge.trial.table import fold
 from stepwedge.trial.trial import Rows, Trial
@@ -30,29 +29,62 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Numeric:
+class _Evaluated:
+    """A factor that is the user's own code. Transforms such as bs() keep what they have learnt in `state`."""
+
     expression: Expression
-    fields: tuple[str, ...]
     state: dict[str, Any]
-    first: tuple[Rows, FloatArray] = field(repr=False)  # its value on the trial's own rows
+    _rowwise: list[bool] = field(default_factory=list, init=False, repr=False)  # found when first needed
+
+    def _evaluate(self, trial: Trial, rows: Rows) -> Array:
+        raise NotImplementedError
+
+    def on(self, trial: Trial, rows: Rows) -> Array:
+        """Code that looks at a whole column, as period - period.mean() does, would be wrong on changed rows."""
+        expression, own = self.expression, trial.rows
+        laid_out = {trial.roles.period, *trial.roles.treatments}.intersection(expression.variables)
+        unchanged = rows is own or (rows.columns is own.columns and not laid_out)
+        if not (unchanged or expression.column or expression.categorical_column or self._is_rowwise(trial)):
+            raise StepwedgeError(
+                f"{expression.name} depends on a whole column, so it cannot be worked out for other rows, periods or "
+                "conditions. Use center() or scale(), or write the constant as a number."
+            )
+        return self._evaluate(trial, rows)
+
+    def _is_rowwise(self, trial: Trial) -> bool:
+        if not self._rowwise:
+            whole = self._evaluate(trial, trial.rows)
+            ends = [int(whole.argmin() % len(trial.rows)), int(whole.argmax() % len(trial.rows))]
+            try:
+                alone = np.concatenate([self._evaluate(trial, trial.rows[[end]]) for end in ends], axis=-1)
+                self._rowwise.append(np.allclose(alone, whole[..., ends]))
+            except StepwedgeError:
+                self._rowwise.append(False)
+        return self._rowwise[0]
+
+
+@dataclass(frozen=True)
+class Numeric(_Evaluated):
+    fields: tuple[str, ...]
+    table: FloatArray = field(repr=False)  # its value on the trial's own rows
     spans_intercept: bool = False
 
     def names(self, reduced: bool) -> list[str]:
         return [self.expression.name + each for each in self.fields[reduced:]]
 
     def values(self, trial: Trial, rows: Rows, reduced: bool) -> Values:
-        if rows is self.first[0]:
-            return Values(self.first[1][reduced:])
-        value = evaluate(self.expression, trial, rows, self.state)
-        return Values(as_numbers(value, self.expression.name, rows)[1][reduced:])
+        return Values(self.on(trial, rows)[reduced:])
+
+    def _evaluate(self, trial: Trial, rows: Rows) -> FloatArray:
+        if rows is trial.rows:
+            return self.table
+        return as_numbers(evaluate(self.expression, trial, rows, self.state), self.expression.name, rows)[1]
 
 
 @dataclass(frozen=True)
-class Categorical:
-    expression: Expression
+class Categorical(_Evaluated):
     levels: tuple[Any, ...]
     contrasts: Any
-    state: dict[str, Any]
     spans_intercept: bool = True
 
     def _coding(self, reduced: bool) -> tuple[list[str], FloatArray]:
@@ -73,7 +105,7 @@ class Categorical:
     def names(self, reduced: bool) -> list[str]:
         return self._coding(reduced)[0]
 
-    def codes(self, trial: Trial, rows: Rows) -> IntArray:
+    def _evaluate(self, trial: Trial, rows: Rows) -> IntArray:
         """Each row's level, or -1 for one that the trial's own rows do not have."""
         labels = _categories(self.expression, trial, rows, self.state).labels
         if labels.levels == self.levels:
@@ -82,7 +114,7 @@ class Categorical:
         return labels.spread(np.array([known.get(fold(label_text(x)), -1) for x in labels.levels], np.int32), -1)
 
     def values(self, trial: Trial, rows: Rows, reduced: bool) -> Values:
-        codes = self.codes(trial, rows)
+        codes = self.on(trial, rows)
         if codes.min(initial=0) < 0:
             raise StepwedgeError(
                 f"{self.expression.name} has a missing or unknown level in row {rows.position[codes.argmin()] + 1}. "
@@ -178,10 +210,10 @@ def learn_factor(expression: Expression, trial: Trial, *, random: bool = False) 
             )
         if categories.levels is not None:
             levels = tuple(level for level in np.array(categories.levels, object).ravel() if level in levels)
-        return Categorical(expression, levels, categories.contrasts, state, bool(categories.spans_intercept))
+        return Categorical(expression, state, levels, categories.contrasts, bool(categories.spans_intercept))
     fields, table = as_numbers(value, expression.name, rows)
     spans = getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False)
-    return Numeric(expression, fields, state, (rows, table), spans)
+    return Numeric(expression, state, fields, table, spans)
 
 
 def observed_exposures(trial: Trial, name: str) -> tuple[int, ...]:

@@ -13,8 +13,9 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError
 from stepwedge.formula.encodings import Encoding
+from stepwedge.formula.expressions import MAX_COLUMNS
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Values, learn_factor
-from stepwedge.formula.syntax import MAX_COLUMNS, Term
+from stepwedge.formula.syntax import Term
 from stepwedge.trial.trial import Rows, Trial
 
 PIECE = 1 << 18  # numbers in one piece of a matrix: few enough to stay in the processor's cache
@@ -124,7 +125,7 @@ class Matrix:
 
     def knows(self, rows: Rows) -> BoolArray:
         """Which rows have only levels and exposure times that the matrix has columns for."""
-        known = [f.codes(self.trial, rows) >= 0 for f in self.factors if isinstance(f, Categorical)]
+        known = [f.on(self.trial, rows) >= 0 for f in self.factors if isinstance(f, Categorical)]
         for name, exposure in rows.exposure.items():
             known += [(exposure == 0) | encoding.covers(exposure, rows.period) for encoding in self.encodings(name)]
         return np.logical_and.reduce([np.ones(len(rows), bool), *known])

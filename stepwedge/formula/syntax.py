@@ -11,10 +11,10 @@ from itertools import pairwise
 import formulaic
 
 from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import QUOTED, Expression, compile_expression, quoted
+from stepwedge.formula.expressions import MAX_COLUMNS, QUOTED, Expression, compile_expression, quoted
 from stepwedge.trial.table import find_column, match_column
 
-MAX_CHARACTERS, MAX_NESTING, MAX_COLUMNS = 10_000, 50, 2_000
+MAX_CHARACTERS, MAX_NESTING = 10_000, 50
 
 Term = tuple[Expression, ...]  # a product of factors; the intercept has none
 

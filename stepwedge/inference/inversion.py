@@ -28,7 +28,7 @@ def interval_end(
 
     everyone = np.arange(count)
     near, at_near = estimate, np.full(count, np.nan)  # where all are extreme, as the observed statistic is zero
-    for multiple in (0.85, 1.2, 1.7, 3, 10, 100, 1e4):
+    for multiple in (0.85, 1.2, 1.6, 2.2, 3, 10, 100, 1e4):
         far = estimate + multiple * step
         at_far = statistics(far, everyone)
         if rejects(extreme(at_far)):

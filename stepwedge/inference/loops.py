@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence, Sized
+from functools import partial
 from typing import Any, TypeVar
 
 Piece = TypeVar("Piece", bound=Sized)
@@ -22,7 +23,9 @@ def run(work: Callable[[Piece], Any], pieces: Sequence[Piece], n_jobs: int | Non
 
     results = []
     with tqdm(total=sum(map(len, pieces)), desc=label, disable=None, delay=1, leave=False) as progress:
-        finished = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(work)(piece) for piece in pieces)
+        # Bound, not passed: joblib scatters large arguments over Dask's workers, where one lost worker loses them.
+        tasks = (delayed(partial(work, piece))() for piece in pieces)
+        finished = Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
         for result, piece in zip(finished, pieces):
             results.append(result)
             progress.update(len(piece))

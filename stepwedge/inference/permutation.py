@@ -99,13 +99,19 @@ class _Test:
         parts = [self.solution.estimator.summarise(replace(sample, response=response)) for sample in samples]
         return type(parts[0]).joined(parts)
 
+    def _start(self, nulls: FloatArray) -> Start:
+        """Most allocations show no effect. So the refits start from none, with the other terms taking up what is left."""
+        solution, unit = self.solution, self._unit_effects[0]
+        model, state = solution.model, solution.start.state.copy()
+        others = np.linalg.pinv(model.basis)[:, ~model.fixed.using(*self.sequences.exposure)]
+        left = unit @ (self.contrasts @ solution.coefficients - nulls)
+        state[: len(unit)] += others @ np.linalg.lstsq(others, left, rcond=None)[0] - left - unit @ nulls
+        return replace(solution.start, state=state)
+
     def statistics(self, nulls: FloatArray, which: IntArray) -> FloatArray:
         solution, table = self.solution, self.allocations.table[which]
         units, index = self._units(self._samples, nulls), table * table.shape[1] + np.arange(table.shape[1])
-        # Most allocations show no effect, so the refits start from none.
-        state = solution.start.state.copy()
-        state[: len(solution.coefficients)] -= self._unit_effects[0] @ self.contrasts @ solution.coefficients
-        start = replace(solution.start, state=state)
+        start = self._start(nulls)
         if self.statistic == "score":
             found = self._scores(units, index, nulls, start)
         else:
@@ -196,7 +202,7 @@ def permute(
         intervals = np.array([test.interval(number, nulls, level) for number in range(len(terms))])
         if np.isinf(intervals).any():
             notes.append(
-                warn("The test rejects no effect, however large, on one side or both, so the interval is open.")
+                warn("The interval is open: far from the estimate, the test never rejects or its refits fail.")
             )
     return Permuted(
         terms, test.contrasts @ solution.coefficients, statistics, intervals, allocations, (*notes, *too_few)

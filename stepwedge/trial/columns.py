@@ -70,7 +70,7 @@ def _natural_order(label: Any) -> tuple[Any, ...]:
     return 1, [int(part) if index % 2 else part for index, part in enumerate(parts)], text
 
 
-def read_labels(values: Any, name: str, *, keep_case: bool = False) -> Labels:
+def read_labels(values: Any, name: str, *, keep_case: bool = False, most: int | None = None) -> Labels:
     """Distinct values in their natural order, with spellings that differ by case or outer spaces merged."""
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -86,6 +86,8 @@ def read_labels(values: Any, name: str, *, keep_case: bool = False) -> Labels:
         codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise StepwedgeError(f"Column {name!r} holds lists or other containers. Give it one value a row.") from None
+    if most is not None and len(distinct) > 10 * most:  # tenfold, as spellings may yet be merged
+        raise StepwedgeError(f"Column {name!r} has {len(distinct):,} different values, and the limit here is {most:,}.")
     return _merge_spellings(Labels(codes.astype(np.int32), tuple(distinct)), name, keep_case)
 
 
@@ -119,11 +121,6 @@ def read_column(series: pd.Series, name: str) -> Column:
     if series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan) if series.dtype != float else series.to_numpy()
     return read_labels(series, name)
-
-
-def as_labels(column: Column, name: str) -> Labels:
-    """The column as categories, as inside C()."""
-    return column if isinstance(column, Labels) else read_labels(column, name)
 
 
 def level_numbers(labels: Labels) -> FloatArray:

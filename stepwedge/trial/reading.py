@@ -13,6 +13,7 @@ from stepwedge.trial.calendar import Calendar, read_calendar
 from stepwedge.trial.columns import Labels, is_missing, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
 from stepwedge.trial.rollout import Rollout
+from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import match_column, role_column
 from stepwedge.trial.trial import Roles, Rows, Trial
 
@@ -101,7 +102,7 @@ def read_trial(
 
 
 def _read_periods(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray]:
-    labels = read_labels(series, name)
+    labels = read_labels(series, name, most=MAX_PERIODS)
     ordered = labels.declared and series.dtype.ordered
     labels = labels if ordered else labels.used()
     if not labels.levels:

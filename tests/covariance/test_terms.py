@@ -72,6 +72,6 @@ def test_refusals(formula, rows, options, message):
 
 def test_the_limit_on_random_effects():
     data = random_trial(0, clusters=3, people=2001, missing=0)
-    with pytest.raises(sw.StepwedgeError, match="2,000.*individual="):
+    with pytest.raises(sw.StepwedgeError, match=r"2,000.*individual="):
         sw.fit(f"{USUAL} + (1|cluster/person)", data)
     assert np.isfinite(sw.fit(f"{USUAL} + (1|cluster/person)", data, individual="person").llf)

@@ -93,3 +93,22 @@ def test_refusals(terms, call, message):
 def test_extrapolation_warns():
     with pytest.warns(sw.StepwedgeWarning, match="extrapolation"):
         fitted("time_on_treatment(treatment, 'linear')").effect(exposure=9)
+
+
+@pytest.mark.parametrize(
+    ("terms", "call"),
+    [
+        ("treatment + I(period - period.mean())", lambda fit: fit.time_effects()),
+        ("treatment + C(period > period.median())", lambda fit: fit.time_effects()),
+        ("I(treatment / treatment.std()) + period", lambda fit: fit.effect()),
+        ("treatment + period + I(age - np.mean(age))", lambda fit: fit.predict(DATA[:3])),
+    ],
+)
+def test_code_that_sees_a_whole_column_is_not_applied_to_other_rows(terms, call):
+    with pytest.raises(sw.StepwedgeError, match="whole column"):
+        call(sw.fit(f"y ~ {terms}", DATA))
+
+
+def test_such_code_is_sound_on_the_trials_own_covariates():
+    fit = fitted("treatment * I(age - age.mean())")
+    assert fit.effect().estimate[0] == approx(fit.params["treatment"])

@@ -64,7 +64,7 @@ def test_hidden_sequences_need_start():
     data = load("few_clusters")
     data["start"] = data.period.where(data.treatment == 1).groupby(data.cluster).transform("min")
     data = data[(data.cluster != 3) | (data.period != data.start)]
-    with pytest.raises(sw.StepwedgeError, match="cluster 3.*start="):
+    with pytest.raises(sw.StepwedgeError, match=r"cluster 3.*start="):
         sw.fit(f"y {USUAL}", data).permutation_test()
     result = sw.fit(f"y {USUAL}", data, start="start").permutation_test()
     assert result.tidy().n_permutations[0] == 720
@@ -78,7 +78,7 @@ def test_hidden_sequences_need_start():
         (f"y {USUAL}", "estimate", {}),
         ("y ~ delayed(treatment, [0.5]) + C(period)", "score", {"model": "random_intervention"}),
         (f"event {USUAL}", "score", {"family": "binomial"}),
-        (f"event {USUAL}", "wald", {"family": "binomial", "method": "gee"}),
+        (f"event {USUAL}", "wald", {"family": "binomial", "method": "gee", "model": "independence"}),
     ],
 )
 def test_the_interval_ends_where_the_verdict_changes(formula, statistic, options):

@@ -194,3 +194,12 @@ def test_the_cluster_is_the_outermost_bar():
     data = load("few_clusters")
     found = numbers(f"{USUAL} + (1|clinic:period) + (1|clinic)", data.rename(columns={"cluster": "clinic"}))
     assert found == approx(numbers(USUAL, data, model="nested_exchangeable"), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "period", "limit"), [(USUAL, "age", "1,000"), (f"{USUAL} + C(age)", "period", "2,000")]
+)
+@pytest.mark.parametrize("people", [80, 1000])
+def test_limits_on_periods_and_levels(formula, period, limit, people):
+    with pytest.raises(sw.StepwedgeError, match=limit):
+        sw.fit(formula, random_trial(0, people=people), period=period)

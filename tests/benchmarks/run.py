@@ -1,0 +1,225 @@
+"""Time stepwedge and its peers on the same trials in one run, and check that their answers agree.
+
+    python tests/benchmarks/run.py [WORKLOAD ...]
+
+The peers are R with lme4, lmerTest, glmmTMB and geepack, and from PyPI mixedlm and mixedlm-rs. One that is not
+installed is reported as such. Everything runs on one thread. The exit status is 1 if any answers disagree.
+"""
+
+import os
+
+os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1"))
+
+import importlib
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import stepwedge as sw
+from stepwedge.inference.allocations import Allocations
+from stepwedge.inference.options import Loop
+
+TERMS = "~ treatment + C(period) + age"
+SIZES = {"small": (24, 5, 100), "large": (100, 11, 200)}
+
+
+def make_trial(clusters, periods, people):
+    rng = np.random.default_rng(1)
+    cluster, period, person = np.indices((clusters, periods, people)).reshape(3, -1)
+    treatment, age = 1 * (period > cluster * (periods - 1) // clusters), rng.normal(size=len(cluster))
+    lags = np.abs(np.subtract.outer(range(periods), range(periods)))
+    cells = rng.multivariate_normal(np.zeros(periods), 0.03 + 0.04 * 0.5**lags, clusters)
+    linear = 0.2 * treatment + 0.05 * period + 0.3 * age + cells[cluster, period]
+    y = linear + 0.6 * rng.normal(size=(clusters, people))[cluster, person] + 0.8 * rng.normal(size=len(age))
+    columns = {"cluster": cluster + 1, "period": period + 1, "treatment": treatment, "age": age, "y": y}
+    return pd.DataFrame(columns).assign(individual=person, event=rng.binomial(1, 1 / (1 + np.exp(1 - linear))))
+
+
+@cache
+def trial(size):
+    return make_trial(*SIZES[size])
+
+
+def timed(work):
+    """The best of up to five runs, stopping once ten seconds have been spent, and the answer."""
+    times = []
+    while len(times) < 5 and sum(times) < 10:
+        start = time.perf_counter()
+        answer = work()
+        times.append(time.perf_counter() - start)
+    return min(times), np.array(answer, float)
+
+
+@cache
+def in_r(workload, size):
+    with tempfile.TemporaryDirectory() as folder:
+        trial(size).to_csv(data := Path(folder, "trial.csv"), index=False)
+        received = 3 - np.arange(24) // 6  # the package numbers sequences from the latest start
+        starts = 5 - Allocations.of(received, 0 * received, Loop(999, 1, None)).table
+        pd.DataFrame(starts).to_csv(allocations := Path(folder, "allocations.csv"), index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), workload, data, allocations]
+        seconds, *answer = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+    return seconds, np.array(answer)
+
+
+def ours(outcome="y", **options):
+    def work(data):
+        table = sw.fit(f"{outcome} {TERMS}", data, **options).tidy().set_index("term")
+        return table.loc["treatment", ["estimate", "std_error"]]
+
+    return work
+
+
+def our_permutations(data):
+    fit = sw.fit(f"y {TERMS}", data, model="nested_exchangeable", engine="native")
+    wald = fit.permutation_test(reps=999, seed=1)._statistics.treatment.to_numpy()
+    return np.abs(wald).mean(), wald.std(ddof=1)
+
+
+def statsmodels_like(module, data, nested=True):
+    cells = {"vc_formula": {"cell": "0 + C(period)"}} if nested else {}
+    result = (
+        importlib.import_module(module).mixedlm(f"y {TERMS}", data, groups="cluster", re_formula="1", **cells).fit()
+    )
+    return result.params["treatment"], result.bse["treatment"]
+
+
+def in_mixedlm(data):
+    import mixedlm
+
+    data = data.assign(period=data.period.astype(str), cell=100 * data.cluster + data.period)
+    table = mixedlm.lmer("y ~ treatment + period + age + (1|cluster) + (1|cell)", data).tidy().set_index("term")
+    return table.loc["treatment"].filter(regex="estimate|std")
+
+
+def statsmodels_nested(data):
+    import statsmodels.api as sm
+
+    options = {"cov_struct": sm.cov_struct.Nested(), "dep_data": "0 + period", "family": sm.families.Binomial()}
+    result = sm.GEE.from_formula(f"event {TERMS}", "cluster", data, **options).fit()
+    return result.params["treatment"], result.bse["treatment"]
+
+
+NATIVE = ours(model="nested_exchangeable", engine="native")
+GEE = {"family": "binomial", "method": "gee", "se": "robust"}
+PYTHON_PEERS = {
+    "statsmodels MixedLM": partial(statsmodels_like, "statsmodels.formula.api"),
+    "mixedlm": in_mixedlm,
+    "mixedlm-rs": partial(statsmodels_like, "mixedlm_rs"),
+}
+# Workload, size, our call, the peer's name, the peer (a workload of peers.R, or a function), and the target ratio.
+COMPARISONS = [
+    ("nested, native", "small", NATIVE, "lmerTest", "nested", 8),
+    ("nested, native", "large", NATIVE, "lmerTest", "nested", 50),
+    *(("nested, native", size, NATIVE, name, peer, 1) for size in SIZES for name, peer in PYTHON_PEERS.items()),
+    # mixedlm-rs has no nested model, so it is also met on the one that it has.
+    *(
+        (
+            "Hussey-Hughes, native",
+            size,
+            ours(engine="native"),
+            "mixedlm-rs",
+            partial(statsmodels_like, "mixedlm_rs", nested=False),
+            1,
+        )
+        for size in SIZES
+    ),
+    ("nested, default", "small", ours(model="nested_exchangeable"), "lmerTest", "nested", 1),
+    ("nested, default", "large", ours(model="nested_exchangeable"), "lmerTest", "nested", 5),
+    *(("decay", size, ours(model="exponential_decay"), "glmmTMB", "decay", 10) for size in SIZES),
+    *(
+        ("cohort", size, ours(model="block_exchangeable", individual="individual"), "lmerTest", "cohort", 10)
+        for size in SIZES
+    ),
+    ("logistic", "small", ours("event", family="binomial", model="nested_exchangeable"), "glmer", "logistic", 10),
+    ("gee, exchangeable", "small", ours("event", **GEE), "geepack", "gee", 100),
+    (
+        "gee, nested",
+        "small",
+        ours("event", model="nested_exchangeable", **GEE),
+        "statsmodels Nested",
+        statsmodels_nested,
+        20,
+    ),
+    ("permutations", "small", our_permutations, "lme4", "permutations", 100),
+]
+
+
+def compare(chosen):
+    agreed = True
+    print("| workload | trial | stepwedge (s) | peer | peer (s) | ratio | target | difference |\n" + "|---" * 8 + "|")
+    for workload, size, work, name, peer, target in COMPARISONS:
+        if not chosen(workload):
+            continue
+        seconds, answer = timed(partial(work, trial(size)))
+        try:
+            theirs, expected = in_r(peer, size) if isinstance(peer, str) else timed(partial(peer, trial(size)))
+        except (ImportError, OSError, NotImplementedError, subprocess.CalledProcessError) as error:
+            print(f"| {workload} | {size} | {seconds:.3g} | {name} | not run: {type(error).__name__} | | {target} | |")
+            continue
+        # The larger gap, in the estimate or its standard error, as a share of that error.
+        difference = np.abs(answer - expected).max() / expected[1]
+        agreed &= difference < 0.02
+        verdict = f"{target}{' (missed)' * bool(theirs / seconds < target)}"
+        cells = f"{seconds:.3g} | {name} | {theirs:.3g} | {theirs / seconds:.1f} | {verdict} | {difference:.2%}"
+        print(f"| {workload} | {size} | {cells} |", flush=True)
+    return agreed
+
+
+def scale():
+    print("\n| rows | seconds | seconds per million | peak extra memory / frame |\n" + "|---" * 4 + "|")
+    for people in (1_000, 3_000, 10_000):
+        data = make_trial(100, 10, people).iloc[:, :5].copy()
+        seconds = timed(partial(NATIVE, data))[0]
+        tracemalloc.start()
+        NATIVE(data)
+        peak = tracemalloc.get_traced_memory()[1] / data.memory_usage().sum()
+        tracemalloc.stop()
+        print(f"| {len(data):,} | {seconds:.2f} | {seconds / len(data) * 1e6:.2f} | {peak:.2f} |", flush=True)
+
+
+def alone():
+    design, plan = sw.Design.stepped([6] * 4), {"effect": 0.2, "n": 100, "sd": 1, "icc": 0.05}
+    large = sw.fit(f"y {TERMS}", trial("large"), model="nested_exchangeable", engine="native")
+    jobs = {
+        "Kenward-Roger, large": lambda: large.with_inference(se="kr").effect().df,
+        "CR2, large": lambda: large.with_inference(se="cr2").effect().df,
+        "one power calculation": lambda: sw.power(design, **plan).tidy().power,
+        "1,000 small Hussey-Hughes trials, simulated and fitted": lambda: len(
+            sw.evaluate(design, analyses={"": {}}, seed=1, n_jobs=1, **plan).tidy()
+        ),
+        "stepwedge --help": lambda: (
+            subprocess.run([sys.executable, "-m", "stepwedge", "--help"], capture_output=True, check=True).returncode
+        ),
+    }
+    if (path := Path(__file__).parents[3] / "shared" / "trials" / "heart_health_now.csv").exists():
+        formula, data = "cbind(screened, patients - screened) ~ treated + early + C(quarter)", pd.read_csv(path)
+        options = {"cluster": "site_id", "period": "quarter", "treatment": "treated", "model": "nested_exchangeable"}
+        for method in ("mixed", "gee"):
+            jobs[f"Heart Health Now, nested, {method}"] = lambda m=method: (
+                sw.fit(formula, data, method=m, **options).bse
+            )
+    print("\n| workload | seconds |\n|---|---|")
+    for name, work in jobs.items():
+        print(f"| {name} | {timed(work)[0]:.3g} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+
+    def chosen(name):
+        return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
+
+    agreed = compare(chosen)
+    for part in (scale, alone):
+        if chosen(part.__name__):
+            part()
+    sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error.")
