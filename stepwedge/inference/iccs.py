@@ -42,12 +42,17 @@ def _named(solution: Solution, scale: str) -> Named:
 
 
 def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:
-    return {name: float(value[0]) for name, value in _named(solution, scale)(solution.parameters[None]).items()}
+    return _estimates(_named(solution, scale), solution)
+
+
+def _estimates(named: Named, solution: Solution) -> dict[str, float]:
+    """Rounded, so that a ratio of two equal correlations is 1 and not just above it."""
+    return {name: round(float(value[0]), 14) for name, value in named(solution.parameters[None]).items()}
 
 
 def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
     named, level = _named(solution, scale), proportion("level", level)
-    estimates = {name: float(value[0]) for name, value in named(solution.parameters[None]).items()}
+    estimates = _estimates(named, solution)
     interval = _jackknife_interval if solution.working else _profile_interval
     rows = [(name, value, *interval(solution, named, name, value, level)) for name, value in estimates.items()]
     table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])

@@ -86,10 +86,9 @@ def our_permutations(data):
 
 def statsmodels_like(module, data, nested=True):
     cells = {"vc_formula": {"cell": "0 + C(period)"}} if nested else {}
-    result = (
-        importlib.import_module(module).mixedlm(f"y {TERMS}", data, groups="cluster", re_formula="1", **cells).fit()
-    )
-    return result.params["treatment"], result.bse["treatment"]
+    model = importlib.import_module(module).mixedlm(f"y {TERMS}", data, groups="cluster", re_formula="1", **cells)
+    result, at = model.fit(), list(model.exog_names).index("treatment")
+    return np.asarray(result.params)[at], np.asarray(result.bse)[at]
 
 
 def in_mixedlm(data):
@@ -105,7 +104,8 @@ def statsmodels_nested(data):
 
     options = {"cov_struct": sm.cov_struct.Nested(), "dep_data": "0 + period", "family": sm.families.Binomial()}
     result = sm.GEE.from_formula(f"event {TERMS}", "cluster", data, **options).fit()
-    return result.params["treatment"], result.bse["treatment"]
+    at = list(result.model.exog_names).index("treatment")
+    return np.asarray(result.params)[at], np.asarray(result.bse)[at]
 
 
 NATIVE = ours(model="nested_exchangeable", engine="native")
