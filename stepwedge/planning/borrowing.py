@@ -27,6 +27,7 @@ def borrow(given: Assumptions, layout: Layout) -> Assumptions:
         )
     if not solution.record.converged:
         warn("The fit in variances= did not converge, so do not rely on its variances.")
+    _check_rows(fit)
     planned = given.family or ("binomial" if len(layout.formula.response) == 2 else None)
     planned = planned or (family.name if given.sd is None else "gaussian")
     names, iccs = _new_names(fit, layout), icc_estimates(solution)
@@ -55,6 +56,22 @@ def borrow(given: Assumptions, layout: Layout) -> Assumptions:
     if given.baseline is None and (planned == family.name or gaussian):
         changes["baseline"] = _control_mean(fit)
     return replace(given, **changes, source=source)
+
+
+def _check_rows(fit: Fit) -> None:
+    """A plan has people in clusters, and nothing else."""
+    person = (fit._model.trial.roles.individual,)
+    for term in fit._model.random.terms:
+        if term.grouping.columns not in ((), person):
+            raise StepwedgeError(
+                f"The fit in variances= has groups within its clusters, {term.text}, and a plan has only people. "
+                f"If they are people, fit again with individual={term.grouping.columns[-1]!r}; otherwise without them."
+            )
+    if fit._model.formula.offsets:
+        warn(
+            "The fit in variances= has an offset, and its correlations are those of whole rows. So n= counts rows "
+            "like the fit's, and baseline= is the mean of such a row."
+        )
 
 
 def _new_names(fit: Fit, layout: Layout) -> dict[str, str]:
@@ -106,7 +123,7 @@ def _working_correlations(fit: Fit, iccs: dict[str, float]) -> dict[str, float]:
 
 
 def _control_mean(fit: Fit) -> float:
-    """Per person and, with an offset, at the mean of what it measures."""
+    """The mean outcome under control."""
     response, rows = fit._model.response, fit._model.trial.rows
     control = ~np.any([exposure > 0 for exposure in rows.exposure.values()], axis=0)
     return float(np.average(response.mean, weights=response.size * (control | ~control.any())))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepwedge.engines.families import Family
 from stepwedge.errors import StepwedgeError, proportion
 from stepwedge.inference.loops import run
 from stepwedge.inference.options import Loop
@@ -39,7 +40,7 @@ def evaluate(
     analyses : dict, optional
         Names, each with a dict of `fit`'s arguments, which may include "formula" and `Fit.effect`'s "exposure". The
         formula, model, family and link default to those simulated, and analyses that differ only in their inference
-        share one fit. The default is the one analysis ``{}``.
+        share one fit. The default is the simulated model alone, by GEE where the effect is population-averaged.
 
         An analysis may also be a function from the data to a table with `term` and any of `estimate`, `std_error`,
         `p_value`, `conf_low`, `conf_high` and `truth`. ``data.attrs["seed"]`` is a seed for its own use.
@@ -69,7 +70,9 @@ def evaluate(
     if loop.reps > MAX_REPS:
         raise StepwedgeError(f"reps={reps!r} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
-    chosen = read_analyses({"as simulated": {}} if analyses is None else analyses, scenario, 1 - alpha)
+    marginal = scenario.family != Family("gaussian", "identity") and not scenario.variation.conditional
+    default = {"as simulated": {"method": "gee" if marginal else "mixed"}}
+    chosen = read_analyses(default if analyses is None else analyses, scenario, 1 - alpha)
     if not any(each.uses_window for each in chosen):
         scenario.require_window()
     seeds = (np.random.SeedSequence(loop.seed).generate_state(loop.reps, np.uint64) >> np.uint64(1)).tolist()

@@ -41,7 +41,7 @@ def read_formula(text: Any, names: tuple[str, ...]) -> Formula:
         if " is not in the data." not in str(error):
             raise
         raise StepwedgeError(
-            f"{str(error).replace('in the data', 'in the design')} {only}. "
+            f"{str(error).partition(' The columns are')[0].replace('in the data', 'in the design')} {only}. "
             "Leave covariates out, and give the variances that remain after adjusting for them."
         ) from None
     if formula.offsets or {"y", "individual"} & set(formula.covariates) or "y" in formula.groups:
@@ -92,7 +92,7 @@ class Layout:
                 f"{clusters:,} clusters × {periods:,} periods² is over the limit of {MAX_COVARIANCES:,}. "
                 "Use fewer, longer periods."
             )
-        text = default_formula(pattern.names) if text is None else text
+        text = default_formula(pattern.names, time=periods > 1) if text is None else text
         formula = read_formula(text, pattern.names)
         return cls(pattern, text, formula, Matrix.of(formula.terms, cell_trial(pattern)))
 

@@ -61,6 +61,11 @@ def covariance_of_means(scenario: Scenario) -> FloatArray:
     # Two periods share the people of the smaller, less those who churn.
     overlap = np.where(eye, 1.0, 1 - scenario.churn) / np.maximum(sizes[:, :, None], sizes[:, None])
     spread = np.sqrt(scenario.variance(mean)) / scenario.family.slope(mean) * observed
+    if spread.max() > 1e5 * spread[observed].min():
+        raise StepwedgeError(
+            f"effect= and baseline= give means from {mean.min():.3g} to {mean.max():.3g}, which is too extreme to "
+            f"calculate with. The effect is on the scale of the {scenario.family.link} link."
+        )
     covariance = (variation.shared + variation.own * overlap) * outer(spread, spread)
     return covariance + eye * ~observed[..., None] * covariance.max()
 

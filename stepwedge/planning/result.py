@@ -109,10 +109,10 @@ class Power(Printable):
         names += [name for name in table if name not in (*names, "power")]
         formats = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {"term": str}
         columns = [[name, *map(formats.get(name, wording.figure), table[name])] for name in names]
-        columns.append(["power", *map("{:.1%}".format, table.power)])
+        columns.append(["power", *map(wording.percent, table.power)])
         notes = list(self._notes)
         if self._with_few:
-            columns.append(["with t", *("-" if np.isnan(each) else f"{each:.1%}" for each in self._with_few)])
+            columns.append(["with t", *("-" if np.isnan(each) else wording.percent(each) for each in self._with_few)])
             notes.append(
                 f"With under {FEW_CLUSTERS} clusters the analysis is likely to use a t test. 'with t' is the power "
                 "with df='clusters', which is the safer figure."

@@ -92,8 +92,8 @@ def _people(plan: Plan, target: float) -> Plan:
 
     if (ceiling := sized(MAX_SIZE).power.min()) < target:
         raise StepwedgeError(
-            f"No cluster size reaches a power of {target:.1%}: with {plan.n_clusters} clusters the ceiling is "
-            f"{ceiling:.1%} ({ceiling:.4f}), however many people there are. Add clusters (solve='clusters') or periods."
+            f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
+            f"{ceiling:.1%}, however many people there are. Add clusters (solve='clusters') or periods."
         )
     return sized(_smallest(lambda n: sized(n).power.min() >= target, 1, MAX_SIZE))
 
@@ -112,7 +112,9 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
 
     least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)
     if not reaches(most):
-        raise StepwedgeError(f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {target:.1%}. Check effect=.")
+        raise StepwedgeError(
+            f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%. Check effect=."
+        )
     rows = np.repeat(unit, _smallest(reaches, least, most))
     found = Scenario.of(Layout.of(pattern.take(rows), scenario.layout.text), scenario.given, scenario.sizes[rows])
     return Plan(found, ESTIMATORS[estimator](found), plan.test)
@@ -146,5 +148,5 @@ def _effect(plan: Plan, target: float) -> Plan:
             if (pace := pace / 2) < 1e-3:
                 break
     raise StepwedgeError(
-        f"No effect that this outcome allows reaches a power of {target:.1%} in this direction. Add people or clusters."
+        f"No possible effect in this direction reaches a power of {100 * target:g}%. Add people or clusters."
     )

@@ -31,6 +31,10 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if value % 1 == 0 and abs(value) < 1e12 else f"{value:.4g}"
 
 
+def percent(power: float) -> str:
+    return "over 99.9%" if power > 0.999 else f"{power:.1%}"
+
+
 def _named(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {figure(value)}" for name, value in values.items())
 
@@ -110,7 +114,7 @@ def _target(plan: Plan, index: int) -> str:
     size = figure(value if family.link == "identity" else np.exp(value))
     term = f" for {plan.terms[index]}" * (len(plan.scenario.truths) > 1)
     article = "an" if name[0] == "o" else "a"
-    return f"{plan.power[index]:.1%} power to detect {article} {name} of {size}{term} ({estimand(plan, index)})"
+    return f"{percent(plan.power[index])} power to detect {article} {name} of {size}{term} ({estimand(plan, index)})"
 
 
 def _curves(plan: Plan) -> list[str]:

@@ -63,6 +63,14 @@ def test_counts_keep_their_overdispersion(arguments):
     assert error(variances=fit, n=30, effect=0) == pytest.approx(fit.effect().std_error[0], rel=0.08)
 
 
+def test_rows_that_are_not_people():
+    data = trial(family="poisson", baseline=4, icc=0.1, iac=0.2).assign(days=2)
+    with pytest.raises(sw.StepwedgeError, match="fit again with individual='individual'"):
+        error(variances=sw.fit(f"{FORMULA} + (1|cluster/individual)", data))
+    with pytest.warns(sw.StepwedgeWarning, match="n= counts rows"):
+        error(variances=sw.fit(f"{FORMULA} + offset(log(days))", data, family="poisson"))
+
+
 def test_a_negative_working_correlation_becomes_zero():
     data = trial(sd=1, icc=0)
     data["y"] -= 0.5 * data.groupby("cluster").y.transform("mean")

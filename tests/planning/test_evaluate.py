@@ -90,6 +90,8 @@ def test_an_effect_on_another_scale_is_not_taken_for_the_truth():
     with pytest.warns(sw.StepwedgeWarning, match="cluster-specific odds ratio"):
         table = sw.evaluate(DESIGN, analyses={"mixed": {}, "linear": {"family": "gaussian"}}, **inputs).tidy()
     assert table.truth.isna().tolist() == [False, True]
+    default, gee = (sw.evaluate(DESIGN, analyses=each, **inputs).tidy() for each in (None, {"gee": {"method": "gee"}}))
+    assert default.estimate[0] == gee.estimate[0]
 
 
 def test_functions_give_joint_tests_permutations_and_iccs():

@@ -149,6 +149,11 @@ def test_a_size_of_zero_is_an_unobserved_cell():
     )
 
 
+@pytest.mark.filterwarnings("error")
+def test_one_period_needs_no_time_effect():
+    assert "over 99.9%" in sw.power(sw.Design.parallel([9, 9]), **PLAIN | {"effect": 9}).paragraph()
+
+
 def test_words_come_from_the_inputs():
     inputs = {"n": 30, "family": "binomial", "baseline": 0.3, "icc": 0.02, "iac": 0.25, "churn": 0.4}
     result = sw.power(DESIGN, effect=np.log(0.6), **inputs)
@@ -203,6 +208,7 @@ def test_words_come_from_the_inputs():
         ({"estimator": "within_cluster", "formula": "y ~ time_on_treatment(treatment)"}, "constant or delayed"),
         ({"design": sw.Design([[0, 0], [0, 0]])}, "nothing to compare"),
         ({"design": sw.Design.crossover([2, 2], 3), "effect": lambda s: s}, "one-way switch"),
+        ({"sd": None, "family": "binomial", "baseline": 0.1, "icc": 0, "effect": -40}, "too extreme"),
         ({"design": [6, 6]}, "is a Design"),
     ],
 )

@@ -66,8 +66,8 @@ def test_the_ceiling_is_given():
         ({"effect": 1, "power": 0.01}, "above alpha"),
         ({"effect": 1, "decai": 0.5}, "Did you mean 'decay'"),
         ({"effect": 0, "n": 10, "solve": "clusters"}, "Even 10,000 clusters"),
-        ({"n": 2, "solve": "effect", "direction": "decrease", "link": "identity"}, "No effect"),
-        ({"n": 2, "solve": "effect", "direction": "decrease"}, "No effect"),
+        ({"n": 2, "solve": "effect", "direction": "decrease", "link": "identity"}, "No possible effect"),
+        ({"n": 2, "solve": "effect", "direction": "decrease"}, "No possible effect"),
     ],
 )
 def test_refusals(inputs, message):
