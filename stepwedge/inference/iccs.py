@@ -10,6 +10,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
+from stepwedge.inference.fisher import fisher_interval
 from stepwedge.inference.profile import profile_end
 from stepwedge.inference.quadrature import ObservedScale
 from stepwedge.inference.wald import t_quantile
@@ -78,17 +79,8 @@ def _profile_interval(solution: Solution, named: Named, name: str, value: float,
 
 
 def _jackknife_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
-    """A t interval on Fisher's z scale. A ratio such as the CAC is no correlation, and gets a plain one."""
     assert solution.replicates is not None
-    replicates = named(solution.replicates)[name]
-    margin = float(t_quantile(max(len(replicates) - 2, 1), level) * np.sqrt((len(replicates) - 1) * replicates.var()))
-    if name in ("cac", "iac") or not abs(value) < 1:
-        low, high = value - margin, value + margin
-    else:
-        low, high = np.tanh(np.arctanh(value) + np.array([-1, 1]) * margin / (1 - value**2))
-    if name in ("cac", "iac", "decay"):
-        return (max(low, min(value, 0.0)), min(high, max(value, 1.0))) if margin > 0 else (0.0, 1.0)
-    return low, high
+    return fisher_interval(solution, name, value, named(solution.replicates)[name], level)
 
 
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:

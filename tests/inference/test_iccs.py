@@ -86,15 +86,22 @@ def test_marginal_effects_and_their_errors_equal_a_direct_calculation():
         assert row.std_error**2 == approx(gradient @ solution.joint_covariance @ gradient, rel=1e-4)
 
 
-def test_gee_intervals_are_symmetric_on_fishers_scale_and_near_a_full_jackknife():
-    data, options = load("cross_sectional"), {"method": "gee", "family": "binomial", "engine": "native"}
-    row = sw.fit("event ~ treatment + C(period)", data, **options).icc().iloc[0]
-    dropped = [
-        sw.fit("event ~ treatment + C(period)", data[data.cluster != c], **options).icc().estimate[0]
-        for c in range(1, 25)
-    ]
-    margin = stats.t.ppf(0.975, 22) * np.sqrt(23 * np.var(np.arctanh(dropped)))
-    assert np.arctanh([row.conf_low, row.conf_high]) - np.arctanh(row.estimate) == approx([-margin, margin], rel=0.1)
+def test_a_gee_interval_is_on_fishers_intraclass_scale():
+    """With equal clusters of n, z has a variance of n / (2 (n - 1) clusters) in normal theory, which is the floor."""
+    row = sw.fit("y ~ treatment + C(period)", random_trial(1, missing=0), method="gee").icc().iloc[0]
+    low, middle, high = (np.log((1 + 19 * rho) / (1 - rho)) / 2 for rho in (row.conf_low, row.estimate, row.conf_high))
+    assert high - middle == approx(middle - low)
+    assert high - middle == approx(stats.t.ppf(0.975, 6) * np.sqrt(20 / (2 * 19 * 8)))
+
+
+def test_gee_intervals_hold_their_level_with_few_clusters():
+    """On the arctanh scale, with the jackknife alone, they covered 70% of the time."""
+    plan = {"effect": 0, "n": [10, 20, 40] * 2, "sd": 1, "icc": 0.05, "reps": 100, "seed": 1}
+
+    def interval(data):
+        return sw.fit("y ~ treatment + C(period)", data, method="gee", engine="native").icc()[:1].assign(truth=0.05)
+
+    assert sw.evaluate(sw.Design.stepped([2] * 3), analyses={"": interval}, **plan).tidy().coverage[0] >= 0.88
 
 
 def test_the_latent_scale_is_for_logistic_mixed_models():
