@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stepwedge.planning.sample_size import sample_size
     from stepwedge.planning.simulate import simulate
     from stepwedge.results.compare import compare
+    from stepwedge.results.describe import describe
     from stepwedge.results.fit import Fit
     from stepwedge.results.randomisation import cluster_level
     from stepwedge.trial.files import read
@@ -27,6 +28,7 @@ __all__ = [
     "cluster_level",
     "compare",
     "datasets",
+    "describe",
     "evaluate",
     "fit",
     "power",
@@ -42,6 +44,7 @@ _HOMES = {
     "cluster_level": "results.randomisation",
     "compare": "results.compare",
     "evaluate": "planning.evaluate",
+    "describe": "results.describe",
     "fit": "api",
     "power": "planning.power",
     "read": "trial.files",

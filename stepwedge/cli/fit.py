@@ -118,6 +118,10 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         raise StepwedgeError(f"{unused[0]}= goes with --permutation-test.")
     if form == "csv" and show and options["permutation_test"]:
         raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
+    if report is not None:
+        from stepwedge.results.report import checked_path, write_report
+
+        checked_path(report)
 
     arguments = source.trial_arguments(options) | source.taken(options, *_MODEL)
     arguments |= loop if arguments.get("se") == "bootstrap" or not permutes else {}
@@ -131,17 +135,17 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         names = dict.fromkeys([*_ALWAYS, show or "tidy", "permutation_test" if permuted else "tidy"])
         parts = {name: output.rows(tables[name]()) for name in names}
         output.write_json(parts | {"glance": parts["glance"][0]})
-    elif form == "csv":
-        output.write_csv(tables[show or ("permutation_test" if permuted else "effect" if estimand else "tidy")]())
+    elif form == "csv" or show:
+        output.write_table(
+            tables[show or ("permutation_test" if permuted else "effect" if estimand else "tidy")](), form
+        )
     else:
-        click.echo(output.table_text(tables[show]()) if show else _summary(result, estimand, **scale))
+        click.echo(_summary(result, estimand, **scale))
     if form != "text" or show:
         _tell_notes(result)
     if permuted:
         _show_permutation(result, permuted, form, scale["exponentiate"])
-    if report:
-        from stepwedge.results.report import write_report
-
+    if report is not None:
         write_report(result, report, level=level, command=click.get_current_context().meta["typed"], **loop, **strata)
         output.tell("Report", report)
 

@@ -111,11 +111,14 @@ def write_json(parts: Mapping[str, Any]) -> None:
     click.echo(json.dumps(parts, indent=2, allow_nan=False, default=str))
 
 
-def table_text(table: "pd.DataFrame") -> str:
-    """Any table as aligned text."""
+def write_table(table: "pd.DataFrame", form: str) -> None:
+    """Any table, as CSV or as aligned text."""
     from stepwedge.results.text import aligned, printable
 
     def cell(value: Any) -> str:
         return "-" if value != value else f"{value:.4g}" if isinstance(value, float) else printable(str(value))
 
-    return "\n".join(aligned([list(map(str, table.columns)), *table.astype(object).map(cell).to_numpy().tolist()]))
+    if form == "csv":
+        write_csv(table)
+    else:
+        click.echo("\n".join(aligned([list(table.columns), *table.astype(object).map(cell).to_numpy().tolist()])))

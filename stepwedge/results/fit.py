@@ -23,6 +23,7 @@ from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call, restore
 from stepwedge.results.checks import run_checks
 from stepwedge.results.prediction import predictions, random_effects_table
+from stepwedge.results.presenting import Presenting
 from stepwedge.results.randomisation import PermutationTest
 from stepwedge.results.sensitivity import sensitivity_table
 from stepwedge.results.summary import summarise
@@ -31,7 +32,7 @@ from stepwedge.trial.new_rows import read_new_rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Accessors, Printable):
+class Fit(Accessors, Presenting, Printable):
     """A fitted trial. It is immutable and picklable, and every table is a fresh DataFrame.
 
     Examples

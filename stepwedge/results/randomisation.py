@@ -1,7 +1,7 @@
 """The results of a permutation test and of a cluster-level estimator."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,6 +16,9 @@ from stepwedge.inference.permutation import Permuted
 from stepwedge.inference.wald import exponentiated
 from stepwedge.results.text import Printable, Text, aligned, bullets, estimate_rows
 from stepwedge.trial.table import as_frame, match_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,6 +102,23 @@ class PermutationTest(_Tabled):
         99
         """
         return exponentiated(self._table) if flag("exponentiate", exponentiate) else super().tidy()
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the statistic's distribution over the allocations, with the observed value and its mirror image.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new pyplot figure.
+
+        Examples
+        --------
+        >>> fit.permutation_test(reps=99, seed=1).plot().get_xlabel()
+        'Wald statistic'
+        """
+        from stepwedge.results.plots import canvas, diagnostics
+
+        return canvas.drawn(diagnostics.permutation(self._statistics, self._statistic, self._table.p_value), ax)
 
 
 class ClusterLevel(_Tabled):

@@ -1,0 +1,60 @@
+"""What a section is made of: paragraphs, lists, tables and figures, all as plain text for the template to escape."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.results.plots.canvas import Drawing, drawn
+from stepwedge.results.text import estimate_rows
+
+
+@dataclass(frozen=True)
+class Block:
+    """`text` is a paragraph's words, or the caption of a list, a table or a figure."""
+
+    kind: str  # "paragraph", "note", "failure", "list", "table" or "figure"
+    text: str = ""
+    rows: Sequence[Sequence[str]] = ()
+    words: Sequence[int] = (0,)  # a table's columns that are not numbers
+    image: str = ""
+
+
+def listed(caption: str, items: Iterable[str]) -> Block:
+    return Block("list", caption, [[item] for item in items])
+
+
+def estimates(caption: str, heading: str, table: pd.DataFrame, level: float, error: str = "SE") -> Block:
+    """Any tidy table, without the columns that it lacks."""
+    rows = estimate_rows(heading, table, level, error)
+    return Block("table", caption, [[cell.strip() for cell, name in zip(row, rows[0]) if name] for row in rows])
+
+
+def figure(caption: str, drawing: Drawing) -> Block:
+    """An SVG image, made without pyplot and whatever style the caller has set."""
+    with style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "stepwedge"}]):
+        sheet, stream = Figure((drawing.width, drawing.height), layout="constrained"), io.BytesIO()
+        drawn(drawing, sheet.subplots())
+        sheet.savefig(stream, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return Block("figure", caption, image=base64.b64encode(stream.getvalue()).decode())
+
+
+def attempted(what: str, make: Callable[[], Iterable[Block]]) -> list[Block]:
+    """The blocks that could be made, then the reason for any that could not, and the package's own warnings."""
+    blocks = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", StepwedgeWarning)
+        try:
+            for block in make():
+                blocks.append(block)
+        except Exception as error:  # one part, whatever its fault, must not cost the analyst the rest of the page
+            reason = str(error) if isinstance(error, StepwedgeError) else f"An unexpected error occurred: {error!r}."
+            blocks.append(Block("failure", f"{what} could not be computed. {reason}"))
+    return blocks + [Block("note", note) for note in dict.fromkeys(str(each.message) for each in caught)]

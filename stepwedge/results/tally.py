@@ -1,0 +1,71 @@
+"""A trial's analysed rows, counted by cluster, sequence, period and condition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import IntArray
+from stepwedge.errors import listing
+from stepwedge.formula.response import Response
+from stepwedge.inference.resampling import sequence_numbers
+from stepwedge.trial.trial import Trial
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`cells` has a row for each cluster, period and condition, all as indices, with `n`, `total` and `at_risk`."""
+
+    trial: Trial
+    cells: pd.DataFrame
+    conditions: tuple[str, ...]  # control first
+    sequence: IntArray  # of each cluster
+    outcome: str | None  # what a mean is, in words
+    counts: bool  # whether the totals are numbers of events
+
+    @classmethod
+    def of(cls, trial: Trial, response: Response, is_rate: bool = False) -> "Tally":
+        """A response with no name is no outcome. With `is_rate`, its offset is the log of the time at risk."""
+        rows, names, sequence = trial.rows, list(trial.rollouts), sequence_numbers(trial)
+        combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
+        total = response.mean * response.size
+        at_risk = response.size * np.exp(response.offset) if is_rate else response.size
+        keys = {"cluster": rows.cluster, "period": rows.period, "condition": combination}
+        cells = pd.DataFrame({**keys, "n": response.size, "total": total, "at_risk": at_risk})
+        cells = cells.groupby(list(keys), as_index=False).sum().astype({"n": np.int64})
+        found = np.union1d(0, cells.condition)
+        words = names if names[1:] else ["intervention"]
+        conditions = [" + ".join(w for bit, w in enumerate(words) if each >> bit & 1) or "control" for each in found]
+        cells = cells.assign(condition=np.searchsorted(found, cells.condition), sequence=sequence[cells.cluster])
+        whole = bool(np.allclose(total, np.round(total), rtol=0, atol=1e-6))
+        share = whole and 0 <= response.mean.min() <= response.mean.max() <= 1
+        name = response.name + f" = {response.event}" * bool(response.event)
+        outcome = f"{'rate of' if is_rate else 'proportion with' if share else 'mean'} {name}" if name else None
+        return cls(trial, cells, tuple(conditions), sequence, outcome, bool(name) and whole and (share or is_rate))
+
+    def by(self, *keys: str) -> pd.DataFrame:
+        """With `n_clusters`, `n`, `total`, `at_risk` and `mean` in each group."""
+        sums = {name: (name, "sum") for name in ("n", "total", "at_risk")}
+        table = self.cells.groupby(list(keys), as_index=False).agg(n_clusters=("cluster", "nunique"), **sums)
+        return table.assign(mean=table.total / table.at_risk if self.outcome else np.nan)
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With labels in place of indices, and sequences counted from 1."""
+        labels = {"cluster": self.trial.clusters, "period": self.trial.calendar.labels, "condition": self.conditions}
+        labels["sequence"] = tuple(range(1, self.sequence.max() + 2))
+        return table.assign(**{key: pd.Index(list(of))[table[key]] for key, of in labels.items() if key in table})
+
+    def sequences(self) -> pd.DataFrame:
+        """`starts` is in words, and `clusters` lists the first few."""
+        calendar, clusters = self.trial.calendar, np.array(self.trial.clusters, object)
+        texts = dict(zip(calendar.elapsed.tolist(), calendar.texts)) | {np.inf: "never"}
+
+        def starts(cluster: int) -> str:
+            times = {name: rollout.start[cluster] for name, rollout in self.trial.rollouts.items()}
+            words = {name: texts.get(time, f"{time:+g} periods from {texts[0]}") for name, time in times.items()}
+            return "; ".join(f"{name}: " * (len(words) > 1) + word for name, word in words.items())
+
+        table = self.by("sequence")[["sequence", "n_clusters", "n"]]
+        members = [np.flatnonzero(self.sequence == each) for each in table.sequence]
+        table.insert(1, "starts", [starts(each[0]) for each in members])
+        return self.labelled(table).assign(clusters=[listing(clusters[each], 6) for each in members])
