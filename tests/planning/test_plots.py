@@ -13,7 +13,7 @@ def legend(ax):
 
 def test_names_are_never_mathtext():
     design = sw.Design.supplementation([1, 1], interventions=(r"$\nope$", "_b"))
-    assert legend(design.plot(Figure().subplots())) == ["control", r"$\nope$", r"$\nope$ + _b"]
+    assert legend(design.plot(Figure().subplots())) == ["control", r"\$\nope\$", r"\$\nope\$ + _b"]
 
 
 def test_curves_are_the_table():
