@@ -100,7 +100,7 @@ class _Test:
         return type(parts[0]).joined(parts)
 
     def _start(self, nulls: FloatArray) -> Start:
-        """Most allocations show no effect. So the refits start from none, with the other terms taking up what is left."""
+        """Most allocations show no effect, so refits start from none, with the other terms taking up the rest."""
         solution, unit = self.solution, self._unit_effects[0]
         model, state = solution.model, solution.start.state.copy()
         others = np.linalg.pinv(model.basis)[:, ~model.fixed.using(*self.sequences.exposure)]
