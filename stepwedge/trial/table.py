@@ -39,8 +39,8 @@ def _from_arrow_like(data: Any) -> pd.DataFrame:
 
 
 def fold(text: str) -> str:
-    """Text without what people type carelessly: letter case and outer spaces."""
-    return text.strip().casefold()
+    """Text without what people type carelessly: letter case, outer spaces and non-breaking ones."""
+    return text.strip().replace("\N{NO-BREAK SPACE}", " ").casefold()
 
 
 def match_column(name: str, columns: Sequence[str]) -> str | None:

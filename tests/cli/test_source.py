@@ -54,3 +54,11 @@ def test_ambiguous_dates_name_both_options(run):
     assert "Pass --day-first or --month-first" in run(FIT.format("dates.csv"), status=1).stderr
     found = json.loads(run(FIT.format("dates.csv") + "--day-first").stdout)
     assert found["time_effects"][0]["period"].startswith("2021-02-01")
+
+
+def test_a_non_breaking_space_does_not_split_a_cluster(run):
+    data = sw.datasets.load("blood_pressure")
+    data["cluster"] = "ward " + data.cluster.astype(str)
+    data.loc[0, "cluster"] = "ward\N{NO-BREAK SPACE}1"
+    data.to_csv("wards.csv", index=False)
+    assert json.loads(run(FIT.format("wards.csv")).stdout)["glance"]["n_clusters"] == 12
