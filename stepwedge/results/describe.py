@@ -70,7 +70,9 @@ class Description(Printable):
         >>> sw.describe(sw.datasets.load("blood_pressure")).periods().n_clusters.tolist()
         [12, 9, 3, 6, 6, 3, 9, 12]
         """
-        return self._tally.labelled(self._tally.by("period", "condition").drop(columns=["total", "at_risk"]))
+        return self._tally.labelled(
+            self._tally.by("period", "condition")[["period", "condition", "n_clusters", "n", "mean"]]
+        )
 
     def notes(self) -> list[str]:
         """What is odd: dropped rows, gaps, reversals, and clusters that never switch.

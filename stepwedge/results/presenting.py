@@ -19,7 +19,7 @@ class Presenting:
     @cached_property
     def _tally(self) -> Tally:
         model = cast("Fit", self)._model
-        return Tally.of(model.trial, model.response, model.family.link == "log" and bool(model.formula.offsets))
+        return Tally.of(model.trial, model.response, model.family)
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95, **options: Any) -> "Axes":
         """Draw the trial or the fit, and return the matplotlib axes.

@@ -6,48 +6,57 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import IntArray
+from stepwedge.engines.families import Family
 from stepwedge.errors import listing
 from stepwedge.formula.response import Response
 from stepwedge.inference.resampling import sequence_numbers
 from stepwedge.trial.trial import Trial
 
+_SUMS = ("n", "total", "at_risk", "squares")
+_NUMBERS = Family("gaussian", "identity")
+
 
 @dataclass(frozen=True)
 class Tally:
-    """`cells` has a row for each cluster, period and condition, all as indices, with `n`, `total` and `at_risk`."""
+    """`cells` has a row for each cluster, period and condition, all as indices, and the sums in `_SUMS`."""
 
     trial: Trial
     cells: pd.DataFrame
     conditions: tuple[str, ...]  # control first
     sequence: IntArray  # of each cluster
     outcome: str | None  # what a mean is, in words
-    counts: bool  # whether the totals are numbers of events
+    kind: str  # of mean: "rate", "proportion" or "mean"
 
     @classmethod
-    def of(cls, trial: Trial, response: Response, is_rate: bool = False) -> "Tally":
-        """A response with no name is no outcome. With `is_rate`, its offset is the log of the time at risk."""
+    def of(cls, trial: Trial, response: Response, family: Family = _NUMBERS) -> "Tally":
+        """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk."""
         rows, names, sequence = trial.rows, list(trial.rollouts), sequence_numbers(trial)
         combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
-        total = response.mean * response.size
+        total, is_rate = response.mean * response.size, family.link == "log" and response.offset.any()
         at_risk = response.size * np.exp(response.offset) if is_rate else response.size
         keys = {"cluster": rows.cluster, "period": rows.period, "condition": combination}
-        cells = pd.DataFrame({**keys, "n": response.size, "total": total, "at_risk": at_risk})
+        # About the overall mean, to keep their digits. Rows that are means have lost the spread between people.
+        squares = (response.mean - response.overall) ** 2 if response.size.max() == 1 else np.inf
+        cells = pd.DataFrame(keys | dict(zip(_SUMS, (response.size, total, at_risk, squares))))
         cells = cells.groupby(list(keys), as_index=False).sum().astype({"n": np.int64})
         found = np.union1d(0, cells.condition)
         words = names if names[1:] else ["intervention"]
         conditions = [" + ".join(w for bit, w in enumerate(words) if each >> bit & 1) or "control" for each in found]
         cells = cells.assign(condition=np.searchsorted(found, cells.condition), sequence=sequence[cells.cluster])
-        whole = bool(np.allclose(total, np.round(total), rtol=0, atol=1e-6))
-        share = whole and 0 <= response.mean.min() <= response.mean.max() <= 1
+        share = family.name in ("gaussian", "binomial") and 0 <= response.mean.min() <= response.mean.max() <= 1
+        kind = "rate" if is_rate else "proportion" if share and np.allclose(total, np.round(total), 0) else "mean"
         name = response.name + f" = {response.event}" * bool(response.event)
-        outcome = f"{'rate of' if is_rate else 'proportion with' if share else 'mean'} {name}" if name else None
-        return cls(trial, cells, tuple(conditions), sequence, outcome, bool(name) and whole and (share or is_rate))
+        outcome = f"{kind} {name if kind == 'mean' else f'({name})'}"
+        return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind)
 
     def by(self, *keys: str) -> pd.DataFrame:
-        """With `n_clusters`, `n`, `total`, `at_risk` and `mean` in each group."""
-        sums = {name: (name, "sum") for name in ("n", "total", "at_risk")}
+        """With `n_clusters`, the sums, `mean` and, if it is known, `sd` in each group."""
+        sums = {name: (name, "sum") for name in _SUMS}
         table = self.cells.groupby(list(keys), as_index=False).agg(n_clusters=("cluster", "nunique"), **sums)
-        return table.assign(mean=table.total / table.at_risk if self.outcome else np.nan)
+        shift = table.total / table.n - self.cells.total.sum() / self.cells.n.sum()
+        variance = (table.squares - table.n * shift**2).clip(0) / (table.n - 1).where(table.n > 1)
+        mean = table.total / table.at_risk if self.outcome else np.nan
+        return table.assign(mean=mean, sd=variance.replace(np.inf, np.nan) ** 0.5)
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """With labels in place of indices, and sequences counted from 1."""

@@ -87,7 +87,9 @@ def effect_axis(ax: Axes, which: str, ratio: bool) -> None:
         ax.autoscale(axis="x" if which == "x" else "y")
         low, high = axis.get_view_interval()
         marks = (1.0, 2.0, 5.0) if high < 1000 * low else (1.0,)
-        axis.set_major_locator(ticker.MaxNLocator(7) if high < 6 * low else ticker.LogLocator(subs=marks))
+        axis.set_major_locator(
+            ticker.MaxNLocator(8, steps=[1, 2, 5, 10]) if high < 6 * low else ticker.LogLocator(subs=marks)
+        )
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 

@@ -1,6 +1,6 @@
 """The model's correlation, its residuals and random effects, and the permutation distribution."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -67,13 +67,14 @@ def random_effects(fit: "Fit") -> Drawing:
     def draw(ax: Axes) -> None:
         for index, (name, part) in enumerate(parts):
             x, y = special.ndtri((np.arange(len(part)) + 0.5) / len(part)), part.estimate.to_numpy(float)
-            style = canvas.series(index) | {"linestyle": "", "markersize": 5 if len(x) < 100 else 3}
-            look = {"markerfacecolor": "none" if index else None, "rasterized": len(x) > _MOST_VECTORS}
-            ax.plot(x, y, label=plain(name, 30), zorder=2 if index else 3, **style, **look)
+            style = canvas.series(index)
+            style.update(linestyle="", markersize=5 if len(x) < 100 else 3, markerfacecolor="none" if index else None)
+            ax.plot(x, y, label=plain(name, 30), zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
             ax.plot(x[[0, -1]], y.mean() + y.std() * x[[0, -1]], color=style["color"], linewidth=0.6)
-            for end, offset, side in ((0, 7, "left"), (-1, -7, "right")) if index == 0 and y.any() else ():
+            for end, offset, side in ((0, (4, -10), "left"), (-1, (-4, 10), "right")) if index == 0 and y.any() else ():
                 label = plain(f"{fit._model.trial.roles.cluster} {part.cluster.iloc[end]}", 30)
-                ax.annotate(label, (x[end], y[end]), (offset, 0), textcoords="offset points", ha=side, va="center")
+                ax.annotate(label, (x[end], y[end]), offset, textcoords="offset points", ha=side, va="center")
+        ax.margins(y=0.1)
         ax.set(xlabel="Normal quantile", ylabel="Predicted random effect")
         canvas.legend(ax)
 
@@ -88,9 +89,9 @@ def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]
             values, style = statistics[term].to_numpy(), canvas.series(index)
             del style["marker"]
             bins = int(np.clip(len(values) ** 0.5, 8, 50))
-            shape: dict[str, object] = {"histtype": "step", **style}
+            shape: dict[str, Any] = {"histtype": "step", **style}
             shape = shape if statistics.shape[1] > 1 else {"color": "#b9c6d2", "edgecolor": "white"}
-            ax.hist(values[np.isfinite(values)], bins, **shape)  # type: ignore[arg-type]
+            ax.hist(values[np.isfinite(values)], bins, **shape)
             ax.axvline(values[0], linewidth=2, label=f"{plain(term, 30)}: observed\np = {p:.3g}", **style)
             ax.axvline(-values[0], linewidth=0.7, **style)
         ax.set(xlabel=f"{name.capitalize()} statistic".replace("Estimate statistic", "Estimate"), ylabel="Allocations")

@@ -42,8 +42,8 @@ def design(tally: Tally) -> Drawing:
     ends, few = np.cumsum(counts) - 0.5, len(row) <= _MOST_LABELLED
     middles, roomy = ends - counts / 2, counts >= len(row) / _MOST_LABELLED
     sizes = tally.by("cluster" if few else "sequence", "period")
+    points = min(9, 600 / columns / (len(f"{sizes.n.max():,}") + 1))
     sizes = sizes if few else sizes[roomy[sizes.sequence]]
-    points = min(9, 520 / columns / (len(f"{tally.by('cluster' if few else 'sequence', 'period').n.max():,}") + 1))
 
     def draw_cells(ax: Axes) -> None:
         corners = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])

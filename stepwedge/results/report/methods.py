@@ -111,7 +111,8 @@ def _effect(fit: "Fit", level: float) -> str:
             if varies
             else ""
         )
-        sentences.append(f"The effect of {effect.name} {how}was estimated as {effect.describe()}.")
+        estimand = f"estimated as {effect.describe()}".replace("estimated as a constant effect", "taken to be constant")
+        sentences.append(f"The effect of {effect.name} {how}was {estimand}.")
     sentences.append(
         f"We report the {wording.measure(fit)} with a {100 * level:g}% confidence interval and a two-sided p-value, "
         f"using {fit._inference.describe().replace('clusters - 2', str(len(model.trial.clusters) - 2))}."
@@ -133,6 +134,7 @@ def _correlations(fit: "Fit") -> str:
 
 def _sensitivity(analyses: Sequence[str], strata: Any) -> str:
     within = f" within strata of {_joined(map(str, as_list(strata)))}" if as_list(strata) else ""
+    analyses = [name.partition(",")[0] for name in analyses]
     structures = [name for name in analyses if name not in _ANALYSES]
     used = [f"other correlation structures ({', '.join(structures)})"] if structures else []
     used += [_ANALYSES[name] + within * (name == "permutation") for name in analyses if name in _ANALYSES]

@@ -1,6 +1,6 @@
 """The report's sections, after items 12 and 17 of the CONSORT extension (Hemming et al. 2018)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -45,7 +45,7 @@ class Sections:
         return {
             "Intervention effect": [
                 *attempted("The effect", self._effect),
-                *(block for measure in self._marginals() for block in attempted(f"The {measure[1]}", measure[0])),
+                *self._marginals(),
                 *self._plot("effect_curve", "The effect over time.", varies),
                 *attempted("The effect over time", self._curve if varies else list),
             ],
@@ -91,16 +91,16 @@ class Sections:
 
     def _effect(self) -> Iterator[Block]:
         table = self.fit.effect(level=self.level, exponentiate=self._ratio)
-        meaning = "; ".join(f"For {each.name}, {each.describe()}" for each in self.fit._effects).replace("; F", "; f")
-        caption = f"{meaning}. Inference uses {self.fit._inference.describe()}."
+        meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.fit._effects)
+        caption = f"{meaning} Inference uses {self.fit._inference.describe()}."
         yield self._estimates(caption, wording.measure(self.fit).capitalize(), table)
 
-    def _marginals(self) -> list[tuple[Callable[[], list[Block]], str]]:
+    def _marginals(self) -> Iterator[Block]:
         """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
         fit = self.fit
         binary = fit._method.family.name == "binomial" or np.isin(fit._model.response.mean, (0, 1)).all()
         if not binary and fit._method.family.name == "gaussian" and not self._ratio:
-            return []
+            return
         names = ("risk difference", "risk ratio") if binary else ("difference in means", "ratio of means")
 
         def blocks(measure: str, name: str) -> list[Block]:
@@ -110,7 +110,9 @@ class Sections:
             return [estimates(caption, f"Marginal {name}", table, self.level, "SE" if absolute else "SE of log")]
 
         wanted = {"difference": self._ratio, "ratio": fit._method.family.link != "log"}
-        return [(partial(blocks, measure, name), name) for measure, name in zip(wanted, names) if wanted[measure]]
+        for measure, name in zip(wanted, names):
+            if wanted[measure]:
+                yield from attempted(f"The {name}", partial(blocks, measure, name))
 
     def _curve(self) -> Iterator[Block]:
         table, calendar = self.fit.effect_curve(self.level, self._ratio), self.fit._model.trial.calendar
@@ -140,12 +142,18 @@ class Sections:
         tally = self.fit._tally
         cells = pd.concat([tally.by("period", "condition"), tally.by("condition").assign(period=-1)])
         periods = (*tally.trial.calendar.texts, "All periods")
-        rows = [["Period", "condition", "clusters", "observations", *["events"] * tally.counts, str(tally.outcome)]]
-        for row in cells.itertuples():
-            counts = [f"{count:,.0f}" for count in (row.n_clusters, row.n, *[row.total] * tally.counts)]
-            rows.append([periods[row.period], tally.conditions[row.condition], *counts, number(row.mean)])
+        counts = {"clusters": cells.n_clusters, "observations": cells.n}
+        counts |= {"events": cells.total} if tally.kind != "mean" else {}
+        columns = {
+            "Period": [periods[period] for period in cells.period],
+            "condition": [tally.conditions[condition] for condition in cells.condition],
+            **{name: values.map("{:,.0f}".format) for name, values in counts.items()},
+            **({"time at risk": cells.at_risk.map(number)} if tally.kind == "rate" else {}),
+            str(tally.outcome): cells["mean"].map(number),
+            **({"SD": cells.sd.map(number)} if tally.kind == "mean" and cells.sd.notna().any() else {}),
+        }
         caption = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
-        yield Block("table", caption, rows, (0, 1))
+        yield Block("table", caption, [list(columns), *zip(*columns.values())], (0, 1))
 
     def _time(self) -> Iterator[Block]:
         trial = self.fit._model.trial
@@ -160,7 +168,7 @@ class Sections:
             table = self.fit.icc(scale, self.level)
             table["term"] = [_CORRELATIONS.get(term, term) for term in table.term]
             if len(table):
-                yield estimates(caption * (method.family.name != "gaussian"), "Correlation", table, self.level)
+                yield estimates(caption * (method.family.name != "gaussian"), "Within a cluster", table, self.level)
 
     def _variances(self) -> Iterator[Block]:
         table = self.fit.variance_components()

@@ -1,0 +1,31 @@
+import inspect
+import json
+
+import pytest
+
+import stepwedge as sw
+from stepwedge.cli import main
+
+
+def test_every_argument_is_an_option():
+    options = {each.name for each in main.commands["describe"].params}
+    assert set(inspect.signature(sw.describe).parameters) - {"data"} <= options
+
+
+def test_text_is_the_summary(run):
+    assert run("describe blood_pressure.csv").stdout == f"{sw.describe(sw.datasets.load('blood_pressure'))}\n"
+
+
+def test_json_without_an_outcome_is_strict(run):
+    found = json.loads(run("describe falls.csv --format json").stdout, parse_constant=pytest.fail)
+    assert list(found) == ["tidy", "sequences", "periods", "notes"]
+    assert found["tidy"][0] == {"sequence": 1, "cluster": 1, "period": 1, "condition": "control", "n": 1, "mean": None}
+
+
+def test_a_label_cannot_become_a_formula_and_notes_name_options(run):
+    data = sw.datasets.load("falls").query("cluster != 1 or period != 2")
+    data.assign(cluster=data.cluster.map("=A{}".format)).to_csv("odd.csv", index=False)
+    result = run("describe odd.csv --outcome falls --format csv")
+    assert "1,'=A" in result.stdout
+    assert ",=" not in result.stdout
+    assert "began in cluster =A1; see --start." in result.stderr
