@@ -1,0 +1,63 @@
+# mkdocs refuses a configuration that sits beside its pages, hence this folder.
+# From the repository's root: mkdocs serve -f docs/mkdocs/mkdocs.yml
+site_name: stepwedge
+site_description: Plan, analyse and report stepped-wedge cluster randomised trials
+docs_dir: ..
+site_dir: ../../site
+exclude_docs: /mkdocs/
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            docstring_style: numpy
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - index.md
+  - tutorial.md
+  - Data:
+      - files.md
+      - trials.md
+      - datasets.md
+  - Analysis:
+      - formulas.md
+      - models.md
+      - effects.md
+      - outcomes.md
+      - inference.md
+      - reporting.md
+  - Design:
+      - planning.md
+  - Reference:
+      - command-line.md
+      - api.md
+      - translation.md
+      - methods.md
+      - limits.md
+  - Evidence:
+      - validation.md
+      - replications.md
+      - performance.md
+  - Development:
+      - architecture.md
