@@ -113,12 +113,19 @@ def write_json(parts: Mapping[str, Any]) -> None:
 
 def write_table(table: "pd.DataFrame", form: str) -> None:
     """Any table, as CSV or as aligned text."""
-    from stepwedge.results.text import aligned, printable
+    from stepwedge.results.text import printable
 
     def cell(value: Any) -> str:
-        return "-" if value != value else f"{value:.4g}" if isinstance(value, float) else printable(str(value))
+        if isinstance(value, float):
+            return "-" if math.isnan(value) else f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+        return printable(str(value))
+
+    def column(name: str) -> list[str]:
+        cells = [name, *map(cell, table[name].tolist())]
+        pad, width = str.rjust if table[name].dtype.kind in "iuf" else str.ljust, max(map(len, cells))
+        return [pad(each, width) for each in cells]
 
     if form == "csv":
         write_csv(table)
     else:
-        click.echo("\n".join(aligned([list(table.columns), *table.astype(object).map(cell).to_numpy().tolist()])))
+        click.echo("\n".join("  ".join(row).rstrip() for row in zip(*map(column, table.columns))))
