@@ -13,7 +13,7 @@ from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.persons import PersonIntercept
 from stepwedge.covariance.structures import differentiate
 from stepwedge.engines.model import Sample
-from stepwedge.engines.optimiser import Objective, in_batches, minimise
+from stepwedge.engines.optimiser import Objective, in_batches, minimise_from_each
 from stepwedge.engines.products import Products, cross_products, weighted_rows
 from stepwedge.engines.solution import BATCH, Refits, Start
 
@@ -129,7 +129,8 @@ class Gaussian:
         if self.known is None:
             moved = self.covariance.off_boundary(points[0])
             curvature = start.curvature if (moved == points[0]).all() else None
-            minima = minimise(self.objective(units, index, blind), points * 0 + moved, curvature, tolerance=1e-11)
+            starts = np.vstack([moved, self.covariance.other_rates(moved)])
+            minima = minimise_from_each(self.objective(units, index, blind), len(index), starts, curvature, 1e-11)
             points, converged = minima.points, minima.converged
         with np.errstate(all="ignore"):
             found = self.evaluate(units, index, points, blind)

@@ -27,6 +27,14 @@ class Fitted:
 
 
 @dataclass(frozen=True)
+class Roots:
+    fits: Refits
+    bounded: BoolArray
+    rejected: FloatArray  # the state at another root that was passed over, or NaN
+    steps: int
+
+
+@dataclass(frozen=True)
 class Gee:
     """Its state is the coefficients, the correlation parameters, the scale and the dispersion."""
 
@@ -102,10 +110,35 @@ class Gee:
         alpha, outside = bounded(rows, visits, self.working, np.nan_to_num(alpha), self.lags, wary)
         return alpha, scale, outside
 
-    def iterate(self, units: Panel, index: IntArray, state: FloatArray) -> tuple[Refits, BoolArray, int]:
-        """The fits, which of them were bounded, and the number of steps."""
+    def solve(self, units: Panel, index: IntArray, state: FloatArray) -> Roots:
+        """The equations can have a second, spurious root, at a negative correlation that is nearly singular.
+
+        So a fit that fails, or ends at a negative correlation, is tried again from positive ones, and a
+        valid root found from there is preferred.
+        """
+        roots, rank = self._iterate(units, index, np.tile(state, (len(index), 1))), self.rank
+        doubtful = np.flatnonzero(~self._is_valid(roots.fits))
+        if not len(doubtful) or not self.working.names:
+            return roots
+        starts = np.tile(state, (len(doubtful), 1))
+        starts[:, rank:-2] = self.working.safe(np.maximum(starts[:, rank:-2], 0.05))
+        again = self._iterate(units, index[doubtful], starts, held=3).fits
+        better = self._is_valid(again)
+        which = doubtful[better]
+        roots.rejected[which] = np.where(roots.fits.converged[which, None], roots.fits.states[which], np.nan)
+        roots.bounded[which] = False
+        for name in ("states", "covariances", "information", "converged"):
+            getattr(roots.fits, name)[which] = getattr(again, name)[better]
+        return roots
+
+    def _is_valid(self, fits: Refits) -> BoolArray:
+        alpha = fits.states[:, self.rank : -2]
+        return fits.converged & (alpha > -1e-9).all(axis=1) & (alpha[:, :1] < 0.99).all(axis=1)
+
+    def _iterate(self, units: Panel, index: IntArray, states: FloatArray, held: int = 0) -> Roots:
+        """Fisher scoring. The correlations stay at their starting values for the first `held` steps."""
         count, rank, visits = len(index), self.rank, units.y.shape[2]
-        states, active = np.tile(state, (count, 1)), np.arange(count)
+        active = np.arange(count)
         robust, total = np.full((2, count, rank, rank), np.nan)
         converged, outside, wary = np.zeros((3, count), bool)
         rows, steps = units.batch(index), 0
@@ -115,6 +148,7 @@ class Gee:
                 coefficients, previous = states[active, :rank], states[active, rank:-2]
                 fitted = self.fitted(rows, coefficients)
                 alpha, scale, outside[active] = self.correlate(rows, visits, fitted, previous, wary[active])
+                alpha = alpha if steps >= held else previous
                 wary[active] |= (outside[active] & (steps > 10)) | (steps > 100)
                 scores, information = self.equations(rows, fitted, self.inverse(rows, visits, alpha))
                 score, information = scores.sum(axis=1), information.sum(axis=1)
@@ -122,6 +156,7 @@ class Gee:
                 bread = np.linalg.pinv(np.where(sound[:, None, None], information, 0.0), 1e-13, hermitian=True)
                 step = times(bread, score)
                 done = ((step * score).sum(axis=1) < 1e-14 * scale) & (np.abs(alpha - previous) < 1e-8).all(axis=1)
+                done &= steps >= held
                 step *= 1.0 if steps < 25 else 0.5  # damps the few fits that oscillate
                 for _ in range(40):
                     valid = np.asarray(self.family.allows(self._mean(rows, coefficients + step)).all(axis=(1, 2)))
@@ -132,12 +167,12 @@ class Gee:
                 robust[active] = bread @ transposed(scores) @ scores @ bread
                 total[active], converged[active] = information / scale[:, None, None], done & sound
                 active, steps = active[~done & sound & valid], steps + 1
-        return Refits(states, robust, total, converged), outside, steps
+        return Roots(Refits(states, robust, total, converged), outside, np.full(states.shape, np.nan), steps)
 
     def refit(self, units: Panel, index: IntArray, start: Start) -> Refits:
         state = start.state.copy()
         state[self.rank : -2] = self.working.safe(state[self.rank : -2])
-        return self.iterate(units, index, state)[0]
+        return self.solve(units, index, state).fits
 
     def contributions(self, units: Panel, state: FloatArray) -> tuple[FloatArray, FloatArray]:
         rows, (scale, dispersion) = units.batch(None), state[-2:]

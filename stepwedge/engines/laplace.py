@@ -11,7 +11,15 @@ from stepwedge.engines.families import Family, rising
 from stepwedge.engines.glm import fit_independent, out_of_range
 from stepwedge.engines.model import Model, Sample
 from stepwedge.engines.modes import Modes, find_modes
-from stepwedge.engines.optimiser import Objective, hessians, in_batches, inverse_curvature, minimise, settle
+from stepwedge.engines.optimiser import (
+    Objective,
+    hessians,
+    in_batches,
+    inverse_curvature,
+    minimise,
+    minimise_from_each,
+    settle,
+)
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.separation import without_separation
 from stepwedge.engines.solution import BATCH, Profile, Record, Refits, Solution, Start
@@ -108,12 +116,18 @@ class Laplace:
         weighted = modes.posterior.weight[..., None] * rows.x
         return transposed(weighted) @ (rows.x - modes.posterior.apply(weighted))
 
+    def with_other_rates(self, state: FloatArray) -> FloatArray:
+        others = self.covariance.other_rates(state[self.variances])
+        states = np.tile(state, (1 + len(others), 1))
+        states[1:, self.variances] = others
+        return states
+
     def refit(self, units: Panel, index: IntArray, start: Start) -> Refits:
         state, objective = start.state.copy(), self.objective(units, index)
         state[self.variances] = self.covariance.off_boundary(state[self.variances])
         state[self.variances.stop :] = np.maximum(np.abs(state[self.variances.stop :]), 0.05)
         curvature = start.curvature if (state == start.state).all() else None
-        minima = minimise(objective, np.tile(state, (len(index), 1)), curvature, tolerance=1e-10)
+        minima = minimise_from_each(objective, len(index), self.with_other_rates(state), curvature, 1e-10)
         points, which = minima.points, np.arange(len(index))
         root = inverse_curvature(hessians(objective, points, which, objective(points, which)[1], 1e-5), points)
         with np.errstate(all="ignore"):
@@ -168,8 +182,7 @@ def solve_laplace(model: Model) -> Solution:
     scan = np.array([np.r_[coefficients, covariance.start(unit * spread), own] for spread in (0.02, 0.1, 0.4, 1.5)])
     starts = scan[[objective(scan, np.zeros(len(scan), int))[0].argmin()]]
     if covariance.is_rate.any():
-        starts = np.repeat(minimise(objective, starts, tolerance=1e-3).points, 4, axis=0)
-        starts[1:, estimator.variances] = covariance.other_rates(starts[0, estimator.variances])
+        starts = estimator.with_other_rates(minimise(objective, starts, tolerance=1e-3).points[0])
         starts = minimise(objective, starts, tolerance=1e-4).best().points
     best, curvature = settle(objective, minimise(objective, starts, tolerance=1e-12), estimator.boundary)
     state, parameters = best.points[0], best.points[0, estimator.variances]

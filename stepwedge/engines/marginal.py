@@ -46,8 +46,8 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
 
         state, steps = search_with_gee(estimator, model.sample, units, state)
     # After statsmodels this takes one step, which checks that its solution does solve the equations.
-    found, outside, more = estimator.iterate(units, np.arange(len(units))[None], state)
-    state, converged = found.states[0], bool(found.converged[0])
+    roots = estimator.solve(units, np.arange(len(units))[None], state)
+    state, converged, outside = roots.fits.states[0], bool(roots.fits.converged[0]), roots.bounded
     if family.name != "gaussian" and family.link != "logit" and _at_edge(estimator, units, state):
         raise out_of_range(family)
     scores, information = estimator.contributions(units, state)
@@ -61,6 +61,13 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
     notes = []
     if outside[0]:
         notes.append(warn("The estimated working correlation was not positive definite, and has been bounded."))
+    if not np.isnan(other := roots.rejected[0, estimator.rank : -2]).any() and len(other):
+        notes.append(
+            warn(
+                f"The estimating equations have a second solution, with a negative correlation ({other.min():.3g}). "
+                "The one with positive correlations is given. Compare it with maee=True and with a mixed model."
+            )
+        )
     bread = np.linalg.inv(information.sum(axis=0))
     return Solution(
         model,
@@ -71,7 +78,7 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
         scores,
         information,
         parameters=state[estimator.rank : -2],
-        record=Record(engine, converged, steps + more),
+        record=Record(engine, converged, steps + roots.steps),
         scale=state[-2],
         dispersion=state[-1],
         singular=bool(outside[0]),

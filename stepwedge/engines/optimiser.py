@@ -117,6 +117,18 @@ def minimise(
     return Minima(points, values, converged, steps)
 
 
+def minimise_from_each(
+    objective: Objective, count: int, starts: FloatArray, curvature: FloatArray | None, tolerance: float
+) -> Minima:
+    """Each of `count` problems from the best of the same few starts. `curvature` is that at the first."""
+    points, several = np.tile(starts, (count, 1)), len(starts)
+    if several == 1:
+        return minimise(objective, points, curvature, tolerance=tolerance)
+    rough = minimise(lambda points, which: objective(points, which // several), points, tolerance=1e-5)
+    best = rough.values.reshape(count, several).argmin(axis=1) + several * np.arange(count)
+    return minimise(objective, rough.points[best], tolerance=tolerance)
+
+
 def settle(
     objective: Objective, minima: Minima, boundary: Callable[[FloatArray], FloatArray]
 ) -> tuple[Minima, FloatArray]:

@@ -44,8 +44,11 @@ def fisher_interval(
             # With few clusters the jackknife is smallest just when the estimate is too low, hence the floor.
             variance, least = _group_mean(solution, name, value)
             error = max(error, least)
+            variance = max(variance, error)  # next to a singular matrix, the scale would stretch without end
         ratios = variance / (1 - value) * np.exp(np.clip(sides * error * (1 / variance + 1 / (1 - value)), -99, 99))
         low, high = (ratios - variance + value) / (1 + ratios)
     if name in ("cac", "iac", "decay"):
-        return (max(low, min(value, 0.0)), min(high, max(value, 1.0))) if error > 0 else (0.0, 1.0)
+        if not error > 0:
+            return min(value, 0.0), max(value, 1.0)
+        return max(low, 0.0) if value >= 0 else low, min(high, 1.0) if value <= 1 else high
     return low, high

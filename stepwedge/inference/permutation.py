@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
-from stepwedge.engines.model import Sample
+from stepwedge.engines.model import Model, Sample
 from stepwedge.engines.solution import Solution, Start, Units
 from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, warn
 from stepwedge.formula.estimands import Effect, effect_contrasts, effects_of
@@ -168,6 +168,14 @@ def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
     return np.array(values, float)
 
 
+def _made_from_treatment(model: Model) -> list[str]:
+    rows = model.trial.rows
+    control = ~np.any([exposure > 0 for exposure in rows.exposure.values()], axis=0)
+    names = [name for name in dict.fromkeys(model.formula.covariates) if name in rows.columns]
+    columns = {name: getattr(rows.columns[name], "codes", rows.columns[name]) for name in names}
+    return [name for name, each in columns.items() if len(np.unique(each[control])) == 1 and np.ptp(each)]
+
+
 def permute(
     solution: Solution, *, statistic: str, loop: Loop, strata: Any, null: Any, conf_int: bool, level: float
 ) -> Permuted:
@@ -183,6 +191,18 @@ def permute(
         raise StepwedgeError(f"The model cannot be fitted to the observed allocation under null={null!r}.")
     stated = " and ".join(f"{term} is {value:g}" for term, value in zip(terms, nulls))
     notes = [f"The null hypothesis is that in every cluster the effect of {stated}."]
+    notes += [
+        f"For {each.name}, that is {each.describe()}."
+        for each, value in zip(effects, nulls)
+        if value and each.by_exposure
+    ]
+    if derived := _made_from_treatment(model):
+        notes.append(
+            warn(
+                f"{listing(map(repr, derived))} varies only under treatment, but does not move with the sequences. If "
+                "it was made from the treatment, the test is not valid: use time_on_treatment() or an interaction."
+            )
+        )
     if len(trial.roles.treatments) > 1:
         notes.append(
             "Whole sequences move, so every row tests that joint null, by its own intervention's statistic; "

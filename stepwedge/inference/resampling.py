@@ -51,6 +51,14 @@ def bootstrap(solution: Solution, loop: Loop) -> Resampled:
     index = np.argsort(sequence, kind="stable")[(np.cumsum(sizes) - sizes)[sequence] + draws]
     found = refit(solution, solution.units, index, loop.n_jobs, "bootstrap")
     failed, notes = int((~found.converged).sum()), []
+    for rollout in trial.rollouts.values():
+        if rollout.hidden.any():
+            notes.append(
+                warn(
+                    f"Unobserved periods hide the switch in {rollout.named(rollout.hidden)}, so the bootstrap took the "
+                    "first period seen treated for its sequence. Pass start=... to say when it was."
+                )
+            )
     if failed > loop.reps / 10:
         raise StepwedgeError(f"{failed} of {loop.reps} bootstrap refits did not converge. Use se='md'.")
     if failed:

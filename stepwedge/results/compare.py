@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.results.fit import Fit
 from stepwedge.results.variants import vary
@@ -70,9 +71,18 @@ def _criterion(fit: Fit) -> str:
 
 
 def _same_outcomes(one: Fit, other: Fit) -> bool:
-    a, b = one._model.response, other._model.response
-    return len(a.mean) == len(b.mean) and all(
-        np.array_equal(np.sort(x), np.sort(y)) for x, y in ((a.mean, b.mean), (a.size, b.size))
+    """Yes/no outcomes can match by chance, so the rows' cells must too and, within one table, their places."""
+
+    def rows(fit: Fit) -> FloatArray:
+        trial, response = fit._model.trial, fit._model.response
+        cell = trial.rows.cluster * np.int64(len(trial.calendar.labels)) + trial.rows.period
+        columns = np.array([response.mean, response.size, cell])
+        return columns[:, np.lexsort(columns)]
+
+    a, b = one._model.trial, other._model.trial
+    one_table = (a.n_dropped or b.n_dropped) and a.source.equals(b.source)
+    return np.array_equal(rows(one), rows(other)) and (
+        not one_table or np.array_equal(a.rows.position, b.rows.position)
     )
 
 

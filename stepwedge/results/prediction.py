@@ -8,7 +8,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.grouping import Grouping, look_up
 from stepwedge.engines.solution import Solution
-from stepwedge.errors import one_of
+from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.formula.response import read_offset
 from stepwedge.trial.trial import Rows
 
@@ -40,6 +40,10 @@ def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: s
     """For the analysed rows, unless others are given."""
     model, scale = solution.model, one_of("scale", scale, ("response", "link"))
     offset = None if rows is None else read_offset(model.formula, model.trial, rows)
+    if rows is not None and not (known := model.fixed.knows(rows)).all():
+        raise StepwedgeError(
+            f"Cannot predict row {known.argmin() + 1}: the fit has no coefficient for its level or exposure time."
+        )
     rows = model.trial.rows if rows is None else rows
     linear = model.linear_predictor(solution.coefficients, rows, offset)
     if random and model.random.covariance.names:

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS
-from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.errors import StepwedgeError, StepwedgeWarning, listing
 from stepwedge.inference.wald import t_table
 from stepwedge.results import wording
 from stepwedge.results.variants import by_exposure, constant_effects, vary
@@ -18,8 +20,16 @@ if TYPE_CHECKING:
     from stepwedge.results.fit import Fit
 
 
+def _is_cohort(fit: "Fit") -> bool:
+    if fit._model.trial.roles.individual:
+        with suppress(StepwedgeError):
+            check_people(fit._model.trial, one_row_a_period=False)
+            return True
+    return False
+
+
 def _alternatives(fit: "Fit") -> dict[str, Callable[[], "Fit"]]:
-    cohort, gee = fit._model.trial.roles.individual is not None, fit._method.is_gee
+    cohort, gee = _is_cohort(fit), fit._method.is_gee
     structures = ["basic_cohort", "block_exchangeable", "proportional_decay"] if cohort else []
     structures = structures or ["hussey_hughes", "nested_exchangeable", "exponential_decay"]
     structures += ["independence" if gee else "cohort_random_intervention" if cohort else "random_intervention"]
@@ -39,7 +49,14 @@ def _effect(fit: "Fit", make: Callable[[], "Fit"], level: float) -> pd.DataFrame
     if not other._solution.record.converged:
         raise StepwedgeError("The fit did not converge.")
     differs = wording.measure(other) != wording.measure(fit)
-    return other.effect(level=level).assign(note=f"A {wording.measure(other)}." * differs)
+    kept = {term.grouping.name for term in other._model.random.terms}
+    lost = [
+        term.grouping.name
+        for term in fit._model.random.terms
+        if term.grouping.columns and term.grouping.name not in kept
+    ]
+    note = f"A {wording.measure(other)}. " * differs + f"Without the effects of {listing(lost)}." * bool(lost)
+    return other.effect(level=level).assign(note=note)
 
 
 def _permutation(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
@@ -47,6 +64,9 @@ def _permutation(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
     statistic = "wald" if fit._method.is_linear else "score"
     result = fit.permutation_test(statistic=statistic, conf_int=True, level=level, **loop)
     note = f"The {statistic} statistic over {result._allocations}."
+    note += " The null is that no intervention has an effect, and an interval holds the others at none." * (
+        len(fit._model.trial.rollouts) > 1
+    )
     return result.tidy().drop(columns=["n_permutations", "exact"]).assign(note=note)
 
 

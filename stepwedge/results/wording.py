@@ -44,8 +44,11 @@ def design(fit: "Fit") -> str:
     low, high = cells[cells > 0].min(), cells.max()
     texts, step = trial.calendar.texts, trial.calendar.step
     people = f", standing for {sizes.sum():,.0f} people" * bool(sizes.max() > 1)
+    # A switch that was not seen would look like a sequence of its own.
+    hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
+    sequences = len(set(sequence_numbers(trial)[~hidden | (hidden.mean() > 0.5)]))
     return (
-        f"{counted(len(trial.clusters), 'cluster')} in {counted(sequence_numbers(trial).max() + 1, 'sequence')}; "
+        f"{counted(len(trial.clusters), 'cluster')} in {counted(sequences, 'sequence')}; "
         f"{counted(len(trial.periods), 'period')}, {texts[trial.periods[0]]} to {texts[trial.periods[-1]]}"
         f"{f' in steps of {step}' * bool(step)}; {counted(len(trial.rows), 'row')}{people}, "
         f"{f'{low:,.0f} to ' * bool(low < high)}{high:,.0f} per cluster-period"
@@ -102,6 +105,15 @@ def notes(fit: "Fit") -> list[str]:
             "A binary outcome was fitted as linear, so effects are risk differences. For odds ratios, pass "
             "family='binomial'."
         )
+    if fit._method.family.name in ("poisson", "negative_binomial"):
+        if size := trial.roles.size:
+            found.append(
+                f"Each row was read as the mean count of {size!r} people. For totals, use offset(log({size}))."
+            )
+        elif fit._model.formula.offsets:
+            found.append(
+                "The ICCs are between rows, at their own offsets. If rows are totals, they are not people's ICCs."
+            )
     if solution.singular and not fit._method.is_gee:
         table = fit.variance_components()
         zero = table.term[(table.estimate == 0) & ~table.term.str.startswith("cov(")]

@@ -142,12 +142,12 @@ def as_variable(column: Column, name: str) -> Column:
     if not isinstance(others[0], str):
         raise StepwedgeError(
             f"Column {name!r} holds dates or other objects, such as {others[0]}. "
-            f"Turn it into numbers, or write C({name}) for categories."
+            f"Turn it into numbers; a covariate can also be C({name}), as categories."
         )
     if column.spread(numeric, False).mean() > 0.5 or numeric.mean() > 0.5 or all(map(_is_local_number, others)):
         raise StepwedgeError(
             f"Column {name!r} is numbers but for values such as {others[0]!r}. "
-            f"Replace those with numbers or missing values, or write C({name}) for categories."
+            f"Replace those with numbers or missing values; a covariate can also be C({name}), as categories."
         )
     return column
 

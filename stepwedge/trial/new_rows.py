@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import IntArray
+from stepwedge._arrays import BoolArray, IntArray
 from stepwedge.errors import StepwedgeError
 from stepwedge.trial.columns import Labels, is_missing, label_text, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, TREATED
+from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.table import as_frame, find_column, fold, match_column
 from stepwedge.trial.trial import Rows, Trial
 
@@ -30,8 +31,20 @@ def _require(wrong: Any, series: pd.Series, reason: str) -> None:
         raise StepwedgeError(f"Cannot predict row {first + 1}: {series.name!r} is {series.iloc[first]}, {reason}.")
 
 
+def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntArray, treated: BoolArray) -> IntArray:
+    """From the rows' own switch where they show it, or else the trial's where they agree with it; otherwise 0."""
+    cells = clusters.codes * np.int64(len(known.calendar.labels)) + period
+    shown = Rollout.of(known.name, clusters.levels, known.calendar, cells, np.where(treated, TREATED, CONTROL))
+    first, start = shown.start[clusters.codes], np.where(in_trial < 0, np.inf, known.start[in_trial])
+    waited = shown.last(shown.control & (known.calendar.elapsed < shown.start[:, None]))[clusters.codes]
+    agrees, own = (waited < start) & (start <= first), ~shown.hidden[clusters.codes]
+    return np.select([agrees, own], [known.exposure[in_trial, period], shown.exposure.ravel()[cells]], 0).astype(
+        np.int32
+    )
+
+
 def read_new_rows(trial: Trial, data: Any, covariates: Collection[str], by_exposure: Collection[str]) -> Rows:
-    """Labels mean what they meant in the trial. Exposure is counted from the trial's own switches."""
+    """Labels mean what they meant in the trial."""
     frame, roles, own = as_frame(data), trial.roles, trial.measured
 
     def column(name: str) -> pd.Series:
@@ -55,12 +68,12 @@ def read_new_rows(trial: Trial, data: Any, covariates: Collection[str], by_expos
     exposure = {}
     for name, rollout in trial.rollouts.items():
         treated = as_in_trial(name, np.where(trial.rows.exposure[name] > 0, TREATED, CONTROL), trial.rows) == TREATED
+        exposure[name] = treated.astype(np.int32)
         if name in by_exposure:
-            early = treated & ((cluster < 0) | (trial.calendar.elapsed[period] < rollout.start[cluster]))
-            _require(
-                early, column(name), "but the trial has no exposure time for that cluster then. See effect_curve()"
-            )
-        exposure[name] = rollout.exposure[cluster, period] * treated
+            own_clusters = read_labels(column(roles.cluster), roles.cluster)
+            _require(own_clusters.codes < 0, column(roles.cluster), "which is a missing value")
+            exposure[name] *= (times := _exposure(rollout, own_clusters, cluster, period, treated))
+            _require(treated & (times == 0), column(name), "and neither these rows nor the trial say when it switched")
     columns = {name: read_column(column(name), name) for name in covariates if name in own.columns}
     for name, values in columns.items():
         _require(is_missing(values), column(name), "which is a missing value")

@@ -10,7 +10,7 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.calendar import Calendar, read_calendar
-from stepwedge.trial.columns import Labels, is_missing, read_column, read_labels
+from stepwedge.trial.columns import Labels, is_missing, level_numbers, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.scales import MAX_PERIODS
@@ -38,12 +38,15 @@ def find_roles(
         None if individual is None else role_column("individual", individual, columns),
         None if size is None else role_column("size", size, columns),
     )
-    names = [name for name in (roles.cluster, roles.period, *roles.treatments, roles.individual, roles.size) if name]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise StepwedgeError(
-            f"Column {twice[0]!r} has two roles. Give cluster=, period=, treatment=, individual= and size= "
-            "different columns."
-        )
+    taken: dict[str, str] = {}
+    named = [("cluster", roles.cluster), ("period", roles.period), *(("treatment", name) for name in roles.treatments)]
+    for role, name in [*named, ("individual", roles.individual or ""), ("size", roles.size or "")]:
+        if name and name in taken:
+            raise StepwedgeError(
+                f"Column {name!r} has two roles, as {taken[name]} and as {role}, perhaps by default. "
+                f"Give {taken[name]}= and {role}= different columns."
+            )
+        taken[name] = role
     return roles
 
 
@@ -96,6 +99,10 @@ def read_trial(
     culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
     trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
     notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []
+    numbers = level_numbers(clusters) if isinstance(clusters.levels[0], str) else np.zeros(0)
+    if (alike := pd.Series(numbers).duplicated(keep=False).to_numpy() & ~np.isnan(numbers)).any():
+        ids = listing(map(repr, np.array(clusters.levels, object)[alike]), 4)
+        notes.append(warn(f"Cluster ids that spell one number were kept apart: {ids}. Retype them if they are one."))
     if time.doubt:
         notes.append(warn(f"{time.doubt.rstrip('.')}. Periods were taken as {listing(time.texts)}; see calendar=."))
     return replace(trial, notes=(*trial.notes, *notes))

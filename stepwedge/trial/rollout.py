@@ -75,7 +75,7 @@ class Rollout:
         return np.maximum(self.calendar.elapsed - self.start[:, None] + 1 - paused, 1).astype(np.int32)
 
     def starting(self, declared: FloatArray, column: str) -> "Rollout":
-        """With first treated periods from start=, which must agree with the rows."""
+        """With first treated periods from start=, which must agree with the rows. Empty, and never treated, is never."""
         self.calendar.require_order("start=")
         first, elapsed = self.first(self.treated), self.calendar.elapsed
         waiting = (self.control | self.transition) & (elapsed >= declared[:, None]) & (elapsed < first[:, None])
@@ -85,7 +85,7 @@ class Rollout:
                     f"By {self.name!r}, {self.named(clash)}: {what} the period in {column!r}. "
                     "start= takes each cluster's first treated period; correct one column or the other."
                 )
-        return replace(self, declared=declared)
+        return replace(self, declared=np.where(np.isnan(declared), np.where(np.isinf(first), np.inf, np.nan), declared))
 
     def replaced_by(self, others: list["Rollout"]) -> "Rollout":
         """Marking the clusters where it ends for good in the period in which another begins."""

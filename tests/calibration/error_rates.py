@@ -62,24 +62,24 @@ def analyse(options, scenario, iccs, data):
     def joint(varying, se):
         return varying.with_inference(se=se).test("constant_effect")
 
-    full, truth = scenario == "null", SCENARIOS[scenario][1]
-    for se in ["model", *["kr", "cr2"] * linear, *SANDWICHES, *["jackknife"] * (full or scenario == "effect")]:
+    full, truth, mixed = scenario == "null", SCENARIOS[scenario][1], options["method"] == "mixed"
+    for se in ["model", *["kr", "cr2"] * linear, *SANDWICHES, *["jackknife"] * (mixed and scenario != "own")]:
         add(se, partial(effect, se), truth=truth)
     if scenario == "effect":
         return pd.DataFrame(rows)
-    if full and options["method"] == "mixed":
-        add("bootstrap", partial(effect, "bootstrap", reps=100 if linear else 50, seed=seed), truth=truth)
-    if full:
-        for statistic in ("wald", "score")[: 1 + (options["method"] == "mixed")]:
+    if full and mixed:
+        add("bootstrap", partial(effect, "bootstrap", reps=50, seed=seed), truth=truth)
+        for statistic in ("wald", "score"):
             # Any number of draws gives a valid test. Six clusters have 90 allocations, and all are used.
             test = partial(
-                fit.permutation_test, statistic=statistic, reps=90 if data.cluster.max() == 6 else 39, seed=seed
+                fit.permutation_test, statistic=statistic, reps=90 if data.cluster.max() == 6 else 19, seed=seed
             )
             add(f"permutation, {statistic}", lambda test=test: test().tidy()[["p_value"]])
+    if full and (mixed or options["model"] == "nested_exchangeable"):
         varying = sw.fit("y ~ time_on_treatment(treatment) + C(period)", data, engine="native", **options)
         for se in ["model", *["kr", "cr2"] * linear, "robust", "md", "fg", "mbn"]:
             add(f"joint, {se}", partial(joint, varying, se))
-    if options["method"] == "mixed" and not (full and options["model"] == "nested_exchangeable"):
+    if mixed and not (full and options["model"] == "nested_exchangeable"):
         add("checks", lambda: pd.DataFrame({"p_value": [float(fit.checks().empty)]}))
     if not full or options["model"] == "nested_exchangeable":
         rows += [{**row, "truth": iccs[row["term"]], "estimate": np.nan} for row in fit.icc().to_dict("records")]

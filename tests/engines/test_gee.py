@@ -79,3 +79,15 @@ def test_converges_under_very_strong_correlation(outcome):
 def test_equations_with_no_solution_are_refused(outcome):
     with pytest.raises(sw.StepwedgeError, match="no solution"):
         mozambique(outcome, "exchangeable")
+
+
+def test_the_root_with_positive_correlations_is_preferred():
+    """From independence, the equations lead to a nearly singular root at which the effect has the other sign."""
+    options = {"cluster": "city", "period": "time", "treatment": "intervention", "individual": "person"}
+    options |= {"family": "binomial", "method": "gee", "model": "block_exchangeable"}
+    with pytest.warns(sw.StepwedgeWarning, match="second solution"):
+        fit = sw.fit("tested ~ intervention + C(time)", load("hiv_testing"), **options)
+    assert (fit.icc().estimate > 0).all()
+    assert np.abs(fit._solution.scores.sum(axis=0) @ fit._solution.bread).max() < 1e-6
+    adjusted = sw.fit(fit._call.formula, load("hiv_testing"), maee=True, **options)
+    assert fit.effect().estimate[0] == approx(adjusted.effect().estimate[0], abs=0.05)

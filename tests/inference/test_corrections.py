@@ -105,3 +105,17 @@ def test_a_laplace_sandwich_without_random_effects_is_gees(se):
         sw.fit(f"event {USUAL}", load("few_clusters"), method=method, **options) for method in ("mixed", "gee")
     )
     assert mixed.bse.tolist() == approx(gee.bse.tolist(), rel=1e-5)
+
+
+def test_the_bootstrap_warns_of_a_hidden_switch():
+    data = load("cross_sectional").query("cluster != 3 or period != 2")
+    with pytest.warns(sw.StepwedgeWarning, match="hide the switch in cluster 3"):
+        sw.fit(f"y {USUAL}", data, se="bootstrap", reps=20)
+
+
+def test_refits_find_an_optimum_at_the_other_end_of_the_decay():
+    data, options = random_trial(33, clusters=6, people=6, spread=0.3), {"model": "exponential_decay"}
+    dropped = [sw.fit(f"y {USUAL}", data[data.cluster != c], **options).params["treatment"] for c in range(1, 7)]
+    assert sw.fit(f"y {USUAL}", data, se="jackknife", **options).bse["treatment"] == approx(
+        np.sqrt(5 * np.var(dropped)), rel=1e-4
+    )

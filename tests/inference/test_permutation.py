@@ -135,3 +135,16 @@ def test_several_interventions_state_their_null():
 def test_strata_must_belong_to_clusters():
     with pytest.raises(sw.StepwedgeError, match="one value for each cluster"):
         sw.fit(f"y {USUAL}", load("cross_sectional")).permutation_test(strata="sex")
+
+
+def test_an_empty_start_is_a_cluster_that_never_starts():
+    data = load("few_clusters").query("cluster != 1 or period != 7")
+    data = data.assign(
+        treatment=1 * data.eval("cluster > 3 and period > 1"), start=np.where(data.cluster > 3, 2, np.nan)
+    )
+    assert sw.fit(f"y {USUAL}", data, start="start").permutation_test().tidy().n_permutations[0] == 20
+
+
+def test_a_covariate_made_from_the_treatment_warns():
+    with pytest.warns(sw.StepwedgeWarning, match="'dose' varies only under treatment"):
+        sw.fit(f"y {USUAL} + dose", load("few_clusters").eval("dose = treatment * period")).permutation_test(reps=19)

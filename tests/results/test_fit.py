@@ -110,3 +110,40 @@ def test_compare_refits_by_ml_only_when_it_must():
     assert np.ptp(sw.compare(rescaled).aic) < 1e-6
     with pytest.raises(sw.StepwedgeError, match="different rows"):
         sw.compare({**fits, "fewer": sw.fit(f"y {USUAL}", DATA[1:])})
+
+
+def test_compare_tells_rows_apart_when_outcomes_are_alike():
+    twins = DATA.query("event == 0 and cluster == 1 and period == 1").index[:2]
+    data = DATA.assign(u=DATA.age.mask(DATA.index == twins[0]), v=DATA.age.mask(DATA.index == twins[1]))
+    with pytest.raises(sw.StepwedgeError, match="different rows"):
+        sw.compare({name: sw.fit(f"event {USUAL} + {name}", data) for name in "uv"})
+    with pytest.raises(sw.StepwedgeError, match="different rows"):
+        sw.compare({row: sw.fit(f"event {USUAL}", DATA.drop(row)) for row in DATA.query("event == 0").index[[0, -1]]})
+
+
+def test_predictions_follow_the_switch_in_the_new_rows():
+    fit = sw.fit("y ~ time_on_treatment(treatment) + C(period)", DATA)
+    curve = fit.effect_curve().estimate
+
+    def effects(cluster, periods, treatment):
+        new = pd.DataFrame({"cluster": cluster, "period": periods, "treatment": treatment})
+        return (fit.predict(new) - fit.predict(new.assign(treatment=0))).tolist()
+
+    assert effects(1, [4], [1]) == approx([curve[2]])
+    for cluster in (1, "new"):
+        assert effects(cluster, [1, 2, 3, 4], [0, 0, 1, 1]) == approx([0, 0, curve[0], curve[1]])
+    with pytest.raises(sw.StepwedgeError, match="when it switched"):
+        effects("new", [4], [1])
+    with pytest.raises(sw.StepwedgeError, match="exposure time"):
+        effects("new", [1, 2, 3, 4], [1, 1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "words"),
+    [
+        (f"count {USUAL}", {"size": "person"}, "mean count"),
+        (f"count {USUAL} + offset(log(person))", {}, "not people's ICCs"),
+    ],
+)
+def test_the_summary_says_what_a_row_of_counts_is(formula, options, words):
+    assert words in " ".join(str(sw.fit(formula, DATA, family="poisson", **options)).split())

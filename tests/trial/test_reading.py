@@ -203,3 +203,8 @@ def test_the_cluster_is_the_outermost_bar():
 def test_limits_on_periods_and_levels(formula, period, limit, people):
     with pytest.raises(sw.StepwedgeError, match=limit):
         sw.fit(formula, random_trial(0, people=people), period=period)
+
+
+def test_cluster_ids_that_spell_one_number_warn(data):
+    with pytest.warns(sw.StepwedgeWarning, match="'1', '1.0'"):
+        sw.fit(USUAL, data.assign(cluster=data.cluster.astype(str) + np.where(data.age > 0, ".0", "").astype(object)))
