@@ -100,7 +100,7 @@ def outcomes(tally: Tally) -> Drawing:
     few = len(starts) <= canvas.MOST_SERIES
 
     def draw_sequence(ax: Axes, index: int, part: pd.DataFrame) -> None:
-        style = canvas.series(index) if few else {"color": GREY, "marker": "o", "linestyle": "-"}
+        style = canvas.series(index) if few else {"color": GREY, "marker": ".", "linestyle": "-"}
         label = plain(f"from {starts[index]}".replace("from never", "never treated"), 30)
         x, y, treated = elapsed[part.period], part["mean"].to_numpy(), part.treated.to_numpy()
         ax.plot(x, y, **style, linewidth=1.1 if few else 0.5, markevery=treated.tolist(), label=label)
