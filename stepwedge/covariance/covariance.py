@@ -93,7 +93,8 @@ class Covariance:
 
     def other_rates(self, parameters: FloatArray) -> FloatArray:
         """Starts with other rates of decay, if there is a rate: it can have an optimum at either end too."""
-        ends = np.array([self.start(1.0, rate) for rate in (0.001, 0.5, 0.99)])[: 3 * self.is_rate.any()]
+        highest = 0.99 if isinstance(self.person, PersonDecay) else 1.0  # where a person's residuals would be singular
+        ends = np.array([self.start(1.0, rate) for rate in (0.0, 0.5, highest)])[: 3 * self.is_rate.any()]
         return np.where(self.is_rate, ends, self.off_boundary(parameters, 0.1))
 
     def matrix(self, parameters: FloatArray) -> FloatArray:

@@ -172,7 +172,7 @@ def _made_from_treatment(model: Model) -> list[str]:
     rows = model.trial.rows
     control = ~np.any([exposure > 0 for exposure in rows.exposure.values()], axis=0)
     names = [name for name in dict.fromkeys(model.formula.covariates) if name in rows.columns]
-    columns = {name: getattr(rows.columns[name], "codes", rows.columns[name]) for name in names}
+    columns: dict[str, Any] = {name: getattr(rows.columns[name], "codes", rows.columns[name]) for name in names}
     return [name for name, each in columns.items() if len(np.unique(each[control])) == 1 and np.ptp(each)]
 
 

@@ -75,7 +75,7 @@ class Rollout:
         return np.maximum(self.calendar.elapsed - self.start[:, None] + 1 - paused, 1).astype(np.int32)
 
     def starting(self, declared: FloatArray, column: str) -> "Rollout":
-        """With first treated periods from start=, which must agree with the rows. Empty, and never treated, is never."""
+        """With first treated periods from start=, which must agree with the rows. Empty may mean never."""
         self.calendar.require_order("start=")
         first, elapsed = self.first(self.treated), self.calendar.elapsed
         waiting = (self.control | self.transition) & (elapsed >= declared[:, None]) & (elapsed < first[:, None])

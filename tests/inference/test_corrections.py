@@ -113,8 +113,9 @@ def test_the_bootstrap_warns_of_a_hidden_switch():
         sw.fit(f"y {USUAL}", data, se="bootstrap", reps=20)
 
 
-def test_refits_find_an_optimum_at_the_other_end_of_the_decay():
-    data, options = random_trial(33, clusters=6, people=6, spread=0.3), {"model": "exponential_decay"}
+@pytest.mark.parametrize("seed", [14, 33])
+def test_refits_find_an_optimum_at_the_other_end_of_the_decay(seed):
+    data, options = random_trial(seed, clusters=6, people=6, spread=0.3), {"model": "exponential_decay"}
     dropped = [sw.fit(f"y {USUAL}", data[data.cluster != c], **options).params["treatment"] for c in range(1, 7)]
     assert sw.fit(f"y {USUAL}", data, se="jackknife", **options).bse["treatment"] == approx(
         np.sqrt(5 * np.var(dropped)), rel=1e-4
