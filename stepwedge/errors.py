@@ -4,7 +4,8 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
@@ -40,6 +41,17 @@ def warn(message: str) -> str:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StepwedgeWarning, stacklevel=level)
     return message
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep our own warnings as messages, which are in the list once the block has ended, and show none."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", StepwedgeWarning)
+        yield messages
+    messages += [str(each.message) for each in caught]
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

@@ -18,21 +18,9 @@ _TABLES = (*_ALWAYS, "effect_curve", "checks", "sensitivity")
 _MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
 
 
-def _number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def _null(text: str) -> float | dict[str, float]:
-    value = _number_or_word(text)
+    value = source.number_or_word(text)
     return source.named_numbers(value) if isinstance(value, str) else value
-
-
-def _exposure(text: str) -> int | tuple[int, ...]:
-    times = source.whole_numbers(text)
-    return tuple(times) if times[1:] else times[0]
 
 
 _model_options = source.together(
@@ -51,7 +39,9 @@ _model_options = source.together(
         metavar="NAME",
         help="model (a mixed model's default), kc (GEE's), robust, md, fg, mbn, cr2, kr, jackknife or bootstrap.",
     ),
-    click.option("--df", metavar="NAME", type=_number_or_word, help="satterthwaite, kr, clusters, normal or a number."),
+    click.option(
+        "--df", metavar="NAME", type=source.number_or_word, help="satterthwaite, kr, clusters, normal or a number."
+    ),
     click.option("--inflate", is_flag=True, help="Inflate standard errors for the number of fixed effects."),
     click.option("--reml/--no-reml", default=True, help="REML (the default) or maximum likelihood."),
     click.option("--engine", metavar="NAME", help="auto (the default), statsmodels or native."),
@@ -77,7 +67,12 @@ _loop_options = source.together(
 _result_options = source.together(
     click.option("--level", metavar="NUMBER", default=0.95, help="The confidence level. The default is 0.95."),
     click.option("--exponentiate", is_flag=True, help="Give ratios, not their logs, as the summary does anyway."),
-    click.option("--exposure", metavar="TIME[,TIME]", type=_exposure, help="The effect at one time or over a window."),
+    click.option(
+        "--exposure",
+        metavar="TIME[,TIME]",
+        type=source.exposure_window,
+        help="The effect at one time or over a window.",
+    ),
     click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
     output.format_option,
     click.option(

@@ -7,7 +7,6 @@ import click
 
 import stepwedge as sw
 from stepwedge.cli import output, source
-from stepwedge.cli.fit import _exposure, _number_or_word
 from stepwedge.errors import StepwedgeError
 
 _DESIGNS = ("stepped", "parallel", "crossover", "concurrent", "replacement", "supplementation", "factorial")
@@ -18,7 +17,7 @@ def _numbers(text: str) -> float | list[float]:
     try:
         values = [float(item) for item in source.items(text)]
     except ValueError:
-        raise ValueError(f"{text!r} is not a number, or numbers separated by commas.") from None
+        raise click.BadParameter(f"{text!r} is not a number, or numbers separated by commas.") from None
     return values if values[1:] else values[0]
 
 
@@ -76,9 +75,11 @@ _assumption_options = source.together(
     click.option("--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion."),
 )
 _test_options = source.together(
-    click.option("--exposure", metavar="TIME[,TIME]", type=_exposure, help="The time or window to test."),
+    click.option("--exposure", metavar="TIME[,TIME]", type=source.exposure_window, help="The time or window to test."),
     click.option("--alpha", metavar="NUMBER", type=float, help="The two-sided level. The default is 0.05."),
-    click.option("--df", metavar="NAME", type=_number_or_word, help="normal (the default), clusters or a number."),
+    click.option(
+        "--df", metavar="NAME", type=source.number_or_word, help="normal (the default), clusters or a number."
+    ),
     click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
     click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),

@@ -44,14 +44,26 @@ def whole_numbers(text: str) -> list[int]:
     try:
         return [int(item) for item in items(text)]
     except ValueError:
-        raise ValueError(f"{text!r} is not a list of whole numbers, such as 2,3.") from None
+        raise click.BadParameter(f"{text!r} is not a list of whole numbers, such as 2,3.") from None
 
 
 def named_numbers(text: str) -> dict[str, float]:
     try:
         return {name.strip(): float(value) for name, value in (item.rsplit("=", 1) for item in items(text))}
     except ValueError:
-        raise ValueError(f"{text!r} is not a list of NAME=NUMBER, separated by commas.") from None
+        raise click.BadParameter(f"{text!r} is not a list of NAME=NUMBER, separated by commas.") from None
+
+
+def number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def exposure_window(text: str) -> int | tuple[int, ...]:
+    times = whole_numbers(text)
+    return tuple(times) if times[1:] else times[0]
 
 
 trial_options = together(

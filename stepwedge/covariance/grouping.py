@@ -90,7 +90,7 @@ def find_grouping(bar: Bar, trial: Trial) -> Grouping:
     columns = tuple(dict.fromkeys(name for name in bar.groups if name in rows.groups))
     by_period = roles.period in bar.groups
     codes = [rows.groups[name].codes for name in columns]
-    if roles.cluster not in bar.groups:
+    if roles.cluster not in bar.groups and roles.individual not in columns:  # people's ids may repeat across clusters
         written = [*codes, *[rows.period] * by_period, *(rows.exposure[name] > 0 for name in conditions)]
         if _distinct(*written, rows.cluster) > _distinct(*written):
             group = ":".join(bar.groups)

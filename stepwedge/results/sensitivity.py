@@ -1,6 +1,5 @@
 """The effect under the usual alternative analyses."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -11,7 +10,7 @@ import pandas as pd
 
 from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS
-from stepwedge.errors import StepwedgeError, StepwedgeWarning, listing
+from stepwedge.errors import StepwedgeError, collected_warnings, listing
 from stepwedge.inference.wald import t_table
 from stepwedge.results import wording
 from stepwedge.results.variants import by_exposure, constant_effects, vary
@@ -37,8 +36,11 @@ def _alternatives(fit: "Fit") -> dict[str, Callable[[], "Fit"]]:
     found |= {MODELS[name].title: partial(vary, fit, model=name) for name in structures if name != fit._name}
     if constant := list(constant_effects(fit)):
         found["time on treatment"] = partial(vary, fit, by_exposure(fit, constant))
-    other = f"{'mixed model' if gee else 'GEE'}, {MODELS[structures[1]].title}"
-    found[other] = partial(vary, fit, method="mixed" if gee else "gee", model=structures[1])
+    # The richer structure, unless each cell is a single outcome and so cannot identify it.
+    trial = fit._model.trial
+    other = structures[int(fit._model.n_people > len(trial.clusters) * len(trial.periods))]
+    title = "mixed model, " + MODELS[other].title if gee else "GEE, " + wording.working_title(other)
+    found[title] = partial(vary, fit, method="mixed" if gee else "gee", model=other)
     se = "kc" if fit._inference.se == "md" else "md"
     found[f"robust standard error ({se})"] = partial(fit.with_inference, se=se)
     return found
@@ -60,8 +62,8 @@ def _effect(fit: "Fit", make: Callable[[], "Fit"], level: float) -> pd.DataFrame
 
 
 def _permutation(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
-    # One fit serves every allocation, where full refits of a non-linear model would take minutes.
-    statistic = "wald" if fit._method.is_linear else "score"
+    # One fit serves every allocation, where full refits of a non-linear or a large model would take minutes.
+    statistic = "wald" if fit._method.is_linear and len(fit._model.trial.clusters) <= 30 else "score"
     result = fit.permutation_test(statistic=statistic, conf_int=True, level=level, **loop)
     note = f"The {statistic} statistic over {result._allocations}."
     note += " The null is that no intervention has an effect, and an interval holds the others at none." * (
@@ -78,13 +80,11 @@ def sensitivity_table(fit: "Fit", level: float, **loop: Any) -> pd.DataFrame:
     analyses["permutation"] = partial(_permutation, fit, level, **loop)
     tables = []
     for name, analyse in analyses.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", StepwedgeWarning)
+        with collected_warnings() as said:
             try:
                 table = analyse()
             except StepwedgeError as error:
                 table = empty.assign(note=str(error))
-        said = [str(each.message) for each in caught if each.category is StepwedgeWarning]
         table = table.assign(analysis=name, note=" ".join([table.note[0], *said]).strip())
         tables.append(table.reindex(columns=["analysis", *empty.columns, "note"]))
     return pd.concat(tables, ignore_index=True)

@@ -1,12 +1,11 @@
 """A fit on one screen."""
 
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.results import wording
 from stepwedge.results.text import Text, aligned, bullets, estimate_rows, paragraph
 
@@ -23,14 +22,13 @@ def summarise(fit: "Fit", level: float = 0.95, exponentiate: bool = False, rewor
 
     def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
         """What goes wrong in one table becomes a note, so that the rest can still be read."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", StepwedgeWarning)
+        with collected_warnings() as said:
             try:
                 found = table()
             except StepwedgeError as refusal:
                 found = pd.DataFrame()
                 notes.append(str(refusal))
-        notes.extend(str(each.message) for each in caught if each.category is StepwedgeWarning)
+        notes.extend(said)
         if len(found) > most:
             notes.append(f"Only the first {most} time effects are shown; see time_effects().")
         return [[""] * 6, *estimate_rows(title, found.head(most), level, error)] if len(found) else []

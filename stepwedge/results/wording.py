@@ -38,6 +38,15 @@ def measure(fit: "Fit") -> str:
     return f"{'conditional' if fit._model.random.covariance.names else 'marginal'} {name}" if is_ratio(fit) else name
 
 
+def distribution(family: Family) -> str:
+    return {"gaussian": "Gaussian", "poisson": "Poisson"}.get(family.name, family.name.replace("_", " "))
+
+
+def working_title(model: str) -> str:
+    """A named model's title as a working correlation."""
+    return "exchangeable" if model == "hussey_hughes" else MODELS[model].title
+
+
 def design(fit: "Fit") -> str:
     trial, sizes = fit._model.trial, fit._model.response.size
     cells = np.bincount(trial.rows.cluster * np.int64(len(trial.calendar.labels)) + trial.rows.period, sizes)
@@ -58,11 +67,10 @@ def design(fit: "Fit") -> str:
 def model(fit: "Fit") -> str:
     method, random = fit._method, fit._model.random
     title = MODELS[fit._name].title if fit._name else "custom"
-    outcome = method.family.name.replace("_", " ").replace("poisson", "Poisson").replace("gaussian", "Gaussian")
-    family = f"{outcome} outcome, {method.family.link} link"
+    family = f"{distribution(method.family)} outcome, {method.family.link} link"
     if method.is_gee:
         moments = ", estimated from cluster-period means" * (method.moments == "cells") + ", with MAEE" * method.maee
-        return f"GEE ({family}); {title.replace('Hussey-Hughes', 'exchangeable')} working correlation{moments}"
+        return f"GEE ({family}); {working_title(str(fit._name))} working correlation{moments}"
     if not random.texts:
         return f"regression with no random effects ({family})"
     how = "REML" if method.reml else "maximum likelihood"

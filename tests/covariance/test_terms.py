@@ -18,6 +18,7 @@ USUAL = "y ~ treatment + C(period)"
         ("(1|cluster) + (1|cell)", "nested_exchangeable", ["cluster", "cluster_period"]),
         ("(treatment|cluster)", "random_intervention", ["cluster", "treatment", "cov(cluster, treatment)"]),
         ("ar1(0 + C(period)|cluster)", "exponential_decay", ["cluster_period"]),
+        ("(1|cluster) + (1|person)", "basic_cohort", ["cluster", "individual"]),
         ("(1|cluster/person)", "basic_cohort", ["cluster", "individual"]),
         ("(1|cluster) + (1|own_ward)", None, ["cluster", "cluster:own_ward"]),
         ("(1|cluster) + (0 + C(period)||cluster)", None, ["cluster", *(f"cluster_period[{p}]" for p in range(1, 5))]),

@@ -46,6 +46,7 @@ def test_sensitivity_gives_the_reason_for_an_empty_row():
     means = hussey_hughes(3).groupby(["cluster", "period", "treatment"], as_index=False).y.mean()
     table = sw.fit(USUAL, means).sensitivity(reps=99).set_index("analysis")
     assert "one row" in table.note["nested exchangeable"]
+    assert np.isfinite(table.estimate["GEE, exchangeable"])
     assert table.estimate["exponential decay"] == pytest.approx(
         sw.fit(USUAL, means, model="exponential_decay").params["treatment"]
     )

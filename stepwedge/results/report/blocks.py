@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import pandas as pd
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from stepwedge.errors import StepwedgeError, StepwedgeWarning
+from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.results.plots.canvas import Drawing, drawn
 from stepwedge.results.text import estimate_rows
 
@@ -48,13 +47,11 @@ def figure(caption: str, drawing: Drawing) -> Block:
 def attempted(what: str, make: Callable[[], Iterable[Block]]) -> list[Block]:
     """The blocks that could be made, then the reason for any that could not, and the package's own warnings."""
     blocks = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", StepwedgeWarning)
+    with collected_warnings() as said:
         try:
             for block in make():
                 blocks.append(block)
         except Exception as error:  # one part, whatever its fault, must not cost the analyst the rest of the page
             reason = str(error) if isinstance(error, StepwedgeError) else f"An unexpected error occurred: {error!r}."
             blocks.append(Block("failure", f"{what} could not be computed. {reason}"))
-    return blocks + [Block("note", note) for note in dict.fromkeys(str(each.message) for each in caught)]
+    return blocks + [Block("note", note) for note in dict.fromkeys(said)]

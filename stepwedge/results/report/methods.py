@@ -59,11 +59,10 @@ def _data(fit: "Fit") -> str:
 
 def _model(fit: "Fit") -> str:
     method, texts = fit._method, fit._model.random.texts
-    distribution = method.family.name.replace("_", " ").replace("poisson", "Poisson").replace("gaussian", "Gaussian")
-    family = f"{distribution} distribution, {method.family.link} link"
+    family = f"{wording.distribution(method.family)} distribution, {method.family.link} link"
     title = MODELS[fit._name].title if fit._name else ""
     if method.is_gee:
-        structure = title.replace("Hussey-Hughes", "exchangeable")
+        structure = wording.working_title(str(fit._name))
         text = f"We used generalised estimating equations ({family}) with the {structure} working correlation"
         text += ", estimated from cluster-period means" * (method.moments == "cells")
         return text + ", corrected by matrix-adjusted estimating equations" * method.maee + "."
