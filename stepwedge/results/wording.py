@@ -99,6 +99,8 @@ def assumptions(fit: "Fit") -> list[str]:
             if fit._inference.se != "model"
             else ["The model-based standard error needs the working correlation to be right."]
         )
+    if fit._name == "block_exchangeable" and not fit._method.is_linear:
+        return [MODELS[fit._name].assumption.replace("try model=", "try method='gee' with model=")]
     return [MODELS[fit._name].assumption] if fit._name else []
 
 

@@ -89,6 +89,8 @@ def test_the_summary_says_what_matters():
     text = str(sw.fit(f"y {USUAL}", data.assign(y=np.where(data.y > 1, "Yes", "No"))))
     assert "fitted as linear" in text
     assert "The event is y = Yes" in text
+    cohort = {"family": "binomial", "model": "block_exchangeable", "individual": "person"}
+    assert "method='gee'" in str(sw.fit(f"event {USUAL}", DATA, **cohort))
     assert "conditional odds ratio" in str(sw.fit(f"event {USUAL}", DATA, family="binomial"))
     assert "marginal odds ratio" in str(sw.fit(f"event {USUAL}", DATA, family="binomial", method="gee"))
 
