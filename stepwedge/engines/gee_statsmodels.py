@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 from statsmodels.genmod import cov_struct, families
@@ -24,8 +25,9 @@ class _Structure(cov_struct.CovStruct):
         super().__init__()
         self.estimator, self.rows, self.visits = estimator, units.batch(None), units.y.shape[2]
         self.dep_params, self.steps = state[None, estimator.rank : -2], 0
-        self.inverse = estimator.inverse(self.rows, self.visits, self.dep_params)
         self.clusters = np.flatnonzero(units.size.any(axis=(1, 2)))
+        # Outside a cohort the padding comes last, and a slice is quicker than a mask.
+        self.places = [real if self.visits > 1 else slice(real.sum()) for real in self.rows.size[0] > 0]
 
     def update(self, params: FloatArray) -> None:
         fitted = self.estimator.fitted(self.rows, params[None])
@@ -40,12 +42,14 @@ class _Structure(cov_struct.CovStruct):
         self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Sequence[FloatArray]
     ) -> list[FloatArray]:
         cluster = self.clusters[index]
-        real, stacked = self.rows.size[0, cluster] > 0, np.column_stack(rhs) / stdev[:, None]
-        columns = np.zeros((1, 1, len(real), stacked.shape[1]))
-        columns[0, 0, real] = stacked
+        real, widths = self.places[cluster], [each.size // len(each) for each in rhs]
+        columns = np.zeros((1, 1, self.rows.size.shape[2], sum(widths)))
+        columns[0, 0, real] = np.column_stack(rhs) / stdev[:, None]
         solved = self.inverse.of_cluster(cluster).apply(columns)[0, 0, real] / stdev[:, None]
-        parts = np.split(solved, np.cumsum([each.size // len(each) for each in rhs])[:-1], axis=1)
-        return [part.reshape(each.shape) for part, each in zip(parts, rhs)]
+        return [
+            solved[:, end - width : end].reshape(each.shape)
+            for each, width, end in zip(rhs, widths, accumulate(widths))
+        ]
 
 
 def search_with_gee(estimator: Gee, sample: Sample, units: Panel, state: FloatArray) -> tuple[FloatArray, int]:
@@ -66,8 +70,11 @@ def search_with_gee(estimator: Gee, sample: Sample, units: Panel, state: FloatAr
             offset=units.offset[real],
             hasconst=False,
         )
+        # statsmodels stops on the size of the score, whose own spread is about this.
+        spread = np.sqrt(real.sum()) * (units.y[real].std() if family.name == "gaussian" else 1.0)
         try:
-            result = model.fit(start_params=state[: estimator.rank], maxiter=25, ctol=1e-6 * max(units.y.std(), 1e-300))
+            structure.update(state[: estimator.rank])
+            result = model.fit(start_params=state[: estimator.rank], maxiter=25, ctol=1e-5 * spread)
         except (ValueError, np.linalg.LinAlgError):
             result = None
         if result is None or not family.allows(family.mean(units.x[real] @ result.params + units.offset[real])).all():

@@ -8,7 +8,7 @@ from stepwedge._arrays import FloatArray, IntArray, outer, times, transposed
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.identification import check_variances
 from stepwedge.engines.families import Family, rising
-from stepwedge.engines.glm import fit_independent, out_of_range
+from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.model import Model, Sample
 from stepwedge.engines.modes import Modes, find_modes
 from stepwedge.engines.optimiser import (
@@ -21,7 +21,7 @@ from stepwedge.engines.optimiser import (
     settle,
 )
 from stepwedge.engines.panel import Panel
-from stepwedge.engines.separation import without_separation
+from stepwedge.engines.separation import prepared
 from stepwedge.engines.solution import BATCH, Profile, Record, Refits, Solution, Start
 
 _LEAST_DISPERSION = 1e-10
@@ -153,10 +153,9 @@ class Laplace:
         return np.r_[np.full(self.rank, np.nan), own, [0.0] * self._dispersed]
 
 
-def _prepare(model: Model) -> tuple[Laplace, Panel]:
+def _estimator(model: Model) -> Laplace:
     level = float(model.family.linear(model.response.overall))
-    estimator = Laplace(model.random.covariance, model.family, model.basis.shape[1], level)
-    return estimator, estimator.summarise(model.sample)
+    return Laplace(model.random.covariance, model.family, model.basis.shape[1], level)
 
 
 def _check_identified(model: Model, units: Panel) -> None:
@@ -169,12 +168,9 @@ def _check_identified(model: Model, units: Panel) -> None:
 
 
 def solve_laplace(model: Model) -> Solution:
-    estimator, units = _prepare(model)
-    if (reduced := without_separation(model, units)) is not model:
-        model, (estimator, units) = reduced, _prepare(reduced)
+    model, estimator, units, coefficients = prepared(model, _estimator)
     _check_identified(model, units)
     family, covariance, objective = model.family, estimator.covariance, estimator.objective(units)
-    coefficients = fit_independent(units, family)
     # The spread that would double the odds or the rate, in this link's units.
     mean = model.response.overall
     unit = float(family.variance(mean) / family.slope(mean))

@@ -5,11 +5,11 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.working import WORKING
 from stepwedge.engines.gee import Gee
-from stepwedge.engines.glm import fit_independent, out_of_range
+from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.model import Model
 from stepwedge.engines.moments import Lags, Moments
 from stepwedge.engines.panel import Panel
-from stepwedge.engines.separation import without_separation
+from stepwedge.engines.separation import prepared
 from stepwedge.engines.solution import Record, Solution, Start
 from stepwedge.errors import StepwedgeError, warn
 
@@ -26,16 +26,11 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
     if "decay" in working.names:
         trial.calendar.require_order("correlation that decays")
 
-    def prepare(model: Model) -> tuple[Gee, Panel]:
-        estimator = Gee(
-            working, family, Lags.of(trial.calendar.elapsed[trial.periods]), model.basis.shape[1], moments, maee
-        )
-        return estimator, estimator.summarise(model.sample)
-
-    estimator, units = prepare(model)
-    if family.name != "gaussian" and (reduced := without_separation(model, units)) is not model:
-        model, (estimator, units) = reduced, prepare(reduced)
-    state = np.r_[fit_independent(units, family), np.zeros(len(working.names)), 1.0, 0.0]
+    lags = Lags.of(trial.calendar.elapsed[trial.periods])
+    model, estimator, units, coefficients = prepared(
+        model, lambda each: Gee(working, family, lags, each.basis.shape[1], moments, maee)
+    )
+    state = np.r_[coefficients, np.zeros(len(working.names)), 1.0, 0.0]
     if lacking := working.lacking(_moments(estimator, units, state).total().counts[0], estimator.lags.distinct):
         raise StepwedgeError(
             f"Cannot estimate the {lacking[0]} correlation: that needs {_NEEDS[lacking[0]]}. Choose a simpler model."
@@ -45,7 +40,7 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
         from stepwedge.engines.gee_statsmodels import search_with_gee
 
         state, steps = search_with_gee(estimator, model.sample, units, state)
-    # After statsmodels this takes one step, which checks that its solution does solve the equations.
+    # After statsmodels this takes a step or two, which check that its solution does solve the equations.
     roots = estimator.solve(units, np.arange(len(units))[None], state)
     state, converged, outside = roots.fits.states[0], bool(roots.fits.converged[0]), roots.bounded
     if family.name != "gaussian" and family.link != "logit" and _at_edge(estimator, units, state):

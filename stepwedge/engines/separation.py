@@ -1,6 +1,8 @@
 """Rows that the fixed effects fit perfectly, such as those of a period with no events."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,7 +11,10 @@ from stepwedge.engines.families import LINKS_OF, Family
 from stepwedge.engines.glm import fit_independent
 from stepwedge.engines.model import Model
 from stepwedge.engines.panel import Panel
+from stepwedge.engines.solution import Estimator
 from stepwedge.errors import StepwedgeError, counted, listing, warn
+
+Engine = TypeVar("Engine", bound=Estimator)
 
 
 def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -19,13 +24,11 @@ def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     return vectors[:, seen], vectors[:, ~seen]
 
 
-def _runaway(panel: Panel, family: Family) -> FloatArray | None:
-    """A direction that improves some rows without end and spoils none (Albert and Anderson 1984)."""
-    canonical = Family(family.name, LINKS_OF[family.name][0])
-    panel = panel if family == canonical else replace(panel, offset=0 * panel.offset)
+def _runaway(panel: Panel, family: Family, coefficients: FloatArray) -> FloatArray | None:
+    """A direction that improves some rows without end and spoils none. `coefficients` have begun to follow it."""
     real = panel.size > 0
     x, y = panel.x[real], panel.y[real]
-    mean = canonical.mean(x @ fit_independent(panel, canonical) + panel.offset[real])
+    mean = family.mean(x @ coefficients + panel.offset[real])
     suspect = (np.abs(y - mean) < 1e-6) & ((y == 0) | ((y == 1) & (family.name == "binomial")))
     if not suspect.any() or not (free := _split(x[~suspect])[1]).size:
         return None
@@ -42,10 +45,26 @@ def _runaway(panel: Panel, family: Family) -> FloatArray | None:
     return direction / np.abs(signed @ best.x[:size])[best.x[size:] > 0.5].min()
 
 
-def without_separation(model: Model, panel: Panel) -> Model:
-    """The model on the rows that remain in the limit. Separation in the treatment effect is refused."""
-    if (direction := _runaway(panel, model.family)) is None:
-        return model
+def prepared(model: Model, estimator_for: Callable[[Model], Engine]) -> tuple[Model, Engine, Panel, FloatArray]:
+    """The model without any separated rows, its estimator and units, and the coefficients under independence."""
+    estimator, family = estimator_for(model), model.family
+    units = estimator.summarise(model.sample)
+    if family.name != "gaussian":
+        # Separation depends on the rows alone, and only the canonical link is sure to follow it.
+        canonical = Family(family.name, LINKS_OF[family.name][0])
+        panel = units if family == canonical else replace(units, offset=0 * units.offset)
+        coefficients = fit_independent(panel, canonical)
+        if (direction := _runaway(panel, canonical, coefficients)) is not None:
+            model = _in_the_limit(model, direction)
+            estimator = estimator_for(model)
+            units = estimator.summarise(model.sample)
+        elif family == canonical:
+            return model, estimator, units, coefficients
+    return model, estimator, units, fit_independent(units, family)
+
+
+def _in_the_limit(model: Model, direction: FloatArray) -> Model:
+    """The model on the rows that remain. Separation in the treatment effect is refused."""
     x = model.built.piece() @ model.basis
     at_limit = np.abs(x @ direction) > 0.5
     seen, unseen = _split(x[~at_limit])
