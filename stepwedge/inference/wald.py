@@ -104,6 +104,8 @@ def f_test(uncertainty: Uncertainty, contrasts: FloatArray, values: FloatArray) 
     if q > 1 and uncertainty.for_joint_tests is not None:
         covariance = uncertainty.for_joint_tests
         warn("Kauermann-Carroll's covariance does not hold for joint tests, so this test uses Mancl-DeRouen's (md).")
+    if q > 1 and uncertainty.choice.se in ("robust", "fg") and len(solution.scores) < 24:
+        warn(f"With so few clusters, a joint test under se={uncertainty.choice.se!r} rejects too often. Use se='md'.")
     whitening = np.linalg.inv(np.linalg.cholesky(rows @ solution.bread @ rows.T))
     spread, departure = (
         whitening @ rows @ covariance @ rows.T @ whitening.T,

@@ -75,6 +75,7 @@ def _exposure(fit: "Fit") -> Iterator[Check]:
 
 def _few_clusters(fit: "Fit") -> Iterator[Check]:
     clusters, choice, method = len(fit._solution.scores), fit._inference, fit._method
+    trusting = method.is_gee and choice.se == "model" and not _has_cluster_periods(fit)
     for found, most, what, remedy in (
         (choice.se == "robust" and not choice.inflate, 50, "the uncorrected robust standard error is", "se='md'"),
         (
@@ -83,7 +84,7 @@ def _few_clusters(fit: "Fit") -> Iterator[Check]:
             "intervals from the normal distribution are",
             "df='clusters'",
         ),
-        (method.is_gee and choice.se == "model", 30, "GEE's model-based standard error can be", "se='md'"),
+        (trusting, 30, "the model-based standard error of so simple a working correlation can be", "se='md'"),
     ):
         if found and clusters < most:
             yield Check(

@@ -120,3 +120,9 @@ def test_refits_find_an_optimum_at_the_other_end_of_the_decay(seed):
     assert sw.fit(f"y {USUAL}", data, se="jackknife", **options).bse["treatment"] == approx(
         np.sqrt(5 * np.var(dropped)), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("se", ["robust", "fg"])
+def test_joint_tests_that_are_known_to_be_liberal_warn(se):
+    with pytest.warns(sw.StepwedgeWarning, match="rejects too often"):
+        sw.fit(f"y {USUAL}", random_trial(0), se=se).test("no_time_effect")
