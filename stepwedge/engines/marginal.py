@@ -48,10 +48,10 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
     scores, information = estimator.contributions(units, state)
     runaway = family.name != "gaussian" and len(working.names) > 0 and state[estimator.rank] > 0.99 and outside[0]
     if runaway or not np.isfinite(information).all() or np.linalg.cond(information.sum(axis=0)) > 1e13:
-        other = "hussey_hughes" if structure == "nested_exchangeable" else "nested_exchangeable"
+        instead = "exchangeable" if structure == "nested_exchangeable" else "nested_exchangeable"
         raise StepwedgeError(
             "The estimating equations have no solution under this working correlation: the fitted means run off to "
-            f"the edge of their range. Try model={other!r} or 'independence', or a mixed model."
+            f"the edge of their range. Try model={instead!r} or 'independence', or a mixed model."
         )
     notes = []
     if outside[0]:
