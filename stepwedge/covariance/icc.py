@@ -83,7 +83,7 @@ class Correlations:
 
     @property
     def _elapsed(self) -> IntArray:
-        return self.random.trial.calendar.elapsed[self.random.trial.periods]
+        return self.random.trial.elapsed
 
     def matrix(self, parameters: FloatArray) -> FloatArray:
         periods = np.arange(len(self._elapsed))

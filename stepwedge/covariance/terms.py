@@ -146,7 +146,7 @@ def _term(bar: Bar, grouping: Grouping, trial: Trial) -> RandomTerm:
             raise StepwedgeError(f"{bar.text} must have the period before its bar, as in ar1({period}|cluster).")
         trial.calendar.require_order("correlation that decays")
         matrix = Matrix.of(((Expression(period, "C(_labels_0)", (period,), (period,)),),), trial, random=True)
-        elapsed = trial.calendar.elapsed[trial.periods]
+        elapsed = trial.elapsed
         names = (
             replace(grouping, by_period=True).name,
             "decay" if grouping.name == "cluster" else f"decay[{grouping.name}]",

@@ -26,7 +26,7 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
     if "decay" in working.names:
         trial.calendar.require_order("correlation that decays")
 
-    lags = Lags.of(trial.calendar.elapsed[trial.periods])
+    lags = Lags.of(trial.elapsed)
     model, estimator, units, coefficients = prepared(
         model, lambda each: Gee(working, family, lags, each.basis.shape[1], moments, maee)
     )

@@ -16,8 +16,8 @@ def _group_mean(solution: Solution, name: str, value: float) -> tuple[float, flo
     """ρ + 1 / (n - 1) for the groups that this correlation is estimated from, and its error in normal theory."""
     working, trial = solution.working, solution.model.trial
     assert working is not None
-    elapsed, rows = trial.calendar.elapsed[trial.periods], trial.rows
-    cells = np.bincount(rows.cluster * np.int64(len(trial.calendar.labels)) + rows.period, solution.model.response.size)
+    elapsed, rows = trial.elapsed, trial.rows
+    cells = np.bincount(trial.cells, solution.model.response.size)
     size, pairs = (cells**2).sum() / cells.sum(), np.bincount(rows.cluster, solution.model.response.size) ** 2
     shared, own = working.correlations(solution.parameters, np.abs(elapsed[:, None] - elapsed))
     alone = (own - shared) * (1 if working.cohort else np.eye(len(elapsed)))

@@ -86,7 +86,7 @@ def _jackknife_interval(solution: Solution, named: Named, name: str, value: floa
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
     _check_scale(solution, scale)
     trial, working = solution.model.trial, solution.working
-    elapsed = trial.calendar.elapsed[trial.periods]
+    elapsed = trial.elapsed
     if working is None:
         matrix = correlations_of(solution, scale).matrix(solution.parameters)
     else:

@@ -1,6 +1,5 @@
 """The analyses that `evaluate` applies to each simulated trial."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ import pandas as pd
 
 from stepwedge.api import NOT_CONVERGED, fit
 from stepwedge.engines.method import Method, resolve_method
-from stepwedge.errors import StepwedgeError, StepwedgeWarning, listing, suggestion, warn
+from stepwedge.errors import StepwedgeError, collected_warnings, listing, suggestion, warn
 from stepwedge.formula.syntax import without_bars
 from stepwedge.inference.options import resolve_inference
 from stepwedge.planning.layout import Layout
@@ -35,15 +34,13 @@ class Analysis:
 
     def rows(self, data: pd.DataFrame, fits: Fits) -> list[tuple[Any, ...]]:
         """The term, the truth, the statistics and the reason for a failure."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("always", StepwedgeWarning)
+        with collected_warnings() as said:
             try:
                 table = self.table(data, fits)
-                if any(str(each.message) == NOT_CONVERGED for each in caught):
-                    raise StepwedgeError(NOT_CONVERGED)
             except Exception as error:  # counted and reported, so that one trial cannot end a long run
                 return _failed(str(error) if isinstance(error, StepwedgeError) else repr(error))
+        if NOT_CONVERGED in said:
+            return _failed(NOT_CONVERGED)
         if not isinstance(table, pd.DataFrame) or not set(STATISTICS) & set(table.columns):
             raise StepwedgeError(
                 f"The analysis {self.name!r} must return a DataFrame with any of: {listing(STATISTICS)}."

@@ -13,7 +13,7 @@ from stepwedge.formula.estimands import effect_contrasts
 from stepwedge.formula.expressions import as_typed
 from stepwedge.inference.sandwich import corrected_influences, deletion_inverses
 from stepwedge.results.text import number
-from stepwedge.results.variants import by_exposure, constant_effects, vary, with_cluster_periods
+from stepwedge.results.variants import by_exposure, constant_effects, richer_terms, vary, with_cluster_periods
 
 if TYPE_CHECKING:
     from stepwedge.results.fit import Fit
@@ -54,9 +54,7 @@ def _cluster_periods(fit: "Fit", p: float) -> Iterator[Check]:
         harm = "the standard error is likely to be too small" if model_based else "the estimate may be inefficient"
         remedy = f"model={'block_exchangeable' if fit._model.cohort else 'nested_exchangeable'!r}"
         if fit._model.formula.bars or fit._name in ("random_intervention", "random_coefficient"):
-            roles = fit._model.trial.roles
-            terms = [*fit._model.random.texts, f"(1|{as_typed(roles.cluster)}:{as_typed(roles.period)})"]
-            remedy = f"the random terms {' + '.join(terms)}"
+            remedy = f"the random terms {richer_terms(fit)}"
         message = f"Clusters vary from period to period ({_p(p)}), which this model ignores, so {harm}."
         yield Check("cluster_period", p, message, remedy)
 
@@ -98,9 +96,10 @@ def _few_clusters(fit: "Fit") -> Iterator[Check]:
 def _influence(fit: "Fit") -> Iterator[Check]:
     """A cluster that moves the estimate by a standard error, and beyond chance, or holds half the information."""
     solution, trial = fit._solution, fit._model.trial
+    influences, inverses = corrected_influences(solution), deletion_inverses(solution)
     for effect, row in zip(fit._effects, effect_contrasts(fit._effects) @ fit._model.basis):
-        shifts, variance = corrected_influences(solution) @ row, row @ solution.bread @ row
-        added = np.maximum(deletion_inverses(solution) @ row @ row - variance, 1e-9 * variance)
+        shifts, variance = influences @ row, row @ solution.bread @ row
+        added = np.maximum(inverses @ row @ row - variance, 1e-9 * variance)
         p = np.minimum(len(shifts) * 2 * special.ndtr(-np.abs(shifts) / np.sqrt(added)), 1)
         driving = ((p < LEVEL) & (shifts**2 > variance)) | ((added > variance) & (len(shifts) > 6))
         if driving.any():

@@ -75,8 +75,7 @@ def _same_outcomes(one: Fit, other: Fit) -> bool:
 
     def rows(fit: Fit) -> FloatArray:
         trial, response = fit._model.trial, fit._model.response
-        cell = trial.rows.cluster * np.int64(len(trial.calendar.labels)) + trial.rows.period
-        columns = np.array([response.mean, response.size, cell])
+        columns = np.array([response.mean, response.size, trial.cells])
         return columns[:, np.lexsort(columns)]
 
     a, b = one._model.trial, other._model.trial

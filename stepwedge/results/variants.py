@@ -23,10 +23,14 @@ def vary(fit: "Fit", formula: str | None = None, **changes: Any) -> "Fit":
     return fit._call.run(formula, **(defaults | changes))
 
 
-def with_cluster_periods(fit: "Fit") -> "Fit":
+def richer_terms(fit: "Fit") -> str:
+    """The fit's random terms, and one for cluster-periods."""
     roles = fit._model.trial.roles
-    terms = [*fit._model.random.texts, f"(1|{as_typed(roles.cluster)}:{as_typed(roles.period)})"]
-    return vary(fit, " + ".join([without_bars(fit._call.formula), *terms]), model=None)
+    return " + ".join([*fit._model.random.texts, f"(1|{as_typed(roles.cluster)}:{as_typed(roles.period)})"])
+
+
+def with_cluster_periods(fit: "Fit") -> "Fit":
+    return vary(fit, f"{without_bars(fit._call.formula)} + {richer_terms(fit)}", model=None)
 
 
 def constant_effects(fit: "Fit") -> dict[str, str]:

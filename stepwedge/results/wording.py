@@ -49,7 +49,7 @@ def working_title(model: str) -> str:
 
 def design(fit: "Fit") -> str:
     trial, sizes = fit._model.trial, fit._model.response.size
-    cells = np.bincount(trial.rows.cluster * np.int64(len(trial.calendar.labels)) + trial.rows.period, sizes)
+    cells = np.bincount(trial.cells, sizes)
     low, high = cells[cells > 0].min(), cells.max()
     texts, step = trial.calendar.texts, trial.calendar.step
     people = f", standing for {sizes.sum():,.0f} people" * bool(sizes.max() > 1)

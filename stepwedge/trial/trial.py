@@ -79,6 +79,16 @@ class Trial:
         """The periods that have rows, as indices into the calendar's labels."""
         return renumbered(self.rows.period, len(self.calendar.labels))[1]
 
+    @property
+    def elapsed(self) -> IntArray:
+        """The periods elapsed at each of `periods`."""
+        return self.calendar.elapsed[self.periods]
+
+    @property
+    def cells(self) -> IntArray:
+        """A number for each analysed row's cluster-period."""
+        return self.rows.cluster * np.int64(len(self.calendar.labels)) + self.rows.period
+
     def without(self, dropped: BoolArray, reason: str) -> "Trial":
         """Without some measured rows, which are counted, and without any cluster that has none left."""
         lost = dropped & ~self.in_transition

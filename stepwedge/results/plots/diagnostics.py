@@ -21,7 +21,7 @@ def correlation(fit: "Fit") -> Drawing:
     """Where it depends on the periods and not just their lag, each pair is a dot and the line is their mean."""
     trial, matrix = fit._model.trial, fit.correlation().to_numpy()
     first, second = np.triu_indices(len(matrix))
-    elapsed = trial.calendar.elapsed[trial.periods]
+    elapsed = trial.elapsed
     pairs = pd.Series(matrix[first, second], elapsed[second] - elapsed[first])
     means = pairs.groupby(level=0).mean()
 

@@ -30,7 +30,7 @@ def time_effects(fit: "Fit", level: float) -> Drawing:
     table = fit.time_effects(level, ratio)
     if table.empty:
         raise StepwedgeError("The formula has no term in time, so there are no time effects. Add C(period) to it.")
-    x = trial.calendar.elapsed[trial.periods]
+    x = trial.elapsed
 
     def draw(ax: Axes) -> None:
         _points(ax, x[1:], table, ratio, **canvas.series(0) | {"linestyle": ""})
