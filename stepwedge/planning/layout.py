@@ -72,7 +72,7 @@ def cell_trial(pattern: Pattern) -> Trial:
     rows = Rows(np.arange(len(cluster)), cluster, period, exposure, {"cluster": cluster + 1.0}, people)
     roles = Roles("cluster", "period", pattern.names, "individual")
     named = {each.name: each for each in rollouts}
-    return Trial(_SOURCE, roles, clusters, calendar, named, rows, np.zeros(len(rows), bool))
+    return Trial(_SOURCE, roles, clusters, calendar, named, rows, rows, np.zeros(len(rows), bool))
 
 
 @dataclass(frozen=True, eq=False)

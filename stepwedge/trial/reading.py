@@ -57,12 +57,16 @@ def read_trial(
     outcomes: Collection[str] = (),
     covariates: Collection[str] = (),
     groups: Collection[str] = (),
+    may_be_missing: Collection[str] = (),
     control: Any = None,
     transition: Any = None,
     start: Any = None,
     calendar: Any = None,
 ) -> Trial:
-    """Read the columns that are used, count exposure, and only then drop incomplete rows."""
+    """Read the columns that are used, count exposure, and only then drop incomplete rows.
+
+    A missing value in a column that `may_be_missing` drops no row: a calculation such as ifelse() may not need it.
+    """
     clusters = read_labels(frame[roles.cluster], roles.cluster).used()
     time, period = _read_periods(frame[roles.period], roles.period, calendar)
     states = _read_conditions(frame, roles.treatments, control, as_list(transition))
@@ -81,6 +85,7 @@ def read_trial(
     missing |= {name: state == MISSING for name, state in states.items()}
     missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
     no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
+    missing = {name: gone for name, gone in missing.items() if name not in columns or name not in may_be_missing}
 
     cells = np.where(placed, clusters.codes * np.int64(len(time.labels)) + period, 0)
     rollouts = {}
@@ -93,9 +98,12 @@ def read_trial(
         rollouts = {n: r.replaced_by([o for o in rollouts.values() if o is not r]) for n, r in rollouts.items()}
 
     exposure = {name: rollouts[name].exposure.ravel()[cells] * (state == TREATED) for name, state in states.items()}
+    for name, state in states.items():
+        exposure[name][state == MISSING] = MISSING
     rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns, grouping)
     in_transition = np.logical_or.reduce([state == TRANSITION for state in states.values()])
-    trial = Trial(frame, roles, clusters.levels, time, rollouts, rows, in_transition)
+    recorded = rows[~in_transition] if in_transition.any() else rows
+    trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition)
     culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
     trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
     notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []

@@ -27,7 +27,7 @@ class Roles:
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows in the user's order, with no missing values."""
+    """Rows in the user's order."""
 
     position: IntArray  # in the user's table
     cluster: IntArray
@@ -64,6 +64,7 @@ class Trial:
     clusters: tuple[Any, ...]
     calendar: Calendar
     rollouts: dict[str, Rollout]
+    recorded: Rows  # every row outside transition, with -1 or NaN for what is missing
     measured: Rows  # every complete row, those of transition periods included
     in_transition: BoolArray
     n_dropped: int = 0
