@@ -5,8 +5,8 @@ from typing import Any
 
 from stepwedge.engines.method import resolve_method, solve
 from stepwedge.errors import warn
+from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.loading import load_trial, require_comparison
-from stepwedge.formula.syntax import check_limits
 from stepwedge.inference.options import resolve_inference
 from stepwedge.inference.uncertainty import uncertainty_of
 from stepwedge.results.call import Call
@@ -50,7 +50,7 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ treatment + C(period)"``: formulaic's language with R's spellings, lme4's random terms, and
+        Such as ``"y ~ treatment + C(period)"``: R's language or formulaic's, with lme4's random terms, and
         `time_on_treatment`, `delayed` and `calendar_time`. A formula runs Python, so it must be trusted.
     data : DataFrame
         A pandas, Polars or Arrow table. It is never changed.

@@ -81,6 +81,7 @@ _result_options = source.together(
         metavar="TABLE",
         help=f"The table to print, or to add to the JSON: {', '.join(_TABLES)}. CSV's default is tidy.",
     ),
+    click.option("--all", "every_check", is_flag=True, help="With --show checks, list every check and its status."),
     click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
 )
 
@@ -113,6 +114,8 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         raise StepwedgeError(f"{unused[0]}= goes with --permutation-test.")
     if form == "csv" and show and options["permutation_test"]:
         raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
+    if options["every_check"] and show != "checks":
+        raise StepwedgeError("--all goes with --show checks.")
     if report is not None:
         from stepwedge.results.report import checked_path, write_report
 
@@ -121,7 +124,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     arguments = source.trial_arguments(options) | source.taken(options, *_MODEL)
     arguments |= loop if arguments.get("se") == "bootstrap" or not permutes else {}
     result = sw.fit(formula, source.read_data(file, options), **arguments)
-    tables = _tables(result, scale, estimand, loop | strata)
+    tables = _tables(result, scale, estimand, loop | strata) | {
+        "checks": partial(result.checks, options["every_check"])
+    }
     permuted = result.permutation_test(level=level, **test, **loop, **strata) if options["permutation_test"] else None
     if permuted:
         tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
@@ -172,10 +177,12 @@ def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponenti
 
 def _tell_notes(result: "sw.Fit") -> None:
     """A bare table must not hide what the summary would have said."""
-    from stepwedge.results import wording
+    from stepwedge.results import checks, wording
 
-    for check in result.checks().itertuples():
-        output.tell("Check", f"{check.message} Try {check.remedy}.")
+    for message in checks.advice(result._checks):
+        output.tell("Check", message)
+    for message in checks.not_run(result._checks):
+        output.tell("Not checked", message)
     for note in wording.notes(result):
         output.tell("Note", note)
 

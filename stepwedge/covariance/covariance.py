@@ -9,7 +9,7 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
-from stepwedge.covariance.structures import Diagonal, Structure, differentiate
+from stepwedge.covariance.structures import Diagonal, Kind, Structure, differentiate
 from stepwedge.errors import StepwedgeError, is_number, listing, suggestion
 
 
@@ -58,6 +58,10 @@ class Covariance:
     def names(self) -> list[str]:
         return [name for part in self.parts for name in part.structure.names]
 
+    @cached_property
+    def kinds(self) -> list[Kind]:
+        return [kind for part in self.parts for kind in part.structure.kinds]
+
     @property
     def n_effects(self) -> int:
         return self.parts[-1].effects.stop if self.parts else 0
@@ -69,7 +73,7 @@ class Covariance:
     @property
     def person_index(self) -> int:
         """Which value is the person's parameter."""
-        return self.names.index("decay" if isinstance(self.person, PersonDecay) else "individual")
+        return self.kinds.index(Kind.AUTOCORRELATION) if isinstance(self.person, PersonDecay) else len(self.names) - 1
 
     def _each(self, method: str, vector: FloatArray) -> FloatArray:
         pieces = [getattr(part.structure, method)(vector[..., part.parameters]) for part in self.parts]
@@ -147,7 +151,8 @@ class Covariance:
                 )
             if not is_number(value) or not np.isfinite(value):
                 raise StepwedgeError(f"variances= has {value!r} for {key!r}, which must be a number.")
-        if absent := [name for name in needed if name not in given and not name.startswith("cov(")]:
+        optional = [name for name, kind in zip(self.names, self.kinds) if kind is Kind.COVARIANCE]
+        if absent := [name for name in needed if name not in given and name not in optional]:
             raise StepwedgeError(f"variances= lacks {listing(map(repr, absent))}, which this model needs.")
         if (scale := float(given.get("residual", 1.0))) <= 0:
             raise StepwedgeError(f"variances= has {scale:g} for 'residual', which must be above zero.")

@@ -25,6 +25,10 @@ class Grouping:
         return self.trial.roles.individual in self.columns and not (self.by_period or self.conditions)
 
     @property
+    def is_cluster(self) -> bool:
+        return not (self.by_period or self.conditions or self.columns)
+
+    @property
     def name(self) -> str:
         if self.is_person:
             return "individual"
@@ -55,7 +59,7 @@ class Grouping:
 
     def slots(self, rows: Rows) -> IntArray | None:
         """Each row's group within its cluster, negative if the trial has no such group. None if there is one group."""
-        if not (self.by_period or self.conditions or self.columns):
+        if self.is_cluster:
             return None
         slots = look_up(self.keys(rows), *self._ranks) if self.columns else np.zeros(len(rows), np.int32)
         for name in self.conditions:

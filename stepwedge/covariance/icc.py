@@ -8,6 +8,7 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.persons import PersonDecay, PersonIntercept
+from stepwedge.covariance.structures import Decay
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import Working
 
@@ -99,22 +100,20 @@ class Correlations:
             return self.between(parameters, early, early + lag, conditions, own=own).mean(axis=1)
 
         adjacent = np.flatnonzero((np.diff(self._elapsed) == 1) | (not covariance.is_rate.any()))
-        found, values = (
-            {"within_period": mean(periods, 0)},
-            dict(zip(covariance.names, covariance.values(parameters).T)),
-        )
+        found, values = {"within_period": mean(periods, 0)}, covariance.values(parameters)
         if len(adjacent):
             found["between_period"] = mean(adjacent, 1)
-            if any(name.startswith("cluster_period") for name in values):
+            if self.random.varies_by_period:
                 found["cac"] = _ratio(found["between_period"], found["within_period"])
             if covariance.person or any(term.grouping.is_person for term in self.random.terms):
                 found["within_individual"] = mean(adjacent, 1, own=True)
             if isinstance(covariance.person, PersonIntercept):
-                person = values["individual"]
+                person = values[:, covariance.person_index]
                 found["iac"] = _iac(found) if self.residual is None else person / (person + self.residual)
-        if "decay" in values:
-            informed = (values["cluster_period"] > 0) | isinstance(covariance.person, PersonDecay)
-            found["decay"] = np.where(informed, values["decay"], np.nan)
+        for term, part in zip(self.random.terms, covariance.parts):
+            if isinstance(term.structure, Decay) and term.grouping.is_cluster:
+                variance, decay = values[:, part.parameters].T
+                found["decay"] = np.where((variance > 0) | isinstance(covariance.person, PersonDecay), decay, np.nan)
         for condition, name in enumerate(self._varying, 1):
             suffix = f"[{name}]" * (len(self.random.trial.roles.treatments) > 1)
             found[f"within_period_treated{suffix}"] = mean(periods, 0, (condition, condition))
@@ -133,7 +132,7 @@ def working_iccs(working: Working, alpha: FloatArray) -> dict[str, FloatArray]:
         return {}
     shared, own = working.correlations(alpha, np.array([0, 1]))
     found = {"within_period": shared[:, 0], "between_period": shared[:, 1]}
-    if {"between_period", "decay"} & set(working.names):
+    if working.varies_by_period:
         found["cac"] = _ratio(shared[:, 1], shared[:, 0])
     if working.cohort:
         found["within_individual"] = own[:, 1]

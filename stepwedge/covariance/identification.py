@@ -6,6 +6,7 @@ from stepwedge._arrays import FloatArray, transposed
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.persons import PersonDecay
+from stepwedge.covariance.structures import Kind
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.trial.trial import Trial
 
@@ -40,13 +41,18 @@ def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | 
     size = covariance.n_effects
     zz, zx, xx = products[:, :size, :size], products[:, :size, size:], products[:, size:, size:].sum(axis=0)
     fitted = zx @ np.linalg.pinv(xx, hermitian=True) @ transposed(zx)
-    named = [pair for pair in zip(covariance.names, covariance.directions(covariance.start(1.0, 0.6))) if pair[1].any()]
-    if not named:
+    directions = np.array(list(covariance.directions(covariance.start(1.0, 0.6))))
+    used = [index for index, direction in enumerate(directions) if direction.any()]
+    if not used:
         return
-    names, directions = [name for name, _ in named], np.array([direction for _, direction in named])
+    names, kinds, directions = (
+        [covariance.names[i] for i in used],
+        [covariance.kinds[i] for i in used],
+        directions[used],
+    )
     total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
-    for name, whole, part in zip(names, total, explained):
-        if whole > 0 and whole - part < 1e-8 * whole and not name.startswith("cov("):
+    for name, kind, whole, part in zip(names, kinds, total, explained):
+        if whole > 0 and whole - part < 1e-8 * whole and kind is not Kind.COVARIANCE:
             raise StepwedgeError(
                 f"The variance of {name!r} cannot be estimated, as the fixed effects already fit those groups exactly. "
                 "Remove either the fixed or the random term."

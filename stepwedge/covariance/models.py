@@ -76,7 +76,7 @@ def bars_of(model: str, roles: Roles) -> tuple[Bar, ...]:
         raise StepwedgeError(f"model={model!r} follows people over time. Pass individual=..., the column of their ids.")
 
     def column(name: str) -> Term:
-        return (Expression(name, "_0", (name,), (name,)),)
+        return (Expression.of_column(name),)
 
     cluster, period, person = roles.cluster, roles.period, str(roles.individual)
     group, time, treatments = as_typed(cluster), as_typed(period), " + ".join(map(as_typed, roles.treatments))

@@ -6,6 +6,7 @@ Methods take any leading dimensions. They must also hold for complex numbers, fr
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -23,10 +24,22 @@ def differentiate(function: Callable[[FloatArray], FloatArray], at: FloatArray) 
     return stepped[:, 0].real, stepped.imag * 1e30
 
 
+class Kind(Enum):
+    """What a variance component is."""
+
+    VARIANCE = auto()
+    COVARIANCE = auto()
+    AUTOCORRELATION = auto()
+
+
 class Structure:
     """What every structure gives. The defaults suit parameters that are all variances."""
 
     names: tuple[str, ...]
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        return (Kind.VARIANCE,) * len(self.names)
 
     @property
     def size(self) -> int:
@@ -36,7 +49,7 @@ class Structure:
     @property
     def is_rate(self) -> BoolArray:
         """Which values are rates of decay, and so have no units."""
-        return np.zeros(len(self.names), bool)
+        return np.array([kind is Kind.AUTOCORRELATION for kind in self.kinds], bool)
 
     def covariance(self, values: FloatArray) -> FloatArray:
         raise NotImplementedError
@@ -106,6 +119,10 @@ class Unstructured(Structure):
     def size(self) -> int:
         return len(self.effects)
 
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        return tuple(Kind.VARIANCE if i == j else Kind.COVARIANCE for i, j in zip(*self._entries))
+
     def _lower(self, entries: FloatArray) -> FloatArray:
         lower = np.zeros((*entries.shape[:-1], self.size, self.size), entries.dtype)
         lower[..., self._entries[0], self._entries[1]] = entries
@@ -152,8 +169,8 @@ class Decay(Structure):
         return len(self.lags)
 
     @property
-    def is_rate(self) -> BoolArray:
-        return np.array([False, True])
+    def kinds(self) -> tuple[Kind, ...]:
+        return Kind.VARIANCE, Kind.AUTOCORRELATION
 
     def covariance(self, values: FloatArray) -> FloatArray:
         return values[..., 0, None, None] * values[..., 1, None, None] ** self.lags

@@ -15,12 +15,13 @@ from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
 from stepwedge.covariance.structures import Decay, Diagonal, Structure, Unstructured
 from stepwedge.errors import StepwedgeError
 from stepwedge.formula.expressions import Expression
-from stepwedge.formula.factors import Categorical
+from stepwedge.formula.factors import Categorical, Factor
 from stepwedge.formula.matrix import Built, Matrix
 from stepwedge.formula.syntax import Bar
 from stepwedge.trial.trial import Rows, Trial
 
 MAX_EFFECTS = 2_000
+_OWN_NAMES = ("cluster_period", "decay", "individual", "residual", "slope")
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,24 @@ class RandomTerm:
     structure: Structure
 
     @property
+    def varies_by_period(self) -> bool:
+        """Whether it gives a whole cluster an effect in each period."""
+        grouping, period = self.grouping, self.grouping.trial.roles.period
+        by_period = any(isinstance(f, Categorical) and f.expression.variables == (period,) for f in self.matrix.factors)
+        return not (grouping.columns or grouping.conditions) and (grouping.by_period or by_period)
+
+    @property
     def signature(self) -> tuple[Any, ...]:
-        return type(self.structure) if self.structure.size > 1 else None, frozenset(self.structure.names)
+        """The same for two terms that are one model, however they were written."""
+        grouping = self.grouping
+        effects = frozenset(tuple(_identity(factor) for factor, _ in block.factors) for block in self.matrix.blocks)
+        structure = type(self.structure) if self.structure.size > 1 else None
+        return grouping.by_period, grouping.conditions, grouping.columns, effects, structure
+
+
+def _identity(factor: Factor) -> tuple[bool, str]:
+    expression = factor.expression
+    return isinstance(factor, Categorical), expression.column or expression.categorical_column or expression.name
 
 
 @dataclass(frozen=True)
@@ -81,7 +98,12 @@ class RandomEffects:
                 terms.append(_term(bar, grouping, trial))
         random = cls(trial, tuple(terms), person, tuple(dict.fromkeys(bar.text for bar in bars)))
         names = random.covariance.names
-        if twice := [name for name in names if names.count(name) > 1 or name == "residual"]:
+        slopes = {name for term in terms for name in term.matrix.names}
+        if clash := [name for name in _OWN_NAMES if name in slopes and [*names, "residual"].count(name) > 1]:
+            raise StepwedgeError(
+                f"A slope on {clash[0]!r} would share its name with another variance. Rename the column."
+            )
+        if twice := [name for name in names if names.count(name) > 1]:
             raise StepwedgeError(
                 f"The random terms {' + '.join(random.texts)} have the variance {twice[0]!r} twice, so it cannot be "
                 "identified. Remove one; (0 + x|cluster) has no intercept."
@@ -102,23 +124,39 @@ class RandomEffects:
         """The named model that these terms amount to, if any."""
         if isinstance(self.person, PersonDecay):
             return "proportional_decay"
-        roles = self.trial.roles
-        structured = {
-            "cluster": (None, frozenset({"cluster"})),
-            "cluster_period": (None, frozenset({"cluster_period"})),
-            "decay": (Decay, frozenset({"cluster_period", "decay"})),
-            **{
-                key: (Unstructured if len(effects) > 1 else None, frozenset(Unstructured(effects, np.eye(1)).names))
-                for key, effects in (
-                    ("slope", ("cluster", "slope")),
-                    ("interventions", ("cluster", *roles.treatments)),
-                    ("own_interventions", roles.treatments),
-                )
-            },
+        roles, own = (
+            self.trial.roles,
+            {term.signature for term in self.terms} | ({"individual"} if self.person else set()),
+        )
+        intercept, effects = (), [((False, name),) for name in roles.treatments]
+
+        def signature(blocks: list[Any], structure: type | None = None, *, by_period: bool = False) -> tuple[Any, ...]:
+            return by_period, (), (), frozenset(blocks), structure or (Unstructured if len(blocks) > 1 else None)
+
+        signatures = {
+            "cluster": signature([intercept]),
+            "cluster_period": signature([intercept], by_period=True),
+            "decay": signature([((True, roles.period),)], Decay),
+            "slope": signature([intercept, ((False, roles.period),)]),
+            "interventions": signature([intercept, *effects]),
+            "own_interventions": signature(effects),
         }
-        own = {term.signature for term in self.terms} | ({"individual"} if self.person else set())
         return next(
-            (name for name, model in MODELS.items() if {structured.get(t, t) for t in model.terms} == own), None
+            (name for name, model in MODELS.items() if {signatures.get(t, t) for t in model.terms} == own), None
+        )
+
+    @property
+    def varies_by_period(self) -> bool:
+        return any(term.varies_by_period for term in self.terms)
+
+    @property
+    def links_periods(self) -> bool:
+        """Whether a cluster under control has an effect that lasts from one period to the next."""
+        whole = [term for term in self.terms if not (term.grouping.by_period or term.grouping.columns)]
+        return any(
+            not term.matrix.using(*self.trial.roles.treatments).all()
+            and not (term.varies_by_period and isinstance(term.structure, Diagonal))
+            for term in whole
         )
 
     def build(self, rows: Rows) -> BuiltEffects:
@@ -145,7 +183,7 @@ def _term(bar: Bar, grouping: Grouping, trial: Trial) -> RandomTerm:
         if [factor.column or factor.categorical_column for factor in factors] != [period] or grouping.by_period:
             raise StepwedgeError(f"{bar.text} must have the period before its bar, as in ar1({period}|cluster).")
         trial.calendar.require_order("correlation that decays")
-        matrix = Matrix.of(((Expression(period, "C(_labels_0)", (period,), (period,)),),), trial, random=True)
+        matrix = Matrix.of(((Expression.of_categories(period),),), trial, random=True)
         elapsed = trial.elapsed
         names = (
             replace(grouping, by_period=True).name,

@@ -18,6 +18,11 @@ class Working:
     names: tuple[str, ...] = ()
     cohort = False
 
+    @property
+    def varies_by_period(self) -> bool:
+        """Whether two people are less alike in different periods."""
+        return False
+
     def classes(self, lags: IntArray) -> BoolArray:
         """For each parameter, its pairs, shaped (2, *lags.shape)."""
         return np.zeros((0, 2, *lags.shape), bool)
@@ -48,6 +53,10 @@ class Exchangeable(Working):
     cohort: bool = False
 
     @property
+    def varies_by_period(self) -> bool:
+        return self.nested
+
+    @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("within_period", *["between_period"] * self.nested, *["within_individual"] * self.cohort)
 
@@ -69,6 +78,10 @@ class Decaying(Working):
 
     cohort: bool = False
     names = ("within_period", "decay")
+
+    @property
+    def varies_by_period(self) -> bool:
+        return True
 
     def classes(self, lags: IntArray) -> BoolArray:
         return np.array([(lags == 0, lags < 0), (lags > 0, (lags > 0) & self.cohort)])

@@ -11,6 +11,10 @@ from stepwedge.errors import StepwedgeError
 def out_of_range(family: Family) -> StepwedgeError:
     what = "probability outside 0 to 1" if family.name == "binomial" else "mean that is not above 0"
     way_out = "logit" if family.name == "binomial" else "log" if family.name != "gaussian" else "identity"
+    if way_out == family.link:
+        return StepwedgeError(
+            f"The fit reaches a {what}. Check that any offset is a logarithm, and the covariates' scale."
+        )
     return StepwedgeError(
         f"With link={family.link!r} the fit reaches a {what}. Use link={way_out!r}, and then "
         "effect(marginal='difference') or effect(marginal='ratio') for an absolute or a relative effect."

@@ -4,6 +4,7 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.working import WORKING
+from stepwedge.engines.families import rising
 from stepwedge.engines.gee import Gee
 from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.model import Model
@@ -79,7 +80,7 @@ def solve_gee(model: Model, structure: str, *, engine: str, moments: str, maee: 
         singular=bool(outside[0]),
         working=working,
         replicates=estimator.estimate(_moments(estimator, units, state).leaving_each_out())[0][0],
-        criteria=_criteria(estimator, units, state, bread @ scores.T @ scores @ bread),
+        criteria=_criteria(model, estimator, units, state, bread @ scores.T @ scores @ bread),
         notes=tuple(notes),
     )
 
@@ -96,7 +97,7 @@ def _at_edge(estimator: Gee, units: Panel, state: FloatArray) -> bool:
     return low or (estimator.family.name == "binomial" and not mean.max() < 1 - 1e-7)
 
 
-def _criteria(estimator: Gee, units: Panel, state: FloatArray, robust: FloatArray) -> dict[str, float]:
+def _criteria(model: Model, estimator: Gee, units: Panel, state: FloatArray, robust: FloatArray) -> dict[str, float]:
     """QIC (Pan 2001) and CIC (Hin and Wang 2009). As in geepack, the quasi-likelihood is not divided by the scale."""
     rows, (scale, dispersion) = units.batch(None), state[-2:]
     fitted = estimator.fitted(rows, state[None, : estimator.rank], np.array(dispersion))
@@ -104,4 +105,6 @@ def _criteria(estimator: Gee, units: Panel, state: FloatArray, robust: FloatArra
     cic = float(np.sum(derivative.T @ derivative * robust) / scale)
     quasi = (rows.size * estimator.family.quasi_likelihood(fitted.mean, rows.y, dispersion)).sum()
     quasi -= rows.squares.sum() / 2 * (estimator.family.name == "gaussian")
+    if dispersion:  # without this part, which has no mean in it, fits with different dispersions could not be compared
+        quasi += rising(model.response.mean, dispersion)[0].sum()
     return {"qic": -2 * quasi + 2 * cic, "cic": cic}

@@ -13,6 +13,7 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.matrix import Built, Matrix
 from stepwedge.formula.response import Response, read_response
+from stepwedge.formula.slips import slips_in
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Rows, Trial
 
@@ -100,7 +101,9 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
         raise StepwedgeError("The formula has no fixed effects. Try 'y ~ treatment + C(period)'.")
     built = fixed.build(trial.rows)
     root = Root.of(built, response.mean - response.offset if formula.offsets else response.mean)
+    slips = list(map(warn, slips_in(formula, fixed, response, family.name, family.link)))
     aliased, notes = find_aliased(fixed, root)
+    notes = slips + notes
     if aliased.all():
         raise StepwedgeError("Every fixed effect in the formula is zero in these data.")
     fixed = fixed.without(aliased)

@@ -1,5 +1,6 @@
 """Find the columns that repeat others, and a well-conditioned basis for the rest."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from stepwedge.formula.encodings import CalendarTime
 from stepwedge.formula.factors import Encoded
 from stepwedge.formula.matrix import Block, Built, Matrix
 from stepwedge.trial.trial import Trial
+
+# Products square the condition number. Below this eigenvalue they cannot tell an alias from a near one, and QR is used.
+_WELL_CONDITIONED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -24,19 +28,26 @@ class Root:
         # Centred first, or a column near 10^7 would lose its digits in the products.
         sample = slice(None, None, max(built.n_rows // 256, 1))
         centre = np.r_[0.0, np.median(built.piece(sample), axis=0), np.median(outcome[sample])]
-        products = np.zeros((len(centre), len(centre)))
-        with np.errstate(over="ignore", invalid="ignore"):
+
+        def pieces() -> Iterator[FloatArray]:
             for which, piece in built.pieces():
                 columns = np.vstack([np.ones(len(piece)), piece.T, outcome[which]])
                 columns -= centre[:, None]
-                products += columns @ columns.T / built.n_rows
+                yield columns
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            products = sum(columns @ columns.T for columns in pieces()) / built.n_rows
         if not np.isfinite(products).all():
             raise StepwedgeError("The outcome or a covariate has values too large to square. Rescale it.")
-        spread = np.sqrt(np.diag(products))
-        scale = np.where(spread > 0, spread, 1.0)
+        sd = np.sqrt(np.diag(products))
+        scale = np.where(sd > 0, sd, 1.0)
         values, vectors = np.linalg.eigh(products / scale / scale[:, None])
-        root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))).T * spread
-        return cls(root[:, 1:] + root[:, :1] * centre[1:], 1e-7 * spread[1:] + 1e-13 * np.abs(centre[1:]))
+        root = (vectors * np.sqrt(np.where(values > _WELL_CONDITIONED, values, 0.0))).T * sd
+        if (values <= _WELL_CONDITIONED).sum() > (sd == 0).sum():
+            root = np.zeros_like(products)
+            for columns in pieces():
+                root = np.linalg.qr(np.vstack([root, columns.T / np.sqrt(built.n_rows)]), mode="r")
+        return cls(root[:, 1:] + root[:, :1] * centre[1:], 1e-7 * sd[1:] + 1e-13 * np.abs(centre[1:]))
 
     def aliased(self, order: IntArray) -> BoolArray:
         """Which columns of X add nothing to those before them in this order."""

@@ -80,6 +80,22 @@ class General(Encoding):
         return np.isin(np.minimum(exposure, self.plateau or exposure), self._times)
 
 
+class Departures(General):
+    """Added to a constant effect, it lets each later exposure time depart from the first."""
+
+    @property
+    def _times(self) -> list[int]:
+        return list(self.seen.exposures[1:])
+
+    def given(self, seen: Seen) -> Encoding:
+        if len(seen.exposures) < 2:
+            raise StepwedgeError(f"{self.column!r} is seen at only one exposure time.")
+        return super().given(seen)
+
+    def covers(self, exposure: IntArray, period: IntArray) -> BoolArray:
+        return np.isin(exposure, self.seen.exposures)
+
+
 class Linear(Encoding):
     """An immediate effect, and a change with each further period."""
 

@@ -1,74 +1,72 @@
-"""One factor of a formula: which columns it uses, and its value on a trial's rows."""
+"""One factor of a formula: its tree with every name resolved, the columns that it uses, and what it is called."""
 
 import ast
 import re
 import warnings
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 from stepwedge.errors import StepwedgeError, suggestion
-from stepwedge.formula.encodings import ENCODINGS
-from stepwedge.trial.columns import Column, Labels, as_variable, read_labels
+from stepwedge.formula.encodings import ENCODINGS, Encoding
+from stepwedge.formula.language.functions import CONSTANTS, FUNCTIONS, LEARNING, PACKAGES
+from stepwedge.formula.language.grammar import QUOTED, Form, Node, read_expression, with_attributes
+from stepwedge.formula.language.operators import OPERATORS
+from stepwedge.formula.language.python import OBJECTS
 from stepwedge.trial.table import find_column, match_column
-from stepwedge.trial.trial import Rows, Trial
 
-QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-MAX_COLUMNS = 2_000
-_CATEGORICAL = ("C", "factor")
-
-
-@dataclass(frozen=True)
-class Categories:
-    """What C() returns: labels, and how to code them."""
-
-    labels: Labels
-    contrasts: Any = None
-    levels: Any = None
-    spans_intercept: bool = True
-
-
-def _categories(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Categories:
-    labels = data if isinstance(data, Labels) else read_labels(pd.Series(data), "C()", most=MAX_COLUMNS)
-    return Categories(labels, contrasts, levels, spans_intercept)
-
-
-# Only these names can be reached: never the caller's variables, so a missing column cannot be taken from them.
-_NAMES = {
-    **TRANSFORMS,
-    **dict.fromkeys(_CATEGORICAL, _categories),
-    **ENCODINGS,
-    **{"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
-    **{"c": lambda *values: list(values), "TRUE": True, "FALSE": False, "int": int, "float": float, "range": range},
+_ALONE = "It stands alone, added to the other terms."
+_INSTEAD = {
+    **dict.fromkeys(("offset", "ar1"), _ALONE),
+    **dict.fromkeys(("if_else", "case_when"), "Use ifelse()."),
+    **dict.fromkeys(("rcs", "s", "pspline"), "Use ns() or bs()."),
+    **dict.fromkeys(("paste", "paste0"), "Use interaction()."),
+    "cbind": "It is the whole of the outcome, as in cbind(events, n - events) ~ ...",
+    "logit": "Use qlogis().",
+    "ln": "Use log().",
 }
+_PROPERTIES = ("str", "values", "size")  # of a pandas column
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Python code in which variable i is `_i`, or `_labels_i` inside C()."""
-
     name: str
-    code: str
-    variables: tuple[str, ...]
-    spellings: tuple[str, ...]
+    tree: Node = field(compare=False)
+    variables: tuple[str, ...]  # columns, as the data names them
+    spellings: tuple[str, ...]  # the same, as the formula does
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls(name, Node(Form.COLUMN, name, text=as_typed(name)), (name,), (name,))
+
+    @classmethod
+    def of_categories(cls, name: str) -> "Expression":
+        return replace(compile_expression(read_expression(f"C({quoted(name)})"), (name,)), name=name)
+
+    @classmethod
+    def of_encoding(cls, encoding: Encoding) -> "Expression":
+        text = f"time_on_treatment({as_typed(encoding.column)})"
+        return cls(text, Node(Form.CONSTANT, encoding, text=text), (encoding.column,), (encoding.column,))
 
     @property
     def column(self) -> str | None:
         """The column, where the expression is nothing else."""
-        return self.variables[0] if self.code == "_0" else None
+        return self.tree.value if self.tree.form is Form.COLUMN else None
 
     @property
     def categorical_column(self) -> str | None:
-        """The column, where the expression is C(column)."""
-        return self.variables[0] if self.code in ("C(_labels_0)", "factor(_labels_0)") else None
+        """The column, where the expression is C(column) or factor(column)."""
+        tree = self.tree
+        is_plain = tree.function in ("C", "factor", "as.factor") and tree.value == (None,)
+        return tree.parts[1].value if is_plain and tree.parts[1].form in (Form.COLUMN, Form.CATEGORIES) else None
 
     @property
-    def is_encoding(self) -> bool:
-        return self.code.partition("(")[0] in ENCODINGS
+    def is_calculation(self) -> bool:
+        return not (self.column or self.categorical_column or self.tree.function in ENCODINGS)
+
+    @property
+    def learns(self) -> bool:
+        """Whether it has one of R's functions that look at a whole column, such as median() or cut()."""
+        return any(node.function in LEARNING for node in self.tree.walk())
 
 
 def quoted(name: str) -> str:
@@ -80,120 +78,106 @@ def as_typed(name: str) -> str:
     return name if name.isidentifier() else quoted(name)
 
 
-class _Variables(ast.NodeTransformer):
-    """Replaces the names of columns with numbered variables."""
-
-    def __init__(self, columns: tuple[str, ...], quoted_names: dict[str, str]) -> None:
-        self.columns, self.quoted_names = columns, quoted_names
-        self.found: dict[str, str] = {}
-
-    def variable(self, name: str, prefix: str = "") -> ast.Name:
-        column = find_column(name, self.columns)
-        self.found.setdefault(column, name)
-        return ast.Name(f"{prefix}_{list(self.found).index(column)}", ast.Load())
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self.quoted_names.get(node.id, node.id)
-        if node.id in _NAMES and name not in self.columns:
-            return node
-        return self.variable(name)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        is_module = isinstance(node.value, ast.Name) and node.value.id in ("np", "contr")
-        return node if is_module else self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        function, first = node.func.id, node.args[0] if node.args else None
-        if function not in _NAMES:
-            hint = " It stands alone, added to the other terms." if function in ("offset", "ar1") else ""
-            raise StepwedgeError(f"A formula has no function {function}() here.{hint or suggestion(function, _NAMES)}")
-        if function == "Q" and isinstance(first, ast.Constant):
-            return self.variable(str(first.value))
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if function in _CATEGORICAL and node.args and re.fullmatch(r"_\d+", getattr(node.args[0], "id", "")):
-            node.args[0] = ast.Name(f"_labels{ast.unparse(node.args[0])}", ast.Load())
-        return node
+def compile_expression(node: Node, columns: tuple[str, ...]) -> Expression:
+    """Find what each name in a tree stands for."""
+    names = _Names(columns, {})
+    # On its own, a name is a column even if it is also a constant's or a function's.
+    is_bare = node.form is Form.NAME and match_column(node.value, columns) is not None
+    tree = names.column(node, node.value) if is_bare else names.resolved(node)
+    name = node.value if node.form in (Form.NAME, Form.QUOTED_NAME) and tree.form is Form.COLUMN else node.text
+    return Expression(name, tree, tuple(names.found), tuple(names.found.values()))
 
 
-def compile_expression(text: str, columns: tuple[str, ...], name: str | None = None) -> Expression:
-    """Find the columns that some Python code uses. Names may be in backticks."""
-    quoted_names: dict[str, str] = {}
+def named_as_term(expression: Expression, node: Node, columns: tuple[str, ...]) -> Expression:
+    """Named as formulaic would name it, where it is also Python: I(age^2) and I(age**2) are both I(age ** 2)."""
+    if node.form in (Form.NAME, Form.QUOTED_NAME):
+        return expression
+    hidden: dict[str, str] = {}
 
-    def unquote(match: re.Match[str]) -> str:
-        if not match.group().startswith("`"):
-            return match.group()
-        quoted_names[alias := f"_quoted_{len(quoted_names)}"] = match.group()[1:-1]
-        return alias
+    def as_python(match: re.Match[str]) -> str:
+        word = match[0]
+        if word[0] == "`" or ("." in word and word[0] not in "'\"" and match_column(word, columns)):
+            return hidden.setdefault(quoted(word.strip("`")), f"_hidden_{len(hidden)}_")
+        return {"^": "**", "as.factor": "factor"}.get(word, word)
 
-    bare = text.strip().isidentifier() and match_column(text.strip(), columns)  # such as a column called class
-    variables = _Variables(columns, quoted_names)
+    text = node.parts[0].text if node.form is Form.BRACKETS and node.value == "{" else node.text
+    code = re.sub(rf"{QUOTED}|[^\W\d][\w.]*|\^", as_python, text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(re.sub(QUOTED, unquote, quoted(text.strip()) if bare else text.strip()), mode="eval")
-        code = ast.unparse(variables.visit(tree))
-    except StepwedgeError:
-        raise
+            tidy = ast.unparse(ast.parse(code, mode="eval"))
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise StepwedgeError(
-            f"Cannot read {text[:200]!r} in the formula. Put a column name with spaces or symbols in `backticks`."
-        ) from None
-    shown = name or (text.strip().strip("`") if code == "_0" else text.strip())
-    return Expression(shown, code, tuple(variables.found), tuple(variables.found.values()))
+        return replace(expression, name=text)
+    # Python drops the brackets that it does not need, and R may need them.
+    if re.search(r"%\S*%", text) or (re.search("[&|]", text) and tidy.count("(") < code.count("(")):
+        return replace(expression, name=text)
+    for name, alias in hidden.items():
+        tidy = tidy.replace(alias, name.strip("`") if name.strip("`").isidentifier() else name)
+    return replace(expression, name=tidy)
 
 
-def labels_of(name: str, trial: Trial, rows: Rows) -> Labels:
-    """A variable as categories."""
-    if name == trial.roles.period:
-        calendar = trial.calendar
-        plain = all(isinstance(label, int | float | str) for label in calendar.labels)
-        return Labels(rows.period, calendar.labels if plain else calendar.texts)
-    if name in rows.exposure:
-        return Labels((rows.exposure[name] > 0).astype(np.int8), (0, 1))
-    column = rows.columns[name]
-    return column if isinstance(column, Labels) else read_labels(column, name, most=MAX_COLUMNS)
+@dataclass(frozen=True)
+class _Names:
+    columns: tuple[str, ...]
+    found: dict[str, str]
 
+    def column(self, node: Node, name: str) -> Node:
+        column = find_column(name, self.columns)
+        self.found.setdefault(column, name)
+        return Node(Form.COLUMN, column, text=node.text)
 
-def values_of(name: str, trial: Trial, rows: Rows) -> Column:
-    """A variable outside C(): an intervention is 0/1 and the period is linear time."""
-    if name == trial.roles.period:
-        if trial.calendar.doubt and not all(isinstance(label, int | float) for label in trial.calendar.labels):
-            trial.calendar.require_order("linear time")
-        return trial.calendar.linear[rows.period].astype(float, copy=False)
-    if name in rows.exposure:
-        return (rows.exposure[name] > 0).astype(float)
-    return as_variable(rows.columns[name], name)
-
-
-def _as_series(column: Column) -> pd.Series:
-    return pd.Series(column.spread(np.array(column.levels, object), None) if isinstance(column, Labels) else column)
-
-
-def evaluate(expression: Expression, trial: Trial, rows: Rows, state: dict[str, Any]) -> Any:
-    """The expression's value. Transforms such as bs() keep in `state` what they learn on their first call."""
-    if expression.column:
-        return values_of(expression.column, trial, rows)
-    if expression.categorical_column:
-        return Categories(labels_of(expression.categorical_column, trial, rows))
-    names = dict(_NAMES)
-    for prefix, index in set(re.findall(r"\b(_labels)?_(\d+)\b", expression.code)):
-        if int(index) < len(expression.variables):
-            name = expression.variables[int(index)]
-            names[f"{prefix}_{index}"] = (
-                name
-                if expression.is_encoding
-                else labels_of(name, trial, rows)
-                if prefix
-                else _as_series(values_of(name, trial, rows))
+    def resolved(self, node: Node) -> Node:
+        if node.form is Form.QUOTED_NAME:
+            return self.column(node, node.value)
+        if node.form is Form.NAME:
+            return self.name(node)
+        if node.function:
+            return self.call(node)
+        if node.form is Form.CHAIN and (unknown := [each for each in node.value if each not in OPERATORS]):
+            hint = f"Write {unknown[0][0]}, which works row by row." if unknown[0] in ("&&", "||") else ""
+            raise StepwedgeError(
+                f"A formula has no operator {unknown[0]} here, as in {node.text[:200]}. {hint}".strip()
             )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            return stateful_eval(expression.code, names, None, state, None)
-    except StepwedgeError:
-        raise
-    except Exception as error:  # the formula is the user's own code
-        raise StepwedgeError(f"Cannot work out {expression.name} in the formula: {error}") from None
+        if node.form is Form.CALL and node.parts[0].form is not Form.ATTRIBUTE:
+            raise StepwedgeError(
+                f"Cannot read {node.text[:200]!r} in the formula. Is an operator missing before a bracket?"
+            )
+        return replace(node, parts=tuple(map(self.resolved, node.parts)))
+
+    def name(self, node: Node) -> Node:
+        """A dot is part of a name, as in R, except in np.pi, contr.sum or site.str."""
+        name = node.value
+        if name in self.columns:
+            return self.column(node, name)
+        if name in CONSTANTS:
+            return Node(Form.CONSTANT, CONSTANTS[name], text=name)
+        first, *rest = name.split(".")
+        if first in OBJECTS and (not rest or first in ("np", "contr")):
+            return with_attributes(Node(Form.OBJECT, first, text=first), rest)
+        head, _, last = name.rpartition(".")
+        if last in _PROPERTIES and not match_column(name, self.columns):
+            return with_attributes(self.name(Node(Form.NAME, head, text=head)), [last])
+        return self.column(node, name)
+
+    def call(self, node: Node) -> Node:
+        package, _, name = str(node.function).rpartition("::")
+        function, first = Node(Form.NAME, name, text=name), node.arguments[0] if node.arguments else None
+        if name == "Q" and first and first.form is Form.CONSTANT:
+            return self.column(node, str(first.value))
+        if name not in FUNCTIONS or (package and package not in PACKAGES):
+            function = self.python_function(str(node.function))
+        arguments = [self.resolved(argument) for argument in node.arguments]
+        if name == "C" and arguments and arguments[0].form is Form.COLUMN:
+            arguments[0] = replace(arguments[0], form=Form.CATEGORIES)
+        return replace(node, parts=(function, *arguments))
+
+    def python_function(self, name: str) -> Node:
+        """Such as center, np.log or age.clip."""
+        if name in OBJECTS:
+            return Node(Form.OBJECT, name, text=name)
+        head, _, method = name.rpartition(".")
+        with suppress(StepwedgeError):
+            if head and "::" not in name:
+                return with_attributes(self.name(Node(Form.NAME, head, text=head)), [method])
+        hint = _INSTEAD.get(name) or suggestion(name, [*FUNCTIONS, *OBJECTS]) or "Make that column in the data."
+        raise StepwedgeError(f"A formula has no function {name}() here. {hint.strip()}")

@@ -1,11 +1,19 @@
 """A formula, a table and the column arguments become a checked trial."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from stepwedge.errors import StepwedgeError
-from stepwedge.formula.response import read_sizes
-from stepwedge.formula.syntax import Formula, check_limits, parse
+import numpy as np
+
+from stepwedge._arrays import BoolArray
+from stepwedge.errors import StepwedgeError, counted, listing, warn
+from stepwedge.formula.calculation import Calculation
+from stepwedge.formula.language.grammar import check_limits
+from stepwedge.formula.response import read_offset, read_outcome, read_sizes
+from stepwedge.formula.syntax import Formula, parse
+from stepwedge.trial.columns import is_missing
 from stepwedge.trial.reading import as_list, find_roles, read_trial
 from stepwedge.trial.table import as_frame, match_column
 from stepwedge.trial.trial import Trial
@@ -39,11 +47,65 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         outcomes=formula.outcomes,
         covariates=formula.covariates,
         groups=formula.groups,
+        may_be_missing=formula.only_in_calculations - {roles.size},
         **{name: given.get(name) for name in ("control", "transition", "start", "calendar")},
     )
-    if roles.size or len(formula.response) == 2:
+    return formula, _without_empty_rows(formula, _without_missing_calculations(formula, trial))
+
+
+def _without_missing_calculations(formula: Formula, trial: Trial) -> Trial:
+    """As in R, a row is dropped where a calculation's value is missing, whatever its columns hold."""
+    rows, lost, culprits, remarks = trial.measured, np.zeros(len(trial.measured), bool), list[str](), list[str]()
+    for expression in dict.fromkeys([*formula.response, *formula.predictors]):
+        if not expression.is_calculation:
+            continue
+        calculation = Calculation.of(expression, trial)
+        remarks += calculation.remarks
+        gaps = {name: is_missing(rows.columns[name]) for name in expression.variables if name in rows.columns}
+        explained = np.logical_or.reduce([np.zeros(len(rows), bool), *gaps.values()])
+        missing = _missing_values(calculation) | (explained & trial.in_transition)
+        culprits += [repr(name) for name, gone in gaps.items() if (gone & missing).any()]
+        if (made := missing & ~explained & ~trial.in_transition).any():
+            culprits.append(expression.name)
+            remarks.append(
+                f"{expression.name} has no value in {counted(made.sum(), 'row')} whose columns are complete, the first "
+                f"being row {rows.position[made.argmax()] + 1}. As in R, they were dropped."
+            )
+        lost |= missing
+    trial = replace(trial, notes=(*trial.notes, *map(warn, dict.fromkeys(remarks))))
+    return trial.without(lost, f"a missing value in {listing(dict.fromkeys(culprits))}") if lost.any() else trial
+
+
+def _missing_values(calculation: Calculation) -> BoolArray:
+    """Among the measured rows."""
+    trial = calculation.trial
+    missing = np.zeros(len(trial.measured), bool)
+    missing[~trial.in_transition] = getattr(calculation.value, "missing", False)
+    if trial.in_transition.any():
+        with suppress(StepwedgeError):  # only a permutation test needs these rows, and it will refuse for itself
+            missing[trial.in_transition] = getattr(
+                calculation.on(trial.measured[trial.in_transition]), "missing", False
+            )
+    return missing
+
+
+def _without_empty_rows(formula: Formula, trial: Trial) -> Trial:
+    """Rows with no people, or with no time at risk and no events, say nothing."""
+    if trial.roles.size or len(formula.response) == 2:
         trial = trial.without(read_sizes(formula, trial, trial.measured) == 0, "no people")
-    return formula, trial
+    if not formula.offsets:
+        return trial
+    rows = trial.measured
+    no_time = np.isneginf(read_offset(formula, trial, rows, finite=False))
+    if not no_time.any():
+        return trial
+    events = read_outcome(formula, trial, rows)[0]
+    if (impossible := no_time & (events != 0) & ~trial.in_transition).any():
+        raise StepwedgeError(
+            f"Row {rows.position[impossible.argmax()] + 1} has no time at risk, as the offset is the log of 0, yet "
+            f"{formula.response[0].name} is {events[impossible.argmax()]:g}. Correct the one or the other."
+        )
+    return trial.without(no_time, "no time at risk")
 
 
 def _outermost(formula: Formula, frame: Any) -> str | None:

@@ -13,8 +13,8 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError
 from stepwedge.formula.encodings import Encoding
-from stepwedge.formula.expressions import MAX_COLUMNS
-from stepwedge.formula.factors import Categorical, Encoded, Factor, Values, learn_factor
+from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator, Values, learn_factor
+from stepwedge.formula.language.categories import MAX_COLUMNS
 from stepwedge.formula.syntax import Term
 from stepwedge.trial.trial import Rows, Trial
 
@@ -86,9 +86,12 @@ class Matrix:
         expressions = list(dict.fromkeys(expression for term in terms for expression in term))
         factors = [learn_factor(expression, trial, random=random) for expression in expressions]
         numbered = tuple(tuple(expressions.index(expression) for expression in term) for term in terms)
-        coding = _coding(numbered, tuple(factor.spans_intercept for factor in factors))
-        blocks = tuple(Block(tuple((factors[index], reduced) for index, reduced in block)) for block in coding)
-        if (count := sum(len(block.names) for block in blocks)) > MAX_COLUMNS:
+        blocks = _blocks(numbered, factors, [f.spans_intercept and not isinstance(f, Indicator) for f in factors])
+        if any(isinstance(factor, Indicator) for factor in factors):
+            # An indicator keeps its one column of 0/1, unless that is a smaller model than R's: arm:sex, with no sex.
+            as_in_r = _blocks(numbered, factors, [factor.spans_intercept for factor in factors])
+            blocks = as_in_r if _width(as_in_r) > _width(blocks) else blocks
+        if (count := _width(blocks)) > MAX_COLUMNS:
             raise _too_many(count)
         return cls(trial, blocks, np.ones(count, bool))
 
@@ -125,14 +128,25 @@ class Matrix:
 
     def knows(self, rows: Rows) -> BoolArray:
         """Which rows have only levels and exposure times that the matrix has columns for."""
-        known = [f.on(self.trial, rows) >= 0 for f in self.factors if isinstance(f, Categorical)]
+        known = [f.codes(rows) >= 0 for f in self.factors if isinstance(f, Categorical)]
         for name, exposure in rows.exposure.items():
             known += [(exposure == 0) | encoding.covers(exposure, rows.period) for encoding in self.encodings(name)]
         return np.logical_and.reduce([np.ones(len(rows), bool), *known])
 
     def build(self, rows: Rows) -> Built:
-        blocks = [[factor.values(self.trial, rows, reduced) for factor, reduced in b.factors] for b in self.blocks]
+        blocks = [[factor.values(rows, reduced) for factor, reduced in b.factors] for b in self.blocks]
         return Built(blocks, self.kept, len(rows))
+
+
+def _width(blocks: tuple[Block, ...]) -> int:
+    return sum(len(block.names) for block in blocks)
+
+
+def _blocks(terms: tuple[tuple[int, ...], ...], factors: list[Factor], spans: list[bool]) -> tuple[Block, ...]:
+    """`spans` says which factors are to be taken as spanning the intercept. An indicator that is not is reduced."""
+    always = [factor.spans_intercept and not taken for factor, taken in zip(factors, spans)]
+    coding = _coding(terms, tuple(spans))
+    return tuple(Block(tuple((factors[index], reduced or always[index]) for index, reduced in each)) for each in coding)
 
 
 @lru_cache(maxsize=128)

@@ -6,10 +6,11 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import Expression, evaluate, values_of
-from stepwedge.formula.factors import as_numbers
+from stepwedge.formula.calculation import Calculation, as_numbers
+from stepwedge.formula.expressions import Expression
+from stepwedge.formula.language.vectors import Vector
 from stepwedge.formula.syntax import Formula
-from stepwedge.trial.columns import Labels, level_numbers
+from stepwedge.trial.columns import level_numbers
 from stepwedge.trial.conditions import read_event
 from stepwedge.trial.trial import Rows, Trial
 
@@ -29,20 +30,20 @@ class Response:
         return np.array(np.average(self.mean, weights=self.size))
 
 
-def _one_column(value: object, name: str, rows: Rows) -> FloatArray:
-    if isinstance(value, Labels):
-        numbers = level_numbers(value)
-        if np.isnan(numbers).any():
-            raise StepwedgeError(f"{name} must be numbers, but has {value.levels[np.isnan(numbers).argmax()]!r}.")
-        value = value.spread(numbers, np.nan)
-    fields, table = as_numbers(value, name, rows)
-    if len(fields) != 1:
+def _one_column(value: object, name: str, rows: Rows, *, finite: bool = True) -> FloatArray:
+    if isinstance(value, Vector) and not value.is_numeric:
+        labels = value.labels.used()
+        if np.isnan(numbers := level_numbers(labels)).any():
+            raise StepwedgeError(f"{name} must be numbers, but has {labels.levels[np.isnan(numbers).argmax()]!r}.")
+        value = Vector.of_numbers(labels.spread(numbers, np.nan))
+    table = as_numbers(value, name, rows, finite=finite)
+    if len(table) != 1:
         raise StepwedgeError(f"{name} must give one number for each row.")
     return table[0]
 
 
-def _numbers(expression: Expression, trial: Trial, rows: Rows) -> FloatArray:
-    return _one_column(evaluate(expression, trial, rows, {}), expression.name, rows)
+def numbers_of(expression: Expression, trial: Trial, rows: Rows, *, finite: bool = True) -> FloatArray:
+    return _one_column(Calculation.of(expression, trial).on(rows), expression.name, rows, finite=finite)
 
 
 def _refuse(wrong: BoolArray, values: FloatArray, rows: Rows, name: str, way_out: str) -> None:
@@ -61,28 +62,36 @@ def _counts(values: FloatArray, rows: Rows, name: str, if_negative: str = "", if
 def read_sizes(formula: Formula, trial: Trial, rows: Rows) -> FloatArray:
     """The number of people in each row."""
     if len(formula.response) == 2:
-        events, others = (_numbers(part, trial, rows) for part in formula.response)
+        events, others = (numbers_of(part, trial, rows) for part in formula.response)
         first, second = (part.name for part in formula.response)
         too_many = "There are more events than trials; write cbind(events, n - events)."
         return _counts(events, rows, first) + _counts(others, rows, second, too_many)
     if name := trial.roles.size:
-        sizes = _one_column(values_of(name, trial, rows), name, rows)
+        sizes = numbers_of(Expression.of_column(name), trial, rows)
         return _counts(sizes, rows, name, "", "size= takes whole numbers of people, not survey weights or fractions.")
     return np.broadcast_to(1.0, len(rows))
 
 
-def read_offset(formula: Formula, trial: Trial, rows: Rows) -> FloatArray:
-    return sum((_numbers(offset, trial, rows) for offset in formula.offsets), np.broadcast_to(0.0, len(rows)))
+def read_offset(formula: Formula, trial: Trial, rows: Rows, *, finite: bool = True) -> FloatArray:
+    offsets = (numbers_of(offset, trial, rows, finite=finite) for offset in formula.offsets)
+    return sum(offsets, np.broadcast_to(0.0, len(rows)))
+
+
+def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray, str | None]:
+    """The outcome, or cbind()'s first part, as numbers; and the label that counts as an event, if it has labels."""
+    expression, event = formula.response[0], None
+    value = Calculation.of(expression, trial).on(rows)
+    has_labels = isinstance(value, Vector) and not value.is_numeric and np.isnan(level_numbers(value.labels)).any()
+    if has_labels and len(formula.response) == 1:
+        events, event = read_event(value.labels, expression.name)
+        value = Vector.of_numbers(events)
+    return _one_column(value, expression.name, rows), event
 
 
 def read_response(formula: Formula, trial: Trial, rows: Rows, family: str) -> Response:
     """The outcome on rows that each stand for at least one person."""
-    expression, size, offset = formula.response[0], read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
-    name, event = expression.name, None
-    value = evaluate(expression, trial, rows, {})
-    if isinstance(value, Labels) and np.isnan(level_numbers(value)).any() and len(formula.response) == 1:
-        value, event = read_event(value, name)
-    mean = _one_column(value, name, rows)
+    name, size, offset = formula.response[0].name, read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
+    mean, event = read_outcome(formula, trial, rows)
     if len(formula.response) == 2:
         mean = np.round(mean) / size
     elif family == "binomial":

@@ -1,20 +1,13 @@
-"""Split a formula into its response, fixed terms, offsets and random terms."""
+"""A formula's tree becomes its response, fixed terms, offsets and random terms (Wilkinson and Rogers 1973)."""
 
-import math
-import re
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise
-
-import formulaic
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache, reduce
 
 from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import MAX_COLUMNS, QUOTED, Expression, compile_expression, quoted
-from stepwedge.trial.table import find_column, match_column
-
-MAX_CHARACTERS, MAX_NESTING = 10_000, 50
+from stepwedge.formula.expressions import Expression, compile_expression, named_as_term
+from stepwedge.formula.language.categories import MAX_COLUMNS
+from stepwedge.formula.language.grammar import Form, Node, read_sides
 
 Term = tuple[Expression, ...]  # a product of factors; the intercept has none
 
@@ -37,7 +30,12 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]
-    spellings: tuple[tuple[str, str], ...]  # each column, and the name by which the formula found it
+
+    @property
+    def predictors(self) -> list[Expression]:
+        """Every factor on the right side."""
+        terms = [*self.terms, self.offsets, *(term for bar in self.bars for term in bar.terms)]
+        return list(dict.fromkeys(factor for term in terms for factor in term))
 
     @property
     def outcomes(self) -> list[str]:
@@ -45,196 +43,225 @@ class Formula:
 
     @property
     def covariates(self) -> list[str]:
-        terms = [*self.terms, self.offsets, *(term for bar in self.bars for term in bar.terms)]
-        return [name for term in terms for factor in term for name in factor.variables]
+        return [name for factor in self.predictors for name in factor.variables]
 
     @property
     def groups(self) -> list[str]:
         return [name for bar in self.bars for name in bar.groups]
 
+    @property
+    def only_in_calculations(self) -> set[str]:
+        """The columns whose missing values need not drop a row, as in ifelse(died == 1, 0, score)."""
+        factors = [*self.response, *self.predictors]
+        plain = {name for factor in factors if not factor.is_calculation for name in factor.variables}
+        return {*self.outcomes, *self.covariates} - plain - set(self.groups)
 
-def check_limits(text: str) -> None:
-    if not isinstance(text, str):
-        raise StepwedgeError(
-            f"The formula must be text, such as 'y ~ treatment + C(period)', not {type(text).__name__}. "
-            "It comes before the data."
-        )
-    if len(text) > MAX_CHARACTERS:
-        raise StepwedgeError(f"The formula has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
+    @property
+    def spellings(self) -> list[tuple[str, str]]:
+        """Each column of the response and the fixed terms, and the name by which the formula found it."""
+        factors = [*self.response, *(factor for term in self.terms for factor in term)]
+        return [pair for factor in factors for pair in zip(factor.variables, factor.spellings)]
 
 
 @lru_cache(maxsize=128)
 def parse(text: str, columns: tuple[str, ...]) -> Formula:
     """Parse a formula whose names are among `columns`."""
-    check_limits(text)
-    sides = _split(_as_python(text, columns), "~")
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise StepwedgeError(f"The formula {text!r} needs one ~ between the outcome and the terms: 'y ~ treatment'.")
-    response = _response(sides[0].strip(), columns)
-    fixed, offsets, bars = [], [], []
-    for sign, summand in _summands(sides[1]):
-        call, inside = _call(summand)
-        is_bar = _is_bar(summand)
-        if (is_bar or call == "offset") and sign == "-":
-            raise StepwedgeError(f"{summand} cannot be subtracted. Add it with +, or leave it out.")
-        if is_bar:
-            bars += _bars(summand, call == "ar1", inside, columns)
-        elif call == "offset":
-            offsets.append(compile_expression(inside, columns))
-        elif summand == ".":
-            used = {name for part in response for name in part.variables}
-            fixed.append(f"{sign} ({' + '.join(quoted(name) for name in columns if name not in used)})")
-        else:
-            fixed.append(f"{sign} {summand}")
-    terms = _terms(" ".join(fixed).removeprefix("+ ") or "1", columns)
-    factors = [*response, *(factor for term in terms for factor in term)]
-    spellings = tuple(pair for factor in factors for pair in zip(factor.variables, factor.spellings))
-    formula = Formula(response, terms, tuple(offsets), tuple(bars), spellings)
+    left, right = read_sides(text)
+    response = _response(left, columns)
+    outcomes = {name for part in response for name in part.variables}
+    expansion = _Expansion(columns, [name for name in columns if name not in outcomes])
+    terms = expansion.terms(right)
     if len(response) == 1 and response[0].column in [f.column for term in terms for f in term if f.column]:
         raise StepwedgeError(f"{response[0].name!r} is on both sides of the formula. Take it off the right.")
-    return formula
+    return Formula(response, terms, tuple(dict.fromkeys(expansion.offsets)), tuple(expansion.bars))
 
 
-def _is_bar(summand: str) -> bool:
-    call, inside = _call(summand)
-    return call in ("", "ar1") and len(_split(inside, "|")) > 1
+def _is_grouped(node: Node) -> bool:
+    """Round brackets group terms, where formulaic's braces hold a calculation."""
+    return node.form is Form.BRACKETS and node.value == "("
+
+
+def _is_bar(node: Node) -> bool:
+    return (_is_grouped(node) or node.function == "ar1") and node.parts[-1].joins("|", "||")
 
 
 def without_bars(text: str) -> str:
     """A formula that has been parsed, less its random terms."""
-    left, right = _split(text, "~")
-    fixed = " ".join(f"{sign} {summand}" for sign, summand in _summands(right) if not _is_bar(summand))
-    return f"{left}~ {fixed.removeprefix('+ ') or 1}"
+    left, right = read_sides(text)
+    fixed = " ".join(f"{sign} {node.text}" for sign, node in _summands(right) if not _is_bar(node))
+    return f"{left.text} ~ {fixed.removeprefix('+ ') or 1}"
 
 
-def _as_python(text: str, columns: tuple[str, ...]) -> str:
-    """R's spellings in formulaic's: y.post in backticks, as.factor as factor, and ^ as **."""
-
-    def respell(match: re.Match[str]) -> str:
-        word = match.group()
-        if word[0] in "`'\"":
-            return word
-        if "." in word and match_column(word, columns):
-            return quoted(word)
-        return " " if word.isspace() else {"^": "**", "as.factor": "factor"}.get(word, word)
-
-    return re.sub(rf"{QUOTED}|[^\W\d][\w.]*|\^|\s", respell, text)
+def _summands(node: Node, sign: str = "+") -> list[tuple[str, Node]]:
+    """What is added and what is taken away, in order."""
+    if node.form is Form.PREFIX and node.value in "+-":
+        return _summands(node.parts[0], "+" if sign == node.value else "-")
+    if _is_grouped(node) and sign == "+" and any(map(_is_bar, node.parts[0].walk())):
+        return _summands(node.parts[0])
+    if node.joins("+", "-"):
+        return [each for own, part in zip(("+", *node.value), node.parts) for each in _summands(part, own)]
+    return [(sign, node)]
 
 
-def _top_level(text: str) -> Iterator[int]:
-    """The positions that are outside all brackets and quotes."""
-    depth = 0
-    for match in re.finditer(rf"{QUOTED}|\d\.?[eE][+-]\d+|.", text, re.DOTALL):
-        token = match.group()
-        depth += (token in "([{") - (token in ")]}")
-        if depth > MAX_NESTING:
-            raise StepwedgeError(f"The formula has more than {MAX_NESTING} levels of nesting, which is the limit.")
-        if depth < 0 or token in "`'\"":
-            raise StepwedgeError(f"The formula has an unmatched {token} in {text[:200]!r}.")
-        if depth == 0 and len(token) == 1:
-            yield match.start()
-    if depth:
-        raise StepwedgeError(f"The formula has a bracket that is never closed in {text[:200]!r}.")
-
-
-def _split(text: str, separators: str) -> list[str]:
-    cuts = [-1, *(at for at in _top_level(text) if text[at] in separators), len(text)]
-    return [text[start + 1 : end] for start, end in pairwise(cuts)]
-
-
-def _summands(text: str) -> list[tuple[str, str]]:
-    signs = ["+", *(text[at] for at in _top_level(text) if text[at] in "+-")]
-    parts = [part.strip() for part in _split(text, "+-")]
-    if not parts[-1]:
-        raise StepwedgeError(f"The formula ends in {signs[-1]}. Add the missing term.")
-    summands, negative = [], False
-    for sign, part in zip(signs, parts):
-        negative ^= sign == "-"
-        if part:
-            summands.append(("-" if negative else "+", part))
-            negative = False
-    return summands
-
-
-def _call(text: str) -> tuple[str | None, str]:
-    """('f', 'x') for 'f(x)' and ('', 'x') for '(x)'; (None, '') for anything else."""
-    match = re.fullmatch(r"(\w*)\s*\((.*)\)", text, re.DOTALL)
-    if match and not any(match.start(2) <= at < match.end(2) for at in _top_level(text)):
-        return match[1], match[2]
-    return None, ""
-
-
-def _response(text: str, columns: tuple[str, ...]) -> tuple[Expression, ...]:
-    """The left side is arithmetic, as in R; formulaic would read k/n and k - n as formula operators."""
-    call, inside = _call(text)
-    parts = _split(inside, ",") if call == "cbind" else [text[1:-1] if re.fullmatch(r"\{.*\}", text) else text]
-    if call == "cbind" and len(parts) != 2:
-        raise StepwedgeError(f"{text} needs two counts: cbind(events, n - events).")
-    response = tuple(compile_expression(part.strip(), columns) for part in parts)
+def _response(node: Node, columns: tuple[str, ...]) -> tuple[Expression, ...]:
+    """The left side is arithmetic, as in R."""
+    parts = node.arguments if node.function == "cbind" else node.parts if node.form is Form.BRACKETS else (node,)
+    if node.function == "cbind" and len(parts) != 2:
+        raise StepwedgeError(f"{node.text} needs two counts: cbind(events, n - events).")
+    response = tuple(compile_expression(part, columns) for part in parts)
     if not any(part.variables for part in response):
-        raise StepwedgeError(f"The outcome {text!r} uses no column of the data.")
+        raise StepwedgeError(f"The outcome {node.text!r} uses no column of the data.")
     return response
 
 
-def _bars(text: str, decays: bool, inside: str, columns: tuple[str, ...]) -> list[Bar]:
-    left, *middle, right = _split(inside, "|")
-    if middle not in ([], [""]) or not left.strip() or (decays and middle):
-        raise StepwedgeError(f"Cannot read the random term {text}. Write it as (1|cluster) or ar1(period|cluster).")
-    terms = _terms(left, columns)
-    kind = "ar1" if decays else "||" if middle else "|"
-    bars: list[Bar] = []
-    groups: tuple[str, ...] = ()
-    for level in _split(right, "/"):
-        names = [name.strip() for name in _split(level, ":")]
-        if not all(re.fullmatch(r"[\w.]+|`.+`", name) for name in names):
-            raise StepwedgeError(f"The grouping in {text} must be column names joined by : or /.")
-        groups += tuple(find_column(name.strip("`"), columns) for name in names)
-        bars.append(Bar(text, terms, groups, kind))
-    return bars
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """a:b and b:a are one term. A huge product is refused before it is all formed."""
+    found: dict[frozenset[Expression], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(found) > MAX_COLUMNS:
+            raise StepwedgeError(f"The formula expands to more than {MAX_COLUMNS:,} model columns, which is the limit.")
+    return list(found.values())
 
 
-def _terms(text: str, columns: tuple[str, ...]) -> tuple[Term, ...]:
-    if len(_split(text, "|")) > 1:
-        raise StepwedgeError(f"Put each random term in brackets of its own, as in + (1|cluster): {text.strip()!r}.")
-    if _most_terms(text) > MAX_COLUMNS:
-        raise StepwedgeError(f"The formula expands to more than {MAX_COLUMNS:,} model columns, which is the limit.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = formulaic.Formula(text)
-        factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
-    except Exception as error:  # formulaic lets many kinds through
-        reason = str(error).partition("\n")[0]
-        raise StepwedgeError(f"Cannot read the terms {text.strip()[:200]!r}: {reason}") from None
-    return tuple(
-        tuple(
-            compile_expression(quoted(code) if method == "lookup" else code, columns, name=code)
-            for code, method in term
-            if (code, method) != ("1", "literal")
-        )
-        for term in factors
-    )
+def _products(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(one + other for one in left for other in right)
 
 
-def _most_terms(text: str) -> int:
-    """A bound on the terms that the text expands to, so that a huge product is refused before it is expanded."""
-    total = 0
-    for _, summand in _summands(text):
-        crossed = 1
-        for operand in _split(re.sub(r"\*\*", "^", summand), "*"):
-            crossed *= 1 + math.prod(_most_in_power(part) for part in _split(operand, ":/"))
-        total += crossed - 1
-    return total
+def _joined(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if operator == ":":
+        return _products(left, right)
+    if operator == "*":
+        return _distinct([*left, *right, *_products(left, right)])
+    if operator == "/":
+        return _distinct([*left, *_products([sum(left, ())], right)])
+    return _products([sum(right, ())], left)  # a %in% b
 
 
-def _most_in_power(text: str) -> int:
-    base, *powers = (part.strip() for part in _split(text, "^"))
-    call, inside = _call(base)
-    count = _most_terms(inside) if call == "" and inside.strip() else 1
-    if powers and count == 1:
+@dataclass
+class _Expansion:
+    """Expands the formula's operators, and sets offsets and random terms aside as it meets them."""
+
+    columns: tuple[str, ...]
+    others: list[str]  # the columns that a dot stands for
+    offsets: list[Expression] = field(default_factory=list)
+    bars: list[Bar] = field(default_factory=list)
+    intercept: bool = True
+
+    def terms(self, node: Node) -> tuple[Term, ...]:
+        """Main effects first, then two-way interactions, and so on."""
+        found = [term for term in self.sum(node, is_outermost=True) if term]
+        return tuple(sorted([(), *found] if self.intercept else found, key=len))
+
+    def sum(self, node: Node, *, is_outermost: bool = False) -> list[Term]:
+        terms: list[Term] = []
+        for sign, part in _summands(node):
+            if part.form is Form.CONSTANT and part.value in (0, 1):
+                self.intercept = (sign == "+") == (part.value == 1)
+            elif _is_bar(part) or part.function == "offset":
+                self.set_aside(part, is_added=is_outermost and sign == "+")
+            elif sign == "+":
+                is_nested_sum = is_outermost and _is_grouped(part) and part.parts[0].joins("+", "-")
+                added = self.sum(part.parts[0], is_outermost=True) if is_nested_sum else self.product(part)
+                terms = _distinct([*terms, *added])
+            else:
+                removed = set(map(frozenset, self.removed(part)))
+                terms = [term for term in terms if frozenset(term) not in removed]
+        return terms
+
+    def removed(self, node: Node) -> list[Term]:
+        """What a bracket takes away. Taking away an intercept that it names takes away the formula's."""
+        inner = _Expansion(self.columns, self.others)
+        terms = inner.product(node)
+        if any(each.form is Form.CONSTANT and each.value in (0, 1) for _, each in _summands(_unwrapped(node))):
+            self.intercept = not inner.intercept
+        return terms
+
+    def set_aside(self, node: Node, *, is_added: bool) -> None:
+        if not is_added:
+            raise StepwedgeError(f"{node.text} cannot be subtracted or crossed. Add it with +, or leave it out.")
+        if _is_bar(node):
+            self.bars += _bars(node, self.columns)
+        elif len(node.arguments) == 1:
+            self.offsets.append(compile_expression(node.arguments[0], self.columns))
+        else:
+            raise StepwedgeError(f"{node.text} takes one value for each row, as in offset(log(days)).")
+
+    def product(self, node: Node) -> list[Term]:
+        if node.joins("|", "||"):
+            raise StepwedgeError(f"Put each random term in brackets of its own, as in + (1|cluster): {node.text!r}.")
+        if _is_bar(node) or node.function == "offset":
+            self.set_aside(node, is_added=False)
+        if _is_grouped(node):
+            inner = node.parts[0]
+            return self.sum(inner) if not _is_test(inner) else [(self.factor(inner),)]
+        if node.joins("^"):
+            return self.power(node)
+        if node.joins(":", "*", "/", "%in%"):
+            terms = self.product(node.parts[0])
+            for operator, part in zip(node.value, node.parts[1:]):
+                terms = _joined(operator, terms, self.product(part))
+            return terms
+        if node.form is Form.NAME and node.value == ".":
+            return [(Expression.of_column(name),) for name in self.others]
+        if _is_test(node) or node.form is Form.PREFIX or (node.form is Form.CHAIN and len(set(node.value)) > 1):
+            raise StepwedgeError(
+                f"Cannot read {node.text[:200]!r} as terms. Put a calculation inside I(): I(age > 50)."
+            )
+        if node.form is Form.CONSTANT:
+            return [()] if node.value == 1 else [(self.factor(node),)]
+        return [(self.factor(node),)]
+
+    def power(self, node: Node) -> list[Term]:
+        base, exponent = self.product(node.parts[0]), _unwrapped(node.parts[1])
+        if len(base) == 1:
+            text, power = node.parts[0].text, exponent.text
+            raise StepwedgeError(f"In a formula, {text}^{power} means {text}. For a power, write I({text}**{power}).")
+        if exponent.form is not Form.CONSTANT or type(exponent.value) is not int or exponent.value < 1:
+            raise StepwedgeError(f"The power in {node.text[:200]} must be a whole number, as in (a + b + c)^2.")
+        return reduce(_products, [base] * max(min(exponent.value, len(base)), 1))
+
+    def factor(self, node: Node) -> Expression:
+        return named_as_term(compile_expression(node, self.columns), node, self.columns)
+
+
+def _unwrapped(node: Node) -> Node:
+    return _unwrapped(node.parts[0]) if node.form is Form.BRACKETS else node
+
+
+def _is_test(node: Node) -> bool:
+    """Such as age > 50, which in brackets is a term."""
+    return node.joins("<", "<=", ">", ">=", "==", "!=", "&", "&&") or (node.form is Form.PREFIX and node.value == "!")
+
+
+def _bars(node: Node, columns: tuple[str, ...]) -> list[Bar]:
+    inside, decays = node.parts[-1], node.function == "ar1"
+    if len(inside.parts) != 2 or (decays and (inside.value != ("|",) or len(node.arguments) != 1)):
         raise StepwedgeError(
-            f"In a formula, {base}^{powers[0]} means {base}. For a power, write I({base}**{powers[0]})."
+            f"Cannot read the random term {node.text}. Write it as (1|cluster) or ar1(period|cluster)."
         )
-    # formulaic forms every ordered product before it merges them, so the products bound the work.
-    order = math.prod(int(power[:3]) if power.isdecimal() else 1 for power in (p.strip("() ") for p in powers))
-    return min(max(count ** min(order, 99) // 20, sum(math.comb(count, k + 1) for k in range(min(order, 99)))), 10**9)
+    expansion = _Expansion(columns, [])
+    terms = expansion.terms(inside.parts[0])
+    if expansion.bars or expansion.offsets:
+        raise StepwedgeError(f"The random term {node.text} cannot hold an offset or another random term.")
+    kind = "ar1" if decays else inside.value[0]
+    return [Bar(node.text, terms, groups, kind) for groups in _groupings(inside.parts[1], node.text, columns)]
+
+
+def _groupings(node: Node, text: str, columns: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """a/b is a and a:b. factor() changes nothing here, and interaction(a, b) is a:b."""
+    node = _unwrapped(node)
+    if node.form in (Form.NAME, Form.QUOTED_NAME) and (column := compile_expression(node, columns).column):
+        return [(column,)]
+    if node.function in ("factor", "as.factor", "C") and len(node.arguments) == 1:
+        return _groupings(node.arguments[0], text, columns)
+    if node.function == "interaction":
+        parts = [part for keyword, part in zip(node.value, node.arguments) if keyword is None]
+    else:
+        parts = list(node.parts) if node.joins(":", "/") else []
+    levels = [_groupings(part, text, columns) for part in parts]
+    if node.joins("/"):
+        return reduce(lambda outer, inner: outer + [outer[-1] + groups for groups in inner], levels)
+    if not levels or any(len(each) > 1 for each in levels):
+        raise StepwedgeError(f"The grouping in {text} must be column names joined by : or /.")
+    return [tuple(name for each in levels for name in each[0])]

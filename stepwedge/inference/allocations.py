@@ -36,8 +36,8 @@ class Sequences:
             (state == TREATED) * (trial.rollouts[name].exposure if name in by_exposure else 1)
             for name, state in states.items()
         ]
-        # Where transition periods were not measured, no rows can take their place, so they stay with their clusters.
-        transition = np.any([state == TRANSITION for state in states.values()], axis=0) & trial.in_transition.any()
+        # Transition periods that were not measured, or are parts of periods, stay with their clusters.
+        transition = np.any([state == TRANSITION for state in states.values()], axis=0) & trial.has_transition_periods
         distinct, received = np.unique(np.stack([*exposure, transition], axis=1), axis=0, return_inverse=True)
         return cls(dict(zip(states, distinct.swapaxes(0, 1))), distinct[:, -1] > 0, received.ravel())
 

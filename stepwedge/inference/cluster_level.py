@@ -32,8 +32,8 @@ class Analysis:
 
     @classmethod
     def of(cls, trial: Trial, response: Response, **options: Any) -> "Analysis":
-        """`response` is of the measured rows."""
-        rows, shape = trial.measured, (len(trial.clusters), len(trial.calendar.labels))
+        """`response` is of the reallocated rows."""
+        rows, shape = trial.reallocated, (len(trial.clusters), len(trial.calendar.labels))
         cells = np.ravel_multi_index((rows.cluster, rows.period), shape)
         totals, sizes = (
             np.bincount(cells, each, np.prod(shape)) for each in (response.mean * response.size, response.size)
@@ -47,11 +47,11 @@ class Analysis:
     def conditions(self) -> FloatArray:
         """1 for a treated cell with a mean, 0 for a control one, and otherwise NaN."""
         rollout = self.rollout
-        if (mixed := (1 * rollout.control + rollout.treated + rollout.transition > 1).any(axis=1)).any():
+        if (mixed := (rollout.control & rollout.treated).any(axis=1)).any():
             raise StepwedgeError(
                 f"A period has more than one condition in {rollout.named(mixed)}, so it has no one mean."
             )
-        return np.where(np.isnan(self.means) | rollout.transition, np.nan, rollout.treated)
+        return np.where(np.isnan(self.means) | ~(rollout.control | rollout.treated), np.nan, rollout.treated)
 
 
 Found = tuple[pd.DataFrame, list[str]]

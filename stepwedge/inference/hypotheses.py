@@ -1,7 +1,6 @@
 """A hypothesis, named or written as constraints, becomes independent contrasts and their values."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,39 +8,80 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.model import Model
 from stepwedge.errors import StepwedgeError, listing, suggestion
-from stepwedge.formula.estimands import effects_of
+from stepwedge.formula.estimands import Effect, effects_of
+from stepwedge.trial.trial import Rows
+
+_NEGLIGIBLE = 1e-10  # relative to 1, where rounding leaves about 1e-15
+
+
+def _changes(model: Model, pairs: Iterable[tuple[Rows, Rows]]) -> FloatArray:
+    """ΣD'D / rows, (p, p), where D is the change in the rows of X within each pair of states."""
+    products = np.zeros((len(model.fixed.names),) * 2)
+    for one, other in pairs:
+        for (_, left), (_, right) in zip(model.fixed.build(one).pieces(), model.fixed.build(other).pieces()):
+            products += (left - right).T @ (left - right) / len(one)
+    return products
+
+
+def _root(products: FloatArray) -> FloatArray:
+    """Independent contrasts L with L'L = D'D. Lβ = 0 just if no row's mean changes, whatever the coding of X."""
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+    values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
+    kept = values > _NEGLIGIBLE
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * lengths
+
+
+def _rows_for(model: Model, variables: set[str]) -> Rows:
+    """One row stands for all where these variables interact with nothing else."""
+    interacts = any(block.variables & variables and block.variables - variables for block in model.fixed.blocks)
+    return model.trial.rows if interacts else model.trial.rows[:1]
 
 
 def _no_effect(model: Model) -> FloatArray:
-    return np.eye(len(model.fixed.names))[model.fixed.using(*model.trial.roles.treatments)]
+    """No row's mean depends on its interventions: on any one alone, or on those that it had together."""
+    treatments, analysed = model.trial.roles.treatments, model.trial.rows
+    rows = _rows_for(model, set(treatments))
+    singly = _changes(
+        model,
+        (
+            (rows.under({effect.name: exposure}, period), rows.under(None, period))
+            for effect in effects_of(model.fixed, model.response.size)
+            for exposure in (effect.observed if effect.by_exposure else [1])
+            for period in effect.periods
+        ),
+    )
+    return max(_root(singly), _root(singly + _changes(model, [(analysed, analysed.under())])), key=len)
 
 
 def _no_time_effect(model: Model) -> FloatArray:
-    roles = model.trial.roles
-    return np.eye(len(model.fixed.names))[model.fixed.using(roles.period) & ~model.fixed.using(*roles.treatments)]
+    """Under control, no row's mean depends on the period."""
+    rows, (first, *later) = _rows_for(model, {model.trial.roles.period}), model.trial.periods
+    return _root(_changes(model, ((rows.under(None, period), rows.under(None, first)) for period in later)))
 
 
-def _differences(order: int) -> Callable[[Model], FloatArray]:
-    """Divided differences of each effect curve, which allow for exposure times that were not observed."""
+def _differences(effect: Effect, order: int) -> FloatArray:
+    """Independent divided differences of the effect curve, which allow for exposure times that were not observed."""
+    points, rows = effect.curve()
+    at = np.array([time if period is None else effect.matrix.trial.calendar.elapsed[period] for time, period in points])
+    size = np.abs(rows).max(axis=0)
+    rows = np.diff(np.diff(rows, axis=0) / np.diff(at)[:, None], order - 1, axis=0)
+    rows = np.where(np.abs(rows) > _NEGLIGIBLE * size, rows, 0.0)
+    return rows[_independent(rows)]
 
-    def contrasts(model: Model) -> FloatArray:
-        found = []
-        for effect in effects_of(model.fixed, model.response.size):
-            points, rows = effect.curve()
-            at = np.array([time if period is None else model.trial.calendar.elapsed[period] for time, period in points])
-            size = np.abs(rows).max(axis=0)
-            rows = np.diff(rows, axis=0) / np.diff(at)[:, None]
-            rows = np.diff(rows, order - 1, axis=0)
-            found.append(np.where(np.abs(rows) > 1e-10 * size, rows, 0.0))
-        return np.vstack(found)
 
-    return contrasts
+def constancy(effect: Effect) -> FloatArray:
+    """Contrasts that are zero just if one intervention's effect does not change."""
+    return _differences(effect, 1)
+
+
+def _of_each_curve(order: int) -> Callable[[Model], FloatArray]:
+    return lambda model: np.vstack([_differences(each, order) for each in effects_of(model.fixed, model.response.size)])
 
 
 _NAMED = {
     "no_effect": (_no_effect, "the formula has no treatment term"),
-    "constant_effect": (_differences(1), "the formula's effect has no freedom to change. Use time_on_treatment()"),
-    "linear_effect": (_differences(2), "the formula's effect has no freedom to curve. Use time_on_treatment()"),
+    "constant_effect": (_of_each_curve(1), "the formula's effect has no freedom to change. Use time_on_treatment()"),
+    "linear_effect": (_of_each_curve(2), "the formula's effect has no freedom to curve. Use time_on_treatment()"),
     "no_time_effect": (_no_time_effect, "the formula has no term in time"),
 }
 
@@ -58,8 +98,7 @@ def _independent(rows: FloatArray) -> list[int]:
 def read_hypothesis(hypothesis: Any, model: Model) -> tuple[FloatArray, FloatArray]:
     if isinstance(hypothesis, str) and hypothesis in _NAMED:
         contrasts, reason = _NAMED[hypothesis]
-        rows = contrasts(model)
-        if not len(rows := rows[_independent(rows)]):
+        if not len(rows := contrasts(model)):
             raise StepwedgeError(f"There is nothing for test({hypothesis!r}) to test: {reason}.")
         return rows, np.zeros(len(rows))
     from patsy import DesignInfo
@@ -71,10 +110,9 @@ def read_hypothesis(hypothesis: Any, model: Model) -> tuple[FloatArray, FloatArr
         constraint = DesignInfo([names[index] for index in order]).linear_constraint(
             hypothesis if isinstance(hypothesis, str) else list(map(str, hypothesis))
         )
-    except Exception as error:  # patsy lets many kinds through
-        reason = re.sub(r"\s*\n.*", "", str(error), flags=re.DOTALL)
+    except Exception:  # patsy lets many kinds through
         raise StepwedgeError(
-            f"Cannot read the hypothesis {hypothesis!r}: {reason}.{suggestion(hypothesis, _NAMED)} Use one of "
+            f"Cannot read the hypothesis {hypothesis!r}.{suggestion(hypothesis, _NAMED)} Use one of "
             f"{listing(_NAMED)}, or constraints such as 'a = b' on: {listing(names, 20)}."
         ) from None
     rows, values = constraint.coefs[:, np.argsort(order)], constraint.constants[:, 0]

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
-from stepwedge.engines.model import Model, Sample
+from stepwedge.engines.model import Sample
 from stepwedge.engines.solution import Solution, Start, Units
 from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, warn
 from stepwedge.formula.estimands import Effect, effect_contrasts, effects_of
 from stepwedge.formula.response import Response, read_response
+from stepwedge.formula.slips import made_from_schedule
 from stepwedge.inference.allocations import Allocations, Sequences, read_strata
 from stepwedge.inference.inversion import extreme, interval_end
 from stepwedge.inference.options import Loop
@@ -54,8 +55,8 @@ class _Test:
     def _rows(self) -> Rows:
         """The measured rows that the model has columns for. A period spent wholly in transition has none."""
         model = self.solution.model
-        rows = model.trial.measured
-        if not model.trial.in_transition.any():
+        rows = model.trial.reallocated
+        if not model.trial.has_transition_periods:
             return rows
         return rows[model.fixed.knows(rows.under()) & np.isin(rows.period, model.trial.periods)]
 
@@ -168,14 +169,6 @@ def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
     return np.array(values, float)
 
 
-def _made_from_treatment(model: Model) -> list[str]:
-    rows = model.trial.rows
-    control = ~np.any([exposure > 0 for exposure in rows.exposure.values()], axis=0)
-    names = [name for name in dict.fromkeys(model.formula.covariates) if name in rows.columns]
-    columns: dict[str, Any] = {name: getattr(rows.columns[name], "codes", rows.columns[name]) for name in names}
-    return [name for name, each in columns.items() if len(np.unique(each[control])) == 1 and np.ptp(each)]
-
-
 def permute(
     solution: Solution, *, statistic: str, loop: Loop, strata: Any, null: Any, conf_int: bool, level: float
 ) -> Permuted:
@@ -196,13 +189,8 @@ def permute(
         for each, value in zip(effects, nulls)
         if value and each.by_exposure
     ]
-    if derived := _made_from_treatment(model):
-        notes.append(
-            warn(
-                f"{listing(map(repr, derived))} varies only under treatment, but does not move with the sequences. If "
-                "it was made from the treatment, the test is not valid: use time_on_treatment() or an interaction."
-            )
-        )
+    for matrix in (model.fixed, *(term.matrix for term in model.random.terms)):
+        notes += [warn(f"The test may not be valid. {slip}") for slip in made_from_schedule(matrix)]
     if len(trial.roles.treatments) > 1:
         notes.append(
             "Whole sequences move, so every row tests that joint null, by its own intervention's statistic; "
@@ -211,6 +199,8 @@ def permute(
         )
     if sequences.transition.any():
         notes.append("Transition periods moved with their sequences.")
+    elif trial.in_transition.any():
+        notes.append("Rows in transition were left out under every allocation.")
     elif not all((each.control | each.treated).all() for each in trial.rollouts.values()):
         notes.append("Periods that were not measured, transitions among them, stayed with their clusters.")
     if failed := int(np.isnan(statistics).any(axis=1).sum()):

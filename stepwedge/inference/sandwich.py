@@ -7,6 +7,9 @@ import numpy as np
 from stepwedge._arrays import FloatArray, symmetric_power, times
 from stepwedge.engines.solution import Solution
 
+_MARGIN = 1.25**2  # a quarter on the standard error, beyond `robust` or `md`, which no coding moves
+_ABSURD_LEVERAGE = -0.25  # a cluster's share of the information goes a little below 0 in ordinary codings too
+
 
 def _leverages(solution: Solution) -> tuple[FloatArray, FloatArray]:
     root = symmetric_power(solution.bread, 0.5, floor=0.0)
@@ -49,13 +52,28 @@ def mancl_derouen(solution: Solution) -> FloatArray:
     return (influences := corrected_influences(solution)).T @ influences
 
 
-def fay_graubard(solution: Solution) -> FloatArray:
-    """Fay and Graubard (2001). It depends on how X is coded, so the scores go back to the formula's own columns."""
+def _in_own_columns(solution: Solution) -> tuple[FloatArray, FloatArray]:
+    """Each cluster's uᵢ and diag(AᵢM), both (clusters, p), for the formula's own columns."""
     basis = solution.model.basis
     inverse = np.linalg.inv(basis) if basis.shape[0] == basis.shape[1] else np.linalg.pinv(basis)
     leverages = np.einsum("aj,cab,jb->cj", inverse, solution.information @ solution.bread, basis, optimize=True)
-    scores = solution.scores @ inverse / np.sqrt(1 - np.minimum(0.75, leverages))
-    return (influences := scores @ basis @ solution.bread).T @ influences
+    return solution.scores @ inverse, leverages
+
+
+def fay_graubard(solution: Solution) -> FloatArray:
+    """Fay and Graubard (2001). It depends on how X is coded, so the scores go back to the formula's own columns."""
+    scores, leverages = _in_own_columns(solution)
+    influences = scores / np.sqrt(1 - np.minimum(0.75, leverages)) @ solution.model.basis @ solution.bread
+    return influences.T @ influences
+
+
+def is_swayed_by_coding(solution: Solution) -> bool:
+    """Whether `fg` has a leverage that no share could be, and a treatment coefficient's error far from the others'."""
+    model = solution.model
+    rows = model.basis[model.fixed.using(*model.trial.roles.treatments)]
+    low, own, high = ((rows @ each(solution) * rows).sum(axis=1) for each in (robust, fay_graubard, mancl_derouen))
+    is_apart = (own > _MARGIN * np.maximum(low, high)) | (_MARGIN * own < np.minimum(low, high))
+    return bool(is_apart.any() and _in_own_columns(solution)[1].min() < _ABSURD_LEVERAGE)
 
 
 def morel_bokossa_neerchal(solution: Solution) -> FloatArray:

@@ -8,12 +8,12 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.engines.solution import Solution
-from stepwedge.errors import StepwedgeError
+from stepwedge.errors import StepwedgeError, warn
 from stepwedge.inference.cr2 import CR2
 from stepwedge.inference.kenward_roger import KenwardRoger
 from stepwedge.inference.options import Inference
 from stepwedge.inference.resampling import bootstrap, jackknife
-from stepwedge.inference.sandwich import SANDWICHES, has_lone_cluster, mancl_derouen
+from stepwedge.inference.sandwich import SANDWICHES, has_lone_cluster, is_swayed_by_coding, mancl_derouen
 from stepwedge.inference.satterthwaite import satterthwaite
 
 # From the rows of a hypothesis to the factor that scales its Wald F, and the denominator's degrees of freedom.
@@ -93,6 +93,12 @@ def _empirical(solution: Solution, choice: Inference, df: str | float, covarianc
 
 def _sandwich(solution: Solution, choice: Inference, df: str | float) -> Uncertainty:
     found = _empirical(solution, choice, df, SANDWICHES[choice.se](solution))
+    if choice.se == "fg" and is_swayed_by_coding(solution):
+        note = warn(
+            "Fay-Graubard's correction (fg) depends on how the columns are coded, and here it lies outside the range "
+            "of the other sandwiches. Centre any column that is far from zero, as in center(period), or use se='kc'."
+        )
+        return replace(found, notes=(*found.notes, note))
     return replace(found, for_joint_tests=mancl_derouen(solution)) if choice.se == "kc" else found
 
 

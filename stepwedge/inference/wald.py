@@ -36,10 +36,27 @@ def t_table(
     )
 
 
-def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
-    """As in broom, the standard error and the statistic stay on the log scale."""
+def exponentiated(table: pd.DataFrame, log_unit: float = 1.0) -> pd.DataFrame:
+    """As in broom, the standard error and the statistic stay on the log scale.
+
+    `log_unit` is one unit of the estimates in natural logs, such as log(10) for an outcome in log10.
+    """
+    ends = ["conf_low", "conf_high"]
     with np.errstate(over="ignore"):
-        return table.assign(**{name: np.exp(table[name]) for name in ("estimate", "conf_low", "conf_high")})
+        low, high = (np.exp(log_unit * table[end]) for end in (ends if log_unit > 0 else reversed(ends)))
+        table = table.assign(estimate=np.exp(log_unit * table.estimate), conf_low=low, conf_high=high)
+    if "std_error" in table:
+        table = table.assign(std_error=abs(log_unit) * table.std_error, statistic=np.sign(log_unit) * table.statistic)
+    return table
+
+
+def require_log_unit(log_unit: float | None) -> float:
+    if log_unit is None:
+        raise StepwedgeError(
+            "exponentiate=True cannot tell what this outcome is the logarithm of. Write it as one log(...), or leave "
+            "exponentiate= out."
+        )
+    return log_unit
 
 
 def is_infinite(model: Model, contrasts: FloatArray) -> BoolArray:

@@ -12,8 +12,9 @@ from stepwedge.errors import StepwedgeError, listing
 from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.estimands import Effect, effects_of
 from stepwedge.formula.expressions import as_typed
+from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
-from stepwedge.formula.syntax import Formula, check_limits, parse
+from stepwedge.formula.syntax import Formula, parse
 from stepwedge.planning.patterns import RESERVED, Pattern
 from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.columns import Labels

@@ -50,6 +50,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     mixed = [fit for fit in fits.values() if not fit._method.is_gee]
     if len({fit._method.family.name == "gaussian" for fit in mixed}) > 1:
         raise StepwedgeError("A Gaussian likelihood cannot be compared with that of counts or events. Use one family.")
+    if len(families := {fit._method.family.name for fit in fits.values() if fit._method.is_gee}) > 1:
+        raise StepwedgeError(
+            f"QIC is on a different scale in each family, so it cannot rank {' against '.join(sorted(families))}. "
+            "Compare GEE fits of one family, or choose between count families by the AIC of their mixed models."
+        )
     as_fitted = all(_criterion(fit) == "REML" and _same_columns(fit, mixed[0]) for fit in mixed)
     if not as_fitted and any(_criterion(fit) == "REML" for fit in mixed):
         warn("REML likelihoods cannot be compared across these fits, so the criteria come from refits by ML.")

@@ -225,7 +225,7 @@ def describe(
 
 
 def _without_outcome(trial: Trial) -> tuple[Trial, Response]:
-    nothing = Formula((), (), (), (), ())
+    nothing = Formula((), (), (), ())
     trial = trial.without(read_sizes(nothing, trial, trial.measured) == 0, "no people")
     zeros = np.zeros(len(trial.rows))
     return trial, Response("", zeros, read_sizes(nothing, trial, trial.rows), zeros)

@@ -18,10 +18,10 @@ from stepwedge.inference.options import Inference, Loop, resolve_inference
 from stepwedge.inference.permutation import permute
 from stepwedge.inference.uncertainty import Uncertainty, uncertainty_of
 from stepwedge.inference.wald import f_test
-from stepwedge.results import tables
+from stepwedge.results import tables, wording
 from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call, restore
-from stepwedge.results.checks import run_checks
+from stepwedge.results.checks import Check, checks_table, run_checks
 from stepwedge.results.prediction import predictions, random_effects_table
 from stepwedge.results.presenting import Presenting
 from stepwedge.results.randomisation import PermutationTest
@@ -66,7 +66,7 @@ class Fit(Accessors, Presenting, Printable):
         return effects_of(self._model.fixed, self._model.response.size)
 
     @cached_property
-    def _checks(self) -> pd.DataFrame:
+    def _checks(self) -> list[Check]:
         return run_checks(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -279,18 +279,27 @@ class Fit(Accessors, Presenting, Printable):
             "level": level,
         }
         return PermutationTest._of(
-            permute(self._solution, statistic=statistic, loop=loop, **options), statistic, loop, level
+            permute(self._solution, statistic=statistic, loop=loop, **options),
+            statistic,
+            loop,
+            level,
+            wording.log_unit(self),
         )
 
-    def checks(self) -> pd.DataFrame:
+    def checks(self, all: bool = False) -> pd.DataFrame:
         """A row for each sign of trouble: `check`, `p_value`, `message` and `remedy`. Empty if there is none.
+
+        Parameters
+        ----------
+        all : bool
+            List every check, with its `status`: "passed", "flagged" or "not_run". The `message` gives the reason.
 
         Examples
         --------
         >>> fit.with_inference(se="robust").checks().check.tolist()
         ['few_clusters']
         """
-        return self._checks.copy()
+        return checks_table(self._checks, everything=flag("all", all))
 
     def sensitivity(
         self,
@@ -353,7 +362,8 @@ class Fit(Accessors, Presenting, Printable):
         index = self._call.data.index[trial.rows.position]
         if data is not None:
             encoded = [name for name in trial.rollouts if Effect(self._model.fixed, np.ones(1), name).by_exposure]
-            rows = read_new_rows(trial, data, self._model.formula.covariates, encoded)
+            formula = self._model.formula
+            rows = read_new_rows(trial, data, formula.covariates, formula.only_in_calculations, encoded)
             index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(rows))
         return pd.Series(
             predictions(self._solution, rows, random=flag("random", random), scale=scale), index, name="fitted"

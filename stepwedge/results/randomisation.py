@@ -13,7 +13,7 @@ from stepwedge.formula.response import read_response
 from stepwedge.inference.cluster_level import ESTIMATORS, Analysis
 from stepwedge.inference.options import Loop
 from stepwedge.inference.permutation import Permuted
-from stepwedge.inference.wald import exponentiated
+from stepwedge.inference.wald import exponentiated, require_log_unit
 from stepwedge.results.text import Printable, Text, aligned, bullets, estimate_rows
 from stepwedge.trial.table import as_frame, match_column
 
@@ -67,9 +67,12 @@ class PermutationTest(_Tabled):
     _statistics: pd.DataFrame  # allocations × interventions, the observed allocation first
     _statistic: str
     _allocations: str
+    _log_unit: float | None = 1.0
 
     @classmethod
-    def _of(cls, found: Permuted, statistic: str, loop: Loop, level: float) -> "PermutationTest":
+    def _of(
+        cls, found: Permuted, statistic: str, loop: Loop, level: float, log_unit: float | None
+    ) -> "PermutationTest":
         columns = {
             "term": found.terms,
             "estimate": found.estimates,
@@ -84,7 +87,7 @@ class PermutationTest(_Tabled):
             pd.DataFrame(found.statistics, columns=found.terms),
         )
         title = f"Permutation test: the {statistic} statistic over {allocations}"
-        return cls(title, pd.DataFrame(columns), level, found.notes, statistics, statistic, allocations)
+        return cls(title, pd.DataFrame(columns), level, found.notes, statistics, statistic, allocations, log_unit)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each intervention.
@@ -101,7 +104,9 @@ class PermutationTest(_Tabled):
         >>> int(fit.permutation_test(reps=99, seed=1).tidy().n_permutations[0])
         99
         """
-        return exponentiated(self._table) if flag("exponentiate", exponentiate) else super().tidy()
+        if flag("exponentiate", exponentiate):
+            return exponentiated(self._table, require_log_unit(self._log_unit))
+        return super().tidy()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the statistic's distribution over the allocations, with the observed value and its mirror image.
@@ -197,7 +202,7 @@ def cluster_level(
         raise StepwedgeError("The cluster-level estimators take one intervention. Use sw.fit for several.")
     if not len(contrasted_periods(trial, trial.roles.treatments[0])) and estimator != "within_cluster":
         raise StepwedgeError(f"{treatment!r} is confounded with period: no period has both conditions.")
-    response = read_response(formula, trial, trial.measured, "gaussian")
+    response = read_response(formula, trial, trial.reallocated, "gaussian")
     if response.mean.min() == response.mean.max():
         raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
     options = {"level": proportion("level", level), "delay": delay, "strata": strata, "loop": Loop.of(reps, seed, None)}

@@ -34,7 +34,7 @@ def _alternatives(fit: "Fit") -> dict[str, Callable[[], "Fit"]]:
     structures += ["independence" if gee else "cohort_random_intervention" if cohort else "random_intervention"]
     found: dict[str, Callable[[], Fit]] = {"as fitted": lambda: fit}
     found |= {MODELS[name].title: partial(vary, fit, model=name) for name in structures if name != fit._name}
-    if constant := list(constant_effects(fit)):
+    if constant := constant_effects(fit):
         found["time on treatment"] = partial(vary, fit, by_exposure(fit, constant))
     # The richer structure, unless each cell is a single outcome and so cannot identify it.
     trial = fit._model.trial

@@ -7,6 +7,7 @@ import pandas as pd
 
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.results import wording
+from stepwedge.results.checks import advice, not_run
 from stepwedge.results.text import Text, aligned, bullets, estimate_rows, paragraph
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def summarise(fit: "Fit", level: float = 0.95, exponentiate: bool = False, rewor
         return [[""] * 6, *estimate_rows(title, found.head(most), level, error)] if len(found) else []
 
     trial = fit._model.trial
-    measure = wording.measure(fit) + ", exponentiated" * (exponentiate and not wording.is_ratio(fit))
+    measure = wording.exponentiated_measure(fit) if exponentiate else wording.measure(fit)
     effect = section(f"Effect ({measure})", lambda: fit.effect(level=level, exponentiate=ratio))
     scale = ", observed scale" * (fit._method.family.name != "gaussian")
     tables = [
@@ -58,6 +59,6 @@ def summarise(fit: "Fit", level: float = 0.95, exponentiate: bool = False, rewor
     lines = ["Stepped-wedge trial" + (": THE FIT DID NOT CONVERGE" * (not fit._solution.record.converged))]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
-    checks = fit.checks()
-    lines += bullets("To check", map(reword, checks.message + " Try " + checks.remedy + ".") if len(checks) else [])
+    lines += bullets("To check", map(reword, advice(fit._checks)))
+    lines += bullets("Checks that could not be run", map(reword, not_run(fit._checks)))
     return Text("\n".join([*lines, *bullets("Notes", map(reword, dict.fromkeys(notes)))]))

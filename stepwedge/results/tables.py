@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stepwedge.covariance.structures import Kind
 from stepwedge.errors import StepwedgeError, flag
 from stepwedge.formula.estimands import Dependence, effect_contrasts
+from stepwedge.formula.logarithms import has_logarithm
 from stepwedge.inference.standardising import marginal_table
-from stepwedge.inference.wald import estimates_table, exponentiated
+from stepwedge.inference.wald import estimates_table, exponentiated, require_log_unit
 from stepwedge.results import wording
 from stepwedge.results.prediction import predictions
 
@@ -21,7 +23,7 @@ def finished(fit: "Fit", table: pd.DataFrame, exponentiate: bool = False) -> pd.
     if flag("exponentiate", exponentiate):
         if not wording.is_ratio(fit) and fit._method.family.name != "gaussian":
             raise StepwedgeError("With the identity link effects are differences. For a ratio, pass marginal='ratio'.")
-        table = exponentiated(table)
+        table = exponentiated(table, require_log_unit(wording.log_unit(fit)))
     table.attrs["inference"] = fit._inference.describe()
     return table
 
@@ -35,9 +37,15 @@ def effect(fit: "Fit", exposure: Any, marginal: str | None, level: float, expone
     if marginal is None:
         terms, contrasts = [each.name for each in fit._effects], effect_contrasts(fit._effects, exposure)
         table = finished(fit, estimates_table(fit._uncertainty, terms, contrasts, level, strict=True), exponentiate)
-        measure = "log " * (wording.is_ratio(fit) and not exponentiate) + wording.measure(fit)
+        measure = wording.exponentiated_measure(fit) if exponentiate else wording.measure(fit)
+        measure = f"log {measure}" if wording.is_ratio(fit) and not exponentiate else measure
     elif exponentiate and marginal == "difference":
         raise StepwedgeError("A difference cannot be exponentiated. Use marginal='ratio'.")
+    elif marginal == "ratio" and has_logarithm(fit._model.formula.response[0].tree):
+        raise StepwedgeError(
+            f"The outcome is {fit._model.response.name}, and a ratio of mean logs has no meaning. For the ratio of "
+            "geometric means, pass exponentiate=True in place of marginal=."
+        )
     else:
         table = finished(fit, marginal_table(fit._uncertainty, fit._effects, marginal, exposure, level))
         measure = f"marginal {marginal.replace('_', ' ')}"
@@ -71,12 +79,11 @@ def time_effects(fit: "Fit", level: float) -> pd.DataFrame:
 def variance_components(fit: "Fit") -> pd.DataFrame:
     solution, covariance = fit._solution, fit._model.random.covariance
     values = {} if fit._method.is_gee else covariance.components(solution.parameters, solution.scale)
-    for name, is_rate in zip(covariance.names, covariance.is_rate):
-        if is_rate:
-            del values[name]
+    kinds = dict(zip(covariance.names, covariance.kinds))
+    values = {name: value for name, value in values.items() if kinds[name] is not Kind.AUTOCORRELATION}
     if fit._method.is_linear:
         values["residual"] = solution.scale
-    spreads = [np.nan if name.startswith("cov(") else np.sqrt(max(value, 0)) for name, value in values.items()]
+    spreads = [np.nan if kinds.get(name) is Kind.COVARIANCE else np.sqrt(max(v, 0)) for name, v in values.items()]
     return pd.DataFrame(
         {"term": pd.Series(list(values), dtype=str), "estimate": list(values.values()), "std_dev": spreads}
     )

@@ -8,6 +8,7 @@ from scipy import special
 from stepwedge.covariance.models import MODELS
 from stepwedge.engines.families import Family
 from stepwedge.errors import counted, listing
+from stepwedge.formula import logarithms
 from stepwedge.inference.resampling import sequence_numbers
 from stepwedge.results.prediction import predictions
 from stepwedge.results.text import number
@@ -36,6 +37,19 @@ def measure(fit: "Fit") -> str:
     """Such as 'conditional odds ratio'. A ratio from a mixed model compares people within one cluster."""
     name = measure_of(fit._method.family)
     return f"{'conditional' if fit._model.random.covariance.names else 'marginal'} {name}" if is_ratio(fit) else name
+
+
+def log_unit(fit: "Fit") -> float | None:
+    """What one unit of an effect is in natural logs; None if the outcome has a logarithm in it and yet is not one."""
+    outcome = fit._model.formula.response[0].tree
+    return logarithms.log_unit(outcome) if logarithms.has_logarithm(outcome) and not is_ratio(fit) else 1.0
+
+
+def exponentiated_measure(fit: "Fit") -> str:
+    outcome = fit._model.formula.response[0].tree
+    if is_ratio(fit):
+        return measure(fit)
+    return "ratio of geometric means" if logarithms.log_unit(outcome) else f"{measure(fit)}, exponentiated"
 
 
 def distribution(family: Family) -> str:
@@ -126,14 +140,15 @@ def notes(fit: "Fit") -> list[str]:
             )
     if solution.singular and not fit._method.is_gee:
         table = fit.variance_components()
-        zero = table.term[(table.estimate == 0) & ~table.term.str.startswith("cov(")]
+        zero = table.term[(table.estimate == 0) & table.std_dev.notna()]
         found.append(
             f"The variance of {listing(zero)} is estimated at zero. That is common with few clusters; see icc() for "
             "how large it could be."
             if len(zero)
             else "A correlation or a rate of decay is at the edge of its range, so a simpler model fits as well."
         )
-    if trial.roles.individual and not fit._model.cohort and "individual" not in fit._model.random.covariance.names:
+    has_people = any(term.grouping.is_person for term in fit._model.random.terms)
+    if trial.roles.individual and not fit._model.cohort and not has_people:
         found.append("This model ignores individual=. For a cohort, try model='block_exchangeable'.")
     for name, rollout in trial.rollouts.items():
         found += rollout.oddities()

@@ -43,7 +43,9 @@ def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntA
     )
 
 
-def read_new_rows(trial: Trial, data: Any, covariates: Collection[str], by_exposure: Collection[str]) -> Rows:
+def read_new_rows(
+    trial: Trial, data: Any, covariates: Collection[str], may_be_missing: Collection[str], by_exposure: Collection[str]
+) -> Rows:
     """Labels mean what they meant in the trial."""
     frame, roles, own = as_frame(data), trial.roles, trial.measured
 
@@ -76,6 +78,6 @@ def read_new_rows(trial: Trial, data: Any, covariates: Collection[str], by_expos
             _require(treated & (times == 0), column(name), "and neither these rows nor the trial say when it switched")
     columns = {name: read_column(column(name), name) for name in covariates if name in own.columns}
     for name, values in columns.items():
-        _require(is_missing(values), column(name), "which is a missing value")
+        _require(is_missing(values) & (name not in may_be_missing), column(name), "which is a missing value")
     groups = {name: Labels(optional(name, labels.levels), labels.levels) for name, labels in own.groups.items()}
     return Rows(np.arange(len(frame)), cluster, period, exposure, columns, groups)

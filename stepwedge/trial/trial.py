@@ -76,6 +76,17 @@ class Trial:
         return self.measured[~self.in_transition] if self.in_transition.any() else self.measured
 
     @cached_property
+    def has_transition_periods(self) -> bool:
+        """Whether the rows in transition fill whole cluster-periods, which then belong to the sequences."""
+        shared = [each.transition & (each.control | each.treated) for each in self.rollouts.values()]
+        return bool(self.in_transition.any() and not np.any(shared))
+
+    @property
+    def reallocated(self) -> Rows:
+        """The rows that some allocation would analyse. Rows in transition for part of a period never are."""
+        return self.measured if self.has_transition_periods else self.rows
+
+    @cached_property
     def periods(self) -> IntArray:
         """The periods that have rows, as indices into the calendar's labels."""
         return renumbered(self.rows.period, len(self.calendar.labels))[1]

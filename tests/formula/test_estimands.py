@@ -98,13 +98,12 @@ def test_extrapolation_warns():
 @pytest.mark.parametrize(
     ("terms", "call"),
     [
-        ("treatment + I(period - period.mean())", lambda fit: fit.time_effects()),
-        ("treatment + C(period > period.median())", lambda fit: fit.time_effects()),
-        ("I(treatment / treatment.std()) + period", lambda fit: fit.effect()),
-        ("treatment + period + I(age - np.mean(age))", lambda fit: fit.predict(DATA[:3])),
+        ("treatment + I(period.rank())", lambda fit: fit.time_effects()),
+        ("treatment + period + I(age.cumsum())", lambda fit: fit.predict(DATA[:3])),
+        ("treatment + period + offset(age.rank())", lambda fit: fit.predict(DATA[:3])),
     ],
 )
-def test_code_that_sees_a_whole_column_is_not_applied_to_other_rows(terms, call):
+def test_code_that_remembers_nothing_is_not_applied_to_other_rows(terms, call):
     with pytest.raises(sw.StepwedgeError, match="whole column"):
         call(sw.fit(f"y ~ {terms}", DATA))
 

@@ -56,8 +56,7 @@ def test_spellings(one, other):
 
 @pytest.mark.parametrize("name", ["class", "C", "log", "np", "a~b", "a|b", "1st", "treatment_site", "é (x+1)", "_0"])
 def test_any_column_name(name):
-    inside = "Q('class')" if name == "class" else f"`{name}`"  # formulaic cannot parse a keyword within a call
-    fit = sw.fit(f"y ~ treatment + C(period) + `{name}` + I({inside}**2)", DATA.rename(columns={"age": name}))
+    fit = sw.fit(f"y ~ treatment + C(period) + `{name}` + I(`{name}`**2)", DATA.rename(columns={"age": name}))
     plain = sw.fit("y ~ treatment + C(period) + age + I(age**2)", DATA)
     assert fit.params[name] == approx(plain.params["age"])
     assert fit.effect().estimate[0] == approx(plain.effect().estimate[0])
@@ -120,6 +119,7 @@ WORDS = [
     "(1|cluster)",
     "'a'",
     "`age`",
+    *["NA", "TRUE", "NULL", "[1, 2]", "contr.sum", "!age", "age[age > 0]"],
     ".",
 ]
 CALLS = [
@@ -135,13 +135,17 @@ CALLS = [
     "delayed",
     "calendar_time",
     "Q",
+    *["ifelse", "cut", "factor", "ns", "mean", "pmax", "round", "relevel", "interaction", "quantile", "seq", "c"],
+    *["as.numeric", "scale", "center", "np.log", "age.clip", "ordered", "is.na", "range", "findInterval", "rank"],
     "",
 ]
 EXPRESSIONS = st.recursive(
     st.sampled_from(WORDS),
     lambda inner: (
         st.builds("{}({})".format, st.sampled_from(CALLS), inner)
-        | st.builds("{} {} {}".format, inner, st.sampled_from([*"+++-*:/|,^", "||", "==", "%in%"]), inner)
+        | st.builds(
+            "{} {} {}".format, inner, st.sampled_from([*"+++-*:/|,^", "||", "==", "%in%", "&", ">", "%%"]), inner
+        )
     ),
     max_leaves=5,
 )

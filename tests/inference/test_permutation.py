@@ -146,5 +146,20 @@ def test_an_empty_start_is_a_cluster_that_never_starts():
 
 
 def test_a_covariate_made_from_the_treatment_warns():
-    with pytest.warns(sw.StepwedgeWarning, match="'dose' varies only under treatment"):
+    with pytest.warns(sw.StepwedgeWarning, match="may not be valid. dose is treatment times"):
         sw.fit(f"y {USUAL} + dose", load("few_clusters").eval("dose = treatment * period")).permutation_test(reps=19)
+
+
+@pytest.mark.parametrize("statistic", ["wald", "score"])
+def test_transition_in_part_of_a_period_is_as_if_those_rows_were_deleted(statistic):
+    data = load("few_clusters")
+    start = data.period.where(data.treatment == 1).groupby(data.cluster).transform("min")
+    early = (data.period == start) & (data.index % 4 == 0)
+    marked = data.assign(treatment=data.treatment.mask(early, 2), y=data.y.mask(early, -8))
+    fits = sw.fit(f"y {USUAL}", marked, transition=2), sw.fit(f"y {USUAL}", data[~early])
+    tests = [fit.permutation_test(statistic=statistic, reps=99, seed=1).tidy() for fit in fits]
+    assert tests[0].equals(tests[1])
+    for estimator in ("within_period", "within_cluster"):
+        options = {"estimator": estimator, "reps": 99, "seed": 1}
+        found = sw.cluster_level("y", marked, transition=2, **options).tidy()
+        assert found.equals(sw.cluster_level("y", data[~early], **options).tidy())

@@ -60,3 +60,43 @@ def test_sensitivity_says_what_an_alternative_leaves_out():
     assert once.estimate.notna().all()
     several = sw.fit("y ~ a + b + C(period)", load("two_interventions"), treatment=["a", "b"]).sensitivity(reps=39)
     assert "no intervention has an effect" in several.note.iloc[-1]
+
+
+def statuses(fit):
+    return dict(fit.checks(all=True)[["check", "status"]].to_numpy())
+
+
+@pytest.mark.parametrize("terms", ["treatment * ward", "factor(treatment):factor(ward)", "I(2 * treatment)"])
+def test_the_exposure_check_runs_however_the_effect_is_written(terms):
+    data = hussey_hughes(0)
+    assert statuses(sw.fit(f"y ~ {terms} + C(period)", data))["exposure"] == "passed"
+    data["y"] += 0.8 * np.maximum(data.period - 1 - (data.cluster - 1) % 4, 0)
+    assert statuses(sw.fit(f"y ~ {terms} + C(period)", data))["exposure"] == "flagged"
+
+
+def test_a_check_that_could_not_run_is_named_in_the_summary_and_the_report(tmp_path):
+    data = hussey_hughes(0).groupby(["cluster", "period", "treatment"], as_index=False).y.mean()
+    data.loc[(data.cluster == 1) & (data.period == 5), "treatment"] = 0
+    fit = sw.fit(USUAL, data)
+    assert [statuses(fit)[name] for name in ("cluster_period", "exposure")] == ["not_run", "not_run"]
+    for text in (str(fit), fit.report(tmp_path / "report.html", reps=19).read_text(encoding="utf-8")):
+        assert "goes back to control" in " ".join(text.partition("could not be run")[2].split())
+
+
+def test_only_the_intervention_that_changes_is_blamed():
+    effects = {"a": 0.3, "b": lambda time: 0.5 * time}
+    data = sw.simulate(sw.Design.concurrent([3] * 4), effect=effects, n=20, sd=1, icc=0.05, seed=1)
+    found = sw.fit("y ~ a + b + C(period)", data, treatment=["a", "b"]).checks().query("check == 'exposure'")
+    assert found.remedy.tolist() == ["time_on_treatment(b) in the formula"]
+
+
+def test_clusters_that_differ_are_not_said_to_vary_by_period():
+    data = sw.simulate(sw.Design.stepped([3] * 4), effect=0.3, n=30, sd=1, icc=0.2, seed=1)
+    assert sw.fit(USUAL, data, model="independence").checks().check.tolist() == ["cluster"]
+    assert sw.fit(USUAL, data, model="independence", se="md").checks().empty
+
+
+def test_every_alternative_uses_the_fits_own_rows():
+    data = hussey_hughes(0).assign(age=lambda d: d.age.mask(d.index % 3 == 0))
+    table = sw.fit(f"{USUAL} + (1 + age|cluster)", data).sensitivity(reps=19).set_index("analysis")
+    assert table.estimate["Hussey-Hughes"] == pytest.approx(sw.fit(USUAL, data.dropna()).params["treatment"], rel=1e-5)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.results import wording
+from stepwedge.results.checks import advice, not_run
 from stepwedge.results.plots import effects, kinds
 from stepwedge.results.report.blocks import Block, attempted, estimates, figure, listed
 from stepwedge.results.report.methods import methods_paragraph
@@ -124,8 +125,14 @@ class Sections:
         yield self._estimates("", wording.measure(self.fit).capitalize(), table.assign(term=terms))
 
     def _checks(self) -> Iterator[Block]:
-        found = [f"{row.message} Try {row.remedy}." for row in self.fit.checks().itertuples()]
-        yield listed("To check", found) if found else Block("paragraph", "No check found a sign of trouble.")
+        found, skipped = advice(self.fit._checks), not_run(self.fit._checks)
+        passed = dict.fromkeys(check.check for check in self.fit._checks if check.status == "passed")
+        if found:
+            yield listed("To check", found)
+        else:
+            yield Block("paragraph", f"No sign of trouble was found by the checks that were run: {', '.join(passed)}.")
+        if skipped:
+            yield listed("Checks that could not be run", skipped)
 
     def _notes(self) -> Iterator[Block]:
         for caption, items in (("The model assumes", wording.assumptions), ("Notes", wording.notes)):

@@ -1,0 +1,1 @@
+"""The language inside a formula: R's grammar and meaning, and the Python that formulaic's and patsy's users write."""

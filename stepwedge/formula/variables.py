@@ -1,0 +1,130 @@
+"""A trial's columns as a formula sees them."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.errors import StepwedgeError
+from stepwedge.formula.language.categories import MAX_COLUMNS
+from stepwedge.formula.language.vectors import Kind, Vector
+from stepwedge.trial.columns import Column, Labels, as_variable, label_text, level_numbers, read_labels
+from stepwedge.trial.table import fold
+from stepwedge.trial.trial import Rows, Trial
+
+
+def labels_of(name: str, trial: Trial, rows: Rows) -> Labels:
+    """A variable as categories."""
+    if name == trial.roles.period:
+        calendar = trial.calendar
+        plain = all(isinstance(label, int | float | str) for label in calendar.labels)
+        return Labels(rows.period, calendar.labels if plain else calendar.texts)
+    if name in rows.exposure:
+        return Labels(np.sign(rows.exposure[name]).astype(np.int8), (0, 1))
+    column = rows.columns[name]
+    return column if isinstance(column, Labels) else read_labels(column, name, most=MAX_COLUMNS)
+
+
+def values_of(name: str, trial: Trial, rows: Rows) -> Column:
+    """A variable outside C(): an intervention is 0/1 and the period is linear time."""
+    if name == trial.roles.period:
+        if trial.calendar.doubt and not all(isinstance(label, int | float) for label in trial.calendar.labels):
+            trial.calendar.require_order("linear time")
+        return labels_of(name, trial, rows).spread(trial.calendar.linear.astype(float), np.nan)
+    if name in rows.exposure:
+        return labels_of(name, trial, rows).spread(np.array([0.0, 1.0]), np.nan)
+    column, own = rows.columns[name], trial.recorded.columns[name]
+    if isinstance(own, Labels) and not (isinstance(column, Labels) and column.levels == own.levels):
+        # New rows: what they are is settled by the trial's own column, not by the few values that they have.
+        if isinstance(as_variable(own, name), Labels):
+            return _on_levels(labels_of(name, trial, rows), own)
+    elif isinstance(column, Labels) and not isinstance(own, Labels):
+        column = replace(column, declared=False)
+    return as_variable(column, name)
+
+
+def _on_levels(labels: Labels, own: Labels) -> Labels:
+    """Coded as `own` is, with any further labels after its levels."""
+    places = {fold(label_text(level)): code for code, level in enumerate(own.levels)}
+    further = [level for level in labels.levels if fold(label_text(level)) not in places]
+    places |= {fold(label_text(level)): code for code, level in enumerate(further, len(own.levels))}
+    codes = labels.spread(np.array([places[fold(label_text(level))] for level in labels.levels], np.int32), -1)
+    return replace(own, codes=codes, levels=(*own.levels, *further))
+
+
+def _dtype(name: str, trial: Trial) -> Any:
+    return trial.source[name].dtype if name in trial.source else np.dtype(float)
+
+
+def _factor_kind(name: str, trial: Trial) -> Kind | None:
+    if not isinstance(dtype := _dtype(name, trial), pd.CategoricalDtype):
+        return None
+    return Kind.ORDERED if dtype.ordered else Kind.FACTOR
+
+
+def is_logical(name: str, trial: Trial) -> bool:
+    """Whether the data has the column as True and False."""
+    own = trial.recorded.columns.get(name)
+    as_objects = isinstance(own, Labels) and not own.declared and all(type(level) is bool for level in own.levels)
+    return as_objects or _dtype(name, trial).kind == "b"
+
+
+def condition_labels(name: str, trial: Trial) -> tuple[Any, Any]:
+    """What the data has for control and for the intervention."""
+    if name not in trial.source:
+        return 0, 1
+    rows, treated = trial.rows, trial.rows.exposure[name] > 0
+    cells = trial.source[name].iloc[rows.position[[treated.argmin(), treated.argmax()]]]
+    labels = read_labels(cells, name)
+    return labels.levels[labels.codes[0]], labels.levels[labels.codes[1]]
+
+
+def is_labelled(name: str, trial: Trial) -> bool:
+    """Whether R would take an intervention's column for a factor or a logical, and not for numbers."""
+    is_text = np.isnan(level_numbers(Labels(np.zeros(0, int), condition_labels(name, trial)))).any()
+    return bool(is_text or is_logical(name, trial) or _factor_kind(name, trial))
+
+
+def _as_written(name: str, trial: Trial, rows: Rows) -> Vector | None:
+    """The period or an intervention by its own labels, where those are not its numbers in a formula."""
+    labels, kind = labels_of(name, trial, rows), _factor_kind(name, trial)
+    is_period = name == trial.roles.period
+    if not is_period:
+        labels = replace(labels, levels=condition_labels(name, trial))
+    if kind:
+        labels = _on_levels(labels, read_labels(trial.source[name].iloc[:0], name))
+    elif list(labels.levels) == (trial.calendar.linear.tolist() if is_period else [0, 1]):
+        return None
+    is_time = is_period and np.isnan(level_numbers(labels)).any()
+    return Vector.of_labels(kind or (Kind.TIME if is_time else Kind.TEXT), labels.codes, labels.levels)
+
+
+def is_recoded(name: str, trial: Trial) -> bool:
+    """Whether the period or an intervention is numbers in the data, and other numbers in a formula."""
+    if name not in (trial.roles.period, *trial.roles.treatments) or _dtype(name, trial).kind not in "iuf":
+        return False
+    return _as_written(name, trial, trial.rows[:1]) is not None
+
+
+def vector_of(name: str, trial: Trial, rows: Rows) -> Vector:
+    """A variable inside a calculation."""
+    if name == trial.roles.period or name in rows.exposure:
+        written = _as_written(name, trial, rows)
+        if written is not None and name == trial.roles.period and trial.calendar.doubt and written.kind is Kind.TIME:
+            return replace(written, name=name, order_in_doubt=True)
+        return replace(Vector.of_numbers(values_of(name, trial, rows)), name=name, written=written)
+    column = rows.columns[name]
+    with suppress(StepwedgeError):  # numbers among other values, such as <5, are text to a calculation
+        column = values_of(name, trial, rows)
+    if isinstance(column, Labels):
+        is_text = all(isinstance(level, str) for level in column.levels)
+        kind = _factor_kind(name, trial) or (Kind.TEXT if is_text else Kind.TIME)
+        levels = column.levels if kind is not Kind.TIME else [str(x).removesuffix(" 00:00:00") for x in column.levels]
+        return replace(Vector.of_labels(kind, column.codes, levels), name=name)
+    if is_logical(name, trial):
+        return replace(Vector.of_logicals(column), name=name)
+    spelt = rows.columns[name]
+    written = Vector.of_labels(Kind.TEXT, spelt.codes, spelt.levels) if isinstance(spelt, Labels) else None
+    return replace(Vector.of_numbers(column), name=name, written=written)
