@@ -1,30 +1,32 @@
 """Read a trial from the file that a data manager sent."""
 
-import bz2
-import gzip
-import io
-import lzma
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError, StepwedgeWarning, suggestion, warn
-from stepwedge.trial.files import r, statistical
-from stepwedge.trial.files.options import MAX_UNPACKED, Options, checked
+from stepwedge.trial.files import archives, r, statistical
+from stepwedge.trial.files.options import Options, checked
+from stepwedge.trial.files.spreadsheet import OLD_OFFICE, read_spreadsheet
 from stepwedge.trial.files.text import read_text
-from stepwedge.trial.files.workbook import read_workbook
+from stepwedge.trial.files.xlsx import is_xlsx, read_xlsx
 
 __all__ = ["read"]
 
-_PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+
+def _read_workbook(data: bytes, options: Options) -> pd.DataFrame:
+    reader = read_xlsx if data.startswith(archives.ZIP) and is_xlsx(data) else read_spreadsheet
+    return reader(data, options)
+
+
 _LAYOUT = ("decimal", "day_first", "header", "skip_rows")
 # Each format: how its files begin, its reader, and the options that it heeds besides `missing`.
 _FORMATS: dict[str, tuple[tuple[bytes, ...], Callable[[bytes, Options], pd.DataFrame], tuple[str, ...]]] = {
-    "an Excel workbook": ((b"PK\3\4",), read_workbook, ("sheet", *_LAYOUT)),
+    "a workbook": ((archives.ZIP, OLD_OFFICE), _read_workbook, ("sheet", *_LAYOUT)),
     "a Stata file": (statistical.STATA, statistical.read_stata, ()),
     "an SPSS file": ((b"$FL2", b"$FL3"), statistical.read_spss, ("encoding",)),
     "a SAS file": ((statistical.SAS, statistical.SAS_TRANSPORT), statistical.read_sas, ("encoding",)),
@@ -33,38 +35,34 @@ _FORMATS: dict[str, tuple[tuple[bytes, ...], Callable[[bytes, Options], pd.DataF
     "a text file": ((b"",), read_text, ("encoding", "separator", *_LAYOUT)),
 }
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"%PDF": "a PDF",
-    b"SQLite format": "a database",
+    b"%PDF": "a PDF, which cannot be read. Save the data as .xlsx or CSV",
+    b"SQLite format": "a database, which cannot be read. Save the data as .xlsx or CSV",
+    b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
+    b"Rar!\x1a": "a RAR archive. Unpack it first",
 }
 
 
 def _contents(path: Path) -> bytes:
+    if os.path.isdir(path):
+        raise StepwedgeError("It cannot be opened, as it is a folder. Pass the path of a file in it.")
     try:
-        data = path.read_bytes()
-    except FileNotFoundError:
-        nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
+        return path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        nearby = os.listdir(path.parent) if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
         raise StepwedgeError(f"There is no such file.{suggestion(path.name, nearby) or ' Check the path.'}") from None
-    except OSError as error:
-        raise StepwedgeError(f"It cannot be opened: {error.strerror}. Pass the path of a readable file.") from None
-    unpack = next((unpack for start, unpack in _PACKED.items() if data.startswith(start)), None)
-    if not unpack:
-        return data
-    unpacked = io.BytesIO()
-    with unpack(io.BytesIO(data)) as stream:
-        while unpacked.write(stream.read(1 << 24)):
-            if unpacked.tell() > MAX_UNPACKED:
-                raise StepwedgeError("It unpacks to over 2 GB, which is the limit. Keep only the columns needed.")
-    return unpacked.getvalue()
+    except OSError:
+        raise StepwedgeError(
+            "It cannot be opened. Check the path, that you may read it, and that no other program has it open."
+        ) from None
 
 
 def _frame(path: Path, options: Options) -> pd.DataFrame:
     kind = "a compressed file"
     try:
-        data = _contents(path)
+        data = archives.unpacked(_contents(path))
         for start, foreign in _FOREIGN.items():
             if data.startswith(start):
-                raise StepwedgeError(f"It is {foreign}, which cannot be read. Save the data as .xlsx or CSV.")
+                raise StepwedgeError(f"It is {foreign}.")
         kind = next(kind for kind, (starts, _, _) in _FORMATS.items() if data.startswith(starts))
         _, reader, heeded = _FORMATS[kind]
         for name, value in vars(options).items():
@@ -73,11 +71,15 @@ def _frame(path: Path, options: Options) -> pd.DataFrame:
         frame = reader(data, options)
     except StepwedgeError:
         raise
-    except Exception as error:  # on a damaged file, the parsers raise errors of every kind
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise StepwedgeError(f"It begins like {kind} but cannot be read ({cause}). Export it again.") from None
+    except MemoryError:
+        raise StepwedgeError("It is too large for this computer's memory. Keep only the columns needed.") from None
+    except Exception:  # on a damaged file, the parsers raise errors of every kind
+        raise StepwedgeError(
+            f"It begins like {kind} but cannot be read, so it may be damaged or cut short. Export it again."
+        ) from None
     if frame.empty:
         raise StepwedgeError("It has no rows of data. Export it again.")
+    options.missing.check_columns(list(frame.columns))
     return frame
 
 
@@ -92,10 +94,10 @@ def read(
     day_first: bool | None = None,
     header: int | None = None,
     skip_rows: Iterable[int] | None = None,
-    missing: Iterable[Any] | None = None,
+    missing: Iterable[Any] | Mapping[str, Any] | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a text, Excel, Stata, SPSS, SAS, R or Parquet file, which may be compressed.
+    """Read a text, Excel, OpenDocument, Stata, SPSS, SAS, R or Parquet file, which may be compressed or archived.
 
     The format and layout are detected. Where a file is ambiguous, the message names the option that settles it.
 
@@ -120,7 +122,8 @@ def read(
     skip_rows
         Rows to leave out, such as a row of units.
     missing
-        More values that mean missing, in any column, such as `[-99, "not done"]`.
+        More values that mean missing, in any column, such as `[-99, "not done"]`; or in some columns, such as
+        `{"age": [999], "y": [-99]}`.
     value_labels
         Whether codes with value labels become those labels.
 
@@ -142,7 +145,8 @@ def read(
     1    7 2021-02-13  NaN
     """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise StepwedgeError(f"read needs the path of a file, and this {type(path).__name__} is not one.")
+        way_out = " A table needs no reading: pass it to sw.fit." if hasattr(path, "columns") else ""
+        raise StepwedgeError(f"read takes the path of a file, such as 'trial.csv'.{way_out}")
     options = checked(
         sheet=sheet,
         table=table,
@@ -162,6 +166,6 @@ def read(
             frame = _frame(Path(os.path.expanduser(path)), options)
         except StepwedgeError as error:
             raise StepwedgeError(f"{os.fspath(path)}: {error}") from None
-    for note in notes:
-        warn(f"{os.fspath(path)}: {note.message}")
+    for message in dict.fromkeys(str(note.message) for note in notes):
+        warn(f"{os.fspath(path)}: {message}")
     return frame

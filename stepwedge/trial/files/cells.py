@@ -5,14 +5,16 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import Array, BoolArray, IntArray
+from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.dates import day_first_date, month_first_date
+from stepwedge.trial.files.missing import Missing, declared_numbers, is_declared
 from stepwedge.trial.files.options import Options
 
 # "None" is in none of these: it is as often a dose or a treatment.
@@ -21,6 +23,12 @@ MISSING = {"", ".", "NA", "N/A", "n/a", "N/a", "#N/A", "NaN", "nan", "NULL", "nu
 NO_NUMBER = {"na", "n.a.", "n/a", "nan", "null", "-", "--", "–", "—", "?", "..", "missing", "unknown"}
 NO_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
+# Ids that no number can spell: 007, or more digits than a number keeps.
+_PADDED, _TOO_LONG = re.compile(r"\x000\d"), re.compile(r"\x00-?\d{16,}(?![\d.e])")
+# No numbering scheme has -1.5 or 1e-3, so beside those 1.5 and 1.50 are one measurement.
+_MEASURED = re.compile(r"-\d*\.\d*[1-9]|e[-+]")
+_MONTH_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d")
+_YEAR_MONTH = re.compile(r"(19|20)\d\d\.(0?[1-9]|1[0-2])")
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,9 @@ class Column:
     def of(cls, name: str, codes: IntArray, cells: Array) -> "Column":
         codes, used = pd.factorize(codes)
         return cls(name, codes, cells[used])
+
+    def equals(self, other: "Column") -> bool:
+        return np.array_equal(self.codes, other.codes) and np.array_equal(self.cells, other.cells)
 
     def among(self, values: Collection[Any]) -> BoolArray:
         return np.fromiter(map(values.__contains__, self.cells), bool, len(self.cells))
@@ -100,21 +111,59 @@ def _settled(
     return readings[convention]
 
 
-def _as_numbers(column: Column, spelt: list[str]) -> Array | None:
-    """The numbers, unless they may be ids that would lose their spelling: 007, or 1.1 beside 1.10."""
+def _is_whole(spelt: list[str]) -> bool:
+    return not re.search("[.en]", "".join(spelt))
+
+
+def _are_ids(spelt: list[str]) -> bool:
     joined = "\0" + "\0".join(spelt)
-    whole = not re.search("[.en]", joined)
-    if (whole and re.search(r"\x000\d", joined)) or re.search(r"\x00-?\d{16,}(?![\d.e])", joined):
-        return None
-    numbers = np.array(spelt, object).astype(float)
+    return bool((_is_whole(spelt) and _PADDED.search(joined)) or _TOO_LONG.search(joined))
+
+
+def _are_months(cells: Collection[Any]) -> bool:
+    return all(type(cell) is str and _MONTH_YEAR.fullmatch(cell) for cell in cells)
+
+
+def _needs_spelling(spelt: list[str], numbers: FloatArray) -> bool:
+    """Whether the numbers lose what an id or a period would need: 1.1 beside 1.10, or the 0 of 11.2020 or 2020.10."""
+    if _are_months(spelt) or all(map(_YEAR_MONTH.fullmatch, spelt)):
+        return any(text.endswith("0") for text in spelt)
     count = len(np.unique(numbers))
-    if count < len(numbers) and count < len({re.sub(r"\.0*$", "", text) for text in spelt}):
-        # No numbering scheme has -1.5, 1.05 or 1e-3, so there 1.5 and 1.50 are one measurement.
-        measured = re.search(r"-|\.0[1-9]|e\+", joined) or "," in "".join(map(str, column.cells))
-        if not measured:
-            return None
-    is_whole = whole or (np.isfinite(numbers).all() and not (numbers % 1).any() and abs(numbers).max() < 1e15)
-    return numbers.astype(np.int64) if is_whole else numbers
+    if count == len(numbers) or _MEASURED.search("\0".join(spelt)):
+        return False
+    return count < len({re.sub(r"\.0*$", "", text) for text in spelt})
+
+
+def _as_numbers(column: Column, figure: Column, spelt: list[str], missing: Missing, taken: list[float]) -> pd.Series:
+    """Numbers, or their spelling with a decimal point where only the column's role can say which is meant.
+
+    `figure` is the column without its words for no number, and `taken` the declared codes that it has already lost.
+    """
+    numbers = np.array(spelt, object).astype(float)
+    lost = is_declared(numbers, missing.of(column.name))
+    missing.flag_ordinary(column.name, [*taken, *numbers[lost]], numbers[~lost])
+    spelt, numbers = list(compress(spelt, ~lost)), numbers[~lost]
+    if _are_ids(spelt):
+        return _as_text(column.without(column.among(set(figure.cells[lost]))))
+    _flag_dashes(column)
+    figure = figure.without(lost)
+    if _needs_spelling(spelt, numbers):
+        return figure.spread(spelt)
+    whole = np.isfinite(numbers).all() and not (numbers % 1).any() and abs(numbers).max(initial=0) < 1e15
+    return figure.spread(numbers.astype(np.int64) if whole or _is_whole(spelt) else numbers)
+
+
+def _as_text(column: Column) -> pd.Series:
+    texts = list(map(str, column.cells))
+    if all(text.lower() in ("true", "false") for text in texts):
+        flags = column.spread(pd.array([text.lower() == "true" for text in texts], "boolean"))
+        return flags if flags.hasnans else flags.astype(bool)
+    return column.spread(texts)
+
+
+def _flag_dashes(column: Column) -> None:
+    if doubtful := sorted(set(column.cells) & {"-", "--", "–", "—"}):
+        warn(f"Column {column.name!r} has {doubtful[0]!r}, read as missing. If it means zero, write 0.")
 
 
 def _as_dates(column: Column, moments: list[Any]) -> Array:
@@ -132,7 +181,7 @@ def _as_dates(column: Column, moments: list[Any]) -> Array:
 
 def _present(column: Column, missing: Collection[str]) -> Column:
     """The column without the cells that are missing whatever it holds."""
-    lost = column.among({*MISSING, *missing, *missing_numbers(missing)})
+    lost = column.among({*MISSING, *missing, *declared_numbers(missing)})
     errors = column.among(_ERRORS) & ~lost
     if errors.any():
         count = counted(errors[column.codes].sum(), "cell")
@@ -145,8 +194,10 @@ def _present(column: Column, missing: Collection[str]) -> Column:
     return column.without(lost | errors)
 
 
-def missing_numbers(missing: Collection[str]) -> list[float]:
-    return [float(text) for text in missing if _NUMBERS["."].fullmatch(text) and not re.search("[, '’]", text)]
+def _taken(column: Column, missing: Collection[str]) -> list[float]:
+    """The declared numbers that the column has just as they were declared."""
+    cells = column.cells[column.among({*missing, *declared_numbers(missing)})] if missing else []
+    return declared_numbers(map(str, cells))
 
 
 def _flag_total(frame: pd.DataFrame) -> None:
@@ -160,44 +211,41 @@ def _flag_total(frame: pd.DataFrame) -> None:
 
 def typed(columns: list[Column], options: Options, separator: str | None = None) -> pd.DataFrame:
     """A frame in which each column is numbers, dates or booleans if all its cells are, and otherwise text."""
-    columns = [_present(column, options.missing) for column in columns]
+    taken = {column.name: _taken(column, options.missing.of(column.name)) for column in columns}
+    columns = [_present(column, options.missing.of(column.name)) for column in columns]
     vague = {spelling for word in NO_NUMBER for spelling in (word, word.upper(), word.title())}
     figures = [column.without(column.among(vague)) for column in columns]
     numbers = [_numbers(column.cells) for column in figures]
     dates = [{} if found else _dates(column.cells) for column, found in zip(figures, numbers)]
-    mark = options.decimal or _convention(list(numbers))
+    mark = options.decimal or _convention(
+        [found for found, each in zip(numbers, figures) if not _are_months(each.cells)]
+    )
     order = _convention(list(dates)) if options.day_first is None else options.day_first
 
     frame = {}
     for column, figure, as_numbers, as_dates in zip(columns, figures, numbers, dates):
-        values = None
-        if not len(figure.cells):
-            values = None if len(column.cells) else np.zeros(0)
-        elif as_numbers and (options.decimal or next(iter(as_numbers))) in as_numbers:
+        name = column.name
+        if not len(column.cells):
+            frame[name] = column.spread(np.zeros(0))
+        elif len(figure.cells) and as_numbers and (options.decimal or next(iter(as_numbers))) in as_numbers:
             # Where nothing in the file says otherwise, 1.234 has a decimal point; semicolons do say so.
             pointed = separator != ";" and not any("," in cell for cell in figure.cells if type(cell) is str)
-            values = _as_numbers(figure, _settled(figure, as_numbers, mark or ("." if pointed else None), _ask_mark))
+            spelt = _settled(figure, as_numbers, mark or ("." if pointed else None), _ask_mark)
+            frame[name] = _as_numbers(column, figure, spelt, options.missing, taken[name])
         elif as_dates:
             if options.day_first is not None and order not in as_dates:
-                raise StepwedgeError(f"Column {column.name!r} has dates that cannot be read with day_first={order}.")
-            values = _as_dates(figure, _settled(figure, as_dates, order, _ask_order))
-        frame[column.name] = _series(column, figure, values, options)
+                raise StepwedgeError(
+                    f"Column {name!r} has dates that cannot be read with day_first={order}. Leave that out."
+                )
+            _flag_dashes(column)
+            moments = _as_dates(figure, _settled(figure, as_dates, order, _ask_order))
+            lost = is_declared(moments, options.missing.of(name))
+            frame[name] = figure.without(lost).spread(moments[~lost])
+        else:
+            frame[name] = _as_text(column)
     result = pd.DataFrame(frame)
     _flag_total(result)
     return result
-
-
-def _series(column: Column, figure: Column, values: Array | None, options: Options) -> pd.Series:
-    if values is None:
-        texts = list(map(str, column.cells))
-        if all(text.lower() in ("true", "false") for text in texts):
-            flags = column.spread(pd.array([text.lower() == "true" for text in texts], "boolean"))
-            return flags if flags.hasnans else flags.astype(bool)
-        return column.spread(texts)
-    if doubtful := sorted(set(column.cells) & {"-", "--", "–", "—"}):
-        warn(f"Column {column.name!r} has {doubtful[0]!r}, read as missing. If it means zero, write 0.")
-    series = figure.spread(values)
-    return series.mask(series.isin(missing_numbers(options.missing))) if values.dtype.kind in "if" else series
 
 
 def _ask_mark(cell: str) -> str:

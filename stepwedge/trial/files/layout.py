@@ -1,8 +1,7 @@
 """Find the table in a grid: its header and its rows, without the titles, totals and notes around it."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,19 +9,18 @@ from stepwedge._arrays import IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.files.cells import MISSING, NO_NUMBER, Column
 from stepwedge.trial.files.grid import Grid
+from stepwedge.trial.files.names import distinct_names
 from stepwedge.trial.files.options import Options
 
 _SAMPLE = 200
+_MOST_LISTED = 50
 _FIGURE = re.compile(r"[-+−]?[.,]?\d[\d.,/: \xa0\u202f-]*([eE][-+]?\d+)?")
 _SUMMARY = re.compile(r"(?i)(.{1,40} )?(sub-?)?total(s|es|e)?( ?\(.*\))?:?|(sum|summe|gesamt|overall|mean|average):?")
 
 
-def check_names(names: Iterable[str]) -> None:
-    twice = [repr(name) for name, count in Counter(names).items() if count > 1]
-    if twice:
-        raise StepwedgeError(
-            f"More than one column is named {listing(twice)}. Rename them, or pass header=... with the row of names."
-        )
+def _skipping(rows: IntArray) -> str:
+    """The option that leaves out these rows, with all of them or none: part of the list would not do."""
+    return f"skip_rows=[{listing(rows + 1, _MOST_LISTED) if len(rows) <= _MOST_LISTED else '...'}]"
 
 
 def _header(grid: Grid, rows: IntArray) -> int:
@@ -77,7 +75,7 @@ def _check_fields(grid: Grid, body: IntArray, header: int) -> int:
         raise StepwedgeError(
             f"There are {counted(grid.widths[odd[0]], 'field')} in {grid.quote(odd[0])}, where {usual} were expected. "
             f"Put quotation marks around values that contain {grid.separator!r} and keep a field for each missing "
-            f"value, or pass separator=... or skip_rows=[{listing(odd + 1)}]."
+            f"value, or pass separator=... or {_skipping(odd)}."
         )
     return 0
 
@@ -103,7 +101,7 @@ def _flag_oddities(grid: Grid, body: IntArray) -> None:
     totals = [code for code in totals if _SUMMARY.fullmatch(grid.cells[code])]
     rows = body[np.isin(grid.codes[body], totals).any(axis=1)] if totals else body[:0]
     if len(rows):
-        warn(f"Kept {grid.quote(rows[0])} as data. If it is a total, pass skip_rows=[{listing(rows + 1, 50)}].")
+        warn(f"Kept {grid.quote(rows[0])} as data. If it is a total, pass {_skipping(rows)}.")
     if grid.separator:
         for cell in (cell for cell in grid.cells if "\n" in cell):
             if cell.count(grid.separator) >= grid.widths[body[0]] - 1 and grid.separator != " ":
@@ -137,5 +135,5 @@ def find_table(grid: Grid, options: Options) -> list[Column]:
         for place, (name, codes) in enumerate(zip(names, grid.codes[body].T))
         if name or codes.any()
     ]
-    check_names(column.name for column in columns)
-    return columns
+    names = distinct_names([column.name for column in columns], lambda one, other: columns[one].equals(columns[other]))
+    return [replace(column, name=name) for column, name in zip(columns, names)]

@@ -1,15 +1,14 @@
 """What the caller has settled about a file, checked once."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stepwedge.errors import StepwedgeError, flag, listing, suggestion, whole_number
-
-MAX_UNPACKED = 2 * 10**9
+from stepwedge.trial.files.missing import Missing
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Options:
     day_first: bool | None
     header: int | None
     skip_rows: tuple[int, ...]
-    missing: frozenset[str]
+    missing: Missing
     value_labels: bool
 
 
@@ -32,6 +31,19 @@ def _several(values: Any) -> Iterable[Any]:
     if values is None:
         return ()
     return values if np.iterable(values) and not isinstance(values, str) else [values]
+
+
+def _texts(given: Any) -> frozenset[str]:
+    values = list(_several(given))
+    if any(np.iterable(value) and not isinstance(value, str) for value in values):
+        raise StepwedgeError("missing= takes single values, as in missing=[-99] or missing={'y': [-99]}.")
+    return frozenset(str(value).strip() for value in values)
+
+
+def _missing(given: Any) -> Missing:
+    if isinstance(given, Mapping):
+        return Missing(frozenset(), {str(name): _texts(values) for name, values in given.items()})
+    return Missing(_texts(given), {})
 
 
 def _encoding(name: Any) -> str:
@@ -68,7 +80,7 @@ def checked(**given: Any) -> Options:
     }
     return Options(
         skip_rows=tuple(whole_number("skip_rows", row, 1) for row in _several(given["skip_rows"])),
-        missing=frozenset(str(value).strip() for value in _several(given["missing"])),
+        missing=_missing(given["missing"]),
         value_labels=flag("value_labels", given["value_labels"]),
         **{name: None if given[name] is None else check(given[name]) for name, check in checks.items()},
     )

@@ -1,109 +1,112 @@
-"""R's .rds and .rda files. rdata parses them; the classes that a trial's columns have are built here."""
+"""The data frames in R's .rds and .RData files, and the classes that a trial's columns have."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import FloatArray
+from stepwedge._arrays import Array
 from stepwedge.errors import listing, warn
-from stepwedge.trial.files.layout import check_names
 from stepwedge.trial.files.options import Options, chosen
-from stepwedge.trial.files.statistical import library, tidied
+from stepwedge.trial.files.r_stream import INTEGER, LIST, LOGICAL, NA_INTEGER, REAL, STRINGS, RObject, unserialised
+from stepwedge.trial.files.statistical import ValueLabels, tidied
 
-R = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
-
-Attributes = Mapping[str, Any]
-
-
-def _floats(values: Any) -> FloatArray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+R = (b"RDX2\n", b"RDX3\n", b"RDA2", b"RDA3", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
+_DAYS = {"Date", "yearmonth", "yearquarter", "yearweek"}  # the last three are tsibble's
 
 
-def _vector(values: Any) -> pd.Series:
-    if np.ma.isMaskedArray(values):
-        return pd.Series(_floats(values)).astype("boolean" if values.dtype == bool else float)
-    if getattr(values, "dtype", None) == np.int32:
-        return pd.Series(np.asarray(values, np.int64))
-    return values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+def _attribute(item: RObject, name: str) -> Sequence[Any]:
+    return item.attributes[name].values if name in item.attributes else ()
 
 
-def _factor(codes: Any, attributes: Attributes) -> pd.Series:
-    places, levels = pd.factorize(np.array(np.asarray(attributes["levels"]).tolist(), object))
-    codes = np.append(-1, places)[np.nan_to_num(_floats(codes)).astype(int)]
-    return pd.Series(pd.Categorical.from_codes(codes, list(levels), "ordered" in attributes["class"]))
+def _numbers(item: RObject) -> Array:
+    """Whole numbers stay so unless one is missing."""
+    values = item.values
+    values = np.arange(values.start, values.stop, values.step) if isinstance(values, range) else values
+    if item.kind == REAL:
+        return values.astype(float)
+    return np.where(values == NA_INTEGER, np.nan, values) if NA_INTEGER in values else values.astype(np.int64)
 
 
-def _date(days: Any, attributes: Attributes) -> pd.Series:
-    return pd.Series(_floats(days).astype("datetime64[D]").astype("datetime64[us]"))
+def _is_frame(item: RObject) -> bool:
+    return item.kind == LIST and "data.frame" in _attribute(item, "class")
 
 
-def _time(seconds: Any, attributes: Attributes) -> pd.Series:
-    zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return pd.Series(pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None))
+def _is_flat(item: RObject) -> bool:
+    """Whether it has one value a row. scale() gives a matrix of one column, which has."""
+    return item.kind in (LOGICAL, INTEGER, REAL, STRINGS) and all(size == 1 for size in _attribute(item, "dim")[1:])
 
 
-def _integer64(values: Any, attributes: Attributes) -> pd.Series:
-    whole = np.asarray(values).view(np.int64)
-    return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+@dataclass(frozen=True)
+class _Converter:
+    encoding: str  # of the strings that are not marked with their own
 
+    def text(self, cell: str | bytes | None) -> Any:
+        if not isinstance(cell, bytes):
+            return cell
+        for encoding in (self.encoding, "utf-8"):
+            with suppress(UnicodeError, LookupError):
+                return cell.decode(encoding)
+        text = cell.decode("cp1252", "replace")
+        warn("Some of its text has no known encoding, and was read as cp1252. If it looks wrong, pass encoding=....")
+        return text
 
-def _labelled(values: Any, attributes: Attributes) -> pd.Series:
-    """A column that haven read from Stata or SPSS."""
-    column = _vector(values)
-    column = column.mask(column.isin(np.asarray(attributes.get("na_values", []))))
-    if "na_range" in attributes:
-        column = column.mask(column.between(*np.asarray(attributes["na_range"])))
-    if hasattr(attributes.get("labels"), "to_series"):
-        labels = attributes["labels"].to_series().dropna()
-        column.attrs["labels"] = {code: str(label) for label, code in labels.items()}
-    return column
+    def plain(self, item: RObject) -> pd.Series:
+        if item.kind == STRINGS:
+            codes, cells = pd.factorize(np.array(item.values, object))
+            return pd.Series(np.array([*map(self.text, cells), None], object)[codes])
+        column = pd.Series(_numbers(item))
+        return column.astype("boolean" if column.hasnans else bool) if item.kind == LOGICAL else column
 
+    def column(self, item: RObject) -> pd.Series:
+        classes, column = _attribute(item, "class"), self.plain(item)
+        if "factor" in classes:
+            places, levels = pd.factorize(self.plain(item.attributes["levels"]))
+            codes = np.append(-1, places)[column.fillna(0).astype(int)]
+            return pd.Series(pd.Categorical.from_codes(codes, list(levels), "ordered" in classes))
+        if _DAYS.intersection(classes):
+            return pd.Series(np.floor(column.to_numpy(float)).astype("datetime64[D]").astype("datetime64[us]"))
+        if "POSIXct" in classes:
+            zone = next(iter(_attribute(item, "tzone")), "") or "UTC"
+            return pd.to_datetime(column, unit="s", utc=True).dt.tz_convert(zone).dt.tz_localize(None)
+        if "integer64" in classes:
+            whole = _numbers(item).view(np.int64)
+            return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+        # The values that SPSS calls missing, as haven keeps them.
+        if "na_values" in item.attributes:
+            column = column.mask(column.isin(self.plain(item.attributes["na_values"])))
+        if "na_range" in item.attributes:
+            column = column.mask(column.between(*self.plain(item.attributes["na_range"])))
+        return column
 
-def _frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
-    check_names(map(str, attributes["names"]))
-    flat = {str(name): _vector(column) for name, column in columns.items() if getattr(column, "ndim", 0) == 1}
-    if nested := [name for name in columns if name not in flat]:
-        warn(f"Left out columns that hold lists or matrices: {listing(nested)}.")
-    frame = pd.DataFrame(flat)
-    frame.attrs = {name: column.attrs["labels"] for name, column in flat.items() if column.attrs}
-    return frame
+    def labels(self, item: RObject) -> ValueLabels:
+        if "haven_labelled" not in _attribute(item, "class") or "labels" not in item.attributes:
+            return {}
+        labels = item.attributes["labels"]
+        return {code: text for code, text in zip(self.plain(labels), self.names(labels)) if pd.notna(code)}
 
-
-_CLASSES: dict[Any, Any] = {
-    "data.frame": _frame,
-    "factor": _factor,
-    "Date": _date,
-    "POSIXct": _time,
-    "integer64": _integer64,
-    "haven_labelled": _labelled,
-}
-
-
-def _converted(parsed: Any, encoding: str) -> Any:
-    from rdata.conversion import SimpleConverter, convert_attrs
-    from xarray import DataArray
-
-    class Converter(SimpleConverter):
-        """Keeps the names of a vector, which are haven's labels. rdata 0.11, the last for Python 3.10, drops them."""
-
-        def _convert_next(self, data: Any) -> Any:
-            value = super()._convert_next(data)
-            if isinstance(value, np.ndarray) and value.ndim == 1 and getattr(data, "attributes", None):
-                names = convert_attrs(data, self._convert_next).get("names")
-                return value if names is None else DataArray(value, coords=[names])
-            return value
-
-    return Converter(_CLASSES, default_encoding=encoding).convert(parsed)
+    def names(self, item: RObject) -> list[str]:
+        return [self.text(name) or "" for name in _attribute(item, "names")]
 
 
 def read_r(data: bytes, options: Options) -> pd.DataFrame:
-    rdata = library("rdata")
-    parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-    found = _converted(parsed, options.encoding or parsed.extra.encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"data": found}
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    frame = frames[chosen("table", options.table, list(frames), list(frames))]
-    labels, frame.attrs = frame.attrs, {}
-    return tidied(frame, labels, options)
+    saved, encoding = unserialised(data)
+    convert = _Converter(options.encoding or encoding or "utf-8")
+    if data.startswith(b"RD"):
+        objects = {convert.text(name): item for name, item in saved.values}
+    elif saved.kind == LIST and not _is_frame(saved):
+        objects = dict(zip(convert.names(saved), saved.values))
+    else:
+        objects = {"data": saved}
+    frames = [name for name, item in objects.items() if _is_frame(item)]
+    frame = objects[chosen("table", options.table, frames, frames)]
+    named = list(zip(convert.names(frame), frame.values, strict=True))
+    if nested := [name for name, item in named if not _is_flat(item)]:
+        warn(f"Left out columns that hold lists or matrices: {listing(nested)}.")
+    flat = [(name, item) for name, item in named if _is_flat(item)]
+    if len({len(item.values) for _, item in flat}) > 1:
+        raise ValueError("the columns differ in length")
+    return tidied([(name, convert.column(item), convert.labels(item)) for name, item in flat], options)

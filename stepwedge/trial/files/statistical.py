@@ -1,23 +1,19 @@
 """Files whose columns have their own types: Stata, SPSS, SAS and Parquet."""
 
 import io
-import pickle
-import subprocess
-import sys
-import tempfile
 from collections import Counter
-from collections.abc import Mapping
-from importlib import import_module
-from pathlib import Path
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError, listing, warn
-from stepwedge.trial.files.cells import missing_numbers
+from stepwedge.trial.files.date_formats import dated
 from stepwedge.trial.files.grid import cleaned
-from stepwedge.trial.files.layout import check_names
+from stepwedge.trial.files.libraries import library, read_apart
+from stepwedge.trial.files.missing import is_declared
+from stepwedge.trial.files.names import distinct_names
 from stepwedge.trial.files.options import Options
 
 # How the files begin. Before Stata 13, that is with a version, a byte order and a 1.
@@ -26,28 +22,23 @@ SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd920800")
 SAS_TRANSPORT = b"HEADER RECORD*******LIB"
 
 _READSTAT = """
-import sys
-function, source, result, encoding, *sys.path = sys.argv[1:]
-import pickle, pyreadstat
-frame, about = getattr(pyreadstat, function)(source, encoding=encoding or None)
-with open(result, "wb") as file:
-    pickle.dump((frame, about.variable_value_labels), file)
+import pyreadstat
+try:
+    frame, about = pyreadstat.{}(source, encoding=argument or None, disable_datetime_conversion=True)
+    result = frame, about.variable_value_labels, about.original_variable_types
+except (pyreadstat.ReadstatError, UnicodeError) as error:
+    if not isinstance(error, UnicodeError) and not any(word in str(error) for word in ("encoding", "character set")):
+        raise
+    result = None
 """
 
-Labels = Mapping[Any, str]
+ValueLabels = Mapping[Any, str]
 
 
-def library(name: str) -> Any:
-    """An optional library, or how to install it."""
-    try:
-        return import_module(name)
-    except ImportError:
-        raise StepwedgeError(f"Reading it needs {name}, from the extra 'formats'. Run: pip install {name}") from None
-
-
-def _labelled(column: pd.Series, labels: Labels, options: Options) -> pd.Series:
+def _labelled(column: pd.Series, labels: ValueLabels, options: Options) -> pd.Series:
     """Codes as their labels, if every code that occurs has one."""
-    column = column.mask(column.isin([code for code, label in labels.items() if label in options.missing]))
+    missing = options.missing.of(str(column.name))
+    column = column.mask(column.isin([code for code, label in labels.items() if label.strip() in missing]))
     used = sorted(column.dropna().unique())
     named = [code for code in used if code in labels]
     if not options.value_labels or not named:
@@ -69,30 +60,54 @@ def _labelled(column: pd.Series, labels: Labels, options: Options) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), texts, ordered))
 
 
-def _column(column: pd.Series, labels: Labels | None, options: Options) -> pd.Series:
-    kind = pd.api.types.infer_dtype(column)
+def _without_categories(column: pd.Series, missing: Collection[str]) -> pd.Series:
+    categories = column.cat.categories
+    lost = categories.astype(str).str.strip().isin(missing)
+    if categories.dtype.kind in "iuf":
+        lost |= is_declared(categories.to_numpy(), missing)
+    return column.cat.remove_categories(categories[lost])
+
+
+def _without_codes(column: pd.Series, options: Options) -> pd.Series:
+    name, is_time = str(column.name), column.dtype.kind == "M"
+    if is_time:
+        values = column.dt.tz_localize(None).to_numpy()
+    else:
+        values = column.to_numpy(
+            np.float32 if column.dtype.kind == "f" and column.dtype.itemsize == 4 else float, na_value=np.nan
+        )
+    lost = is_declared(values, options.missing.of(name))
+    if not is_time:
+        options.missing.flag_ordinary(name, np.unique(values[lost]), values[~lost])
+    return column.mask(lost)
+
+
+def _column(column: pd.Series, labels: ValueLabels, options: Options) -> pd.Series:
+    kind, missing = pd.api.types.infer_dtype(column), options.missing.of(str(column.name))
     if kind == "string":
         codes, cells = pd.factorize(column)
-        column = pd.Series(cleaned(cell.replace("\0", "") for cell in cells)).reindex(codes).set_axis(column.index)
-        column = column.mask(column.isin(["", *options.missing]))
+        texts = pd.Series(cleaned(cell.replace("\0", "") for cell in cells), name=column.name)
+        column = texts.mask(texts.isin(["", *missing])).reindex(codes).set_axis(column.index)
     elif kind == "date":
-        column = pd.to_datetime(column)
+        column = pd.Series(column.to_numpy(object, na_value=None).astype("datetime64[us]"), name=column.name)
     elif kind == "decimal":
         column = column.astype(float)
-    if options.missing and kind == "categorical":
-        column = column.cat.remove_categories([each for each in column.cat.categories if str(each) in options.missing])
-    elif options.missing and column.dtype.kind in "iuf":
-        column = column.mask(column.isin(missing_numbers(options.missing)))
+    if missing and kind == "categorical":
+        column = _without_categories(column, missing)
+    elif missing and column.dtype.kind in "iufM":
+        column = _without_codes(column, options)
     return _labelled(column, labels, options) if labels else column
 
 
-def tidied(frame: pd.DataFrame, labels: Mapping[str, Labels], options: Options) -> pd.DataFrame:
-    """The frame with its text trimmed, and its value labels and the user's missing values applied."""
-    names = cleaned(map(str, frame.columns))
-    check_names(names)
-    frame = frame.reset_index(drop=True)
+def tidied(columns: Sequence[tuple[Any, pd.Series, ValueLabels]], options: Options) -> pd.DataFrame:
+    """A frame from each column's name, values and value labels. Text is trimmed, and `missing=` is applied."""
+    names = cleaned(str(name) for name, _, _ in columns)
+    names = distinct_names(names, lambda one, other: columns[one][1].equals(columns[other][1]))
     return pd.DataFrame(
-        {name: _column(frame[old].rename(name), labels.get(old), options) for name, old in zip(names, frame.columns)}
+        {
+            name: _column(values.rename(name).reset_index(drop=True), labels, options)
+            for name, (_, values, labels) in zip(names, columns)
+        }
     )
 
 
@@ -102,33 +117,34 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
         labels = {name: sets.get(used, {}) for name, used in zip(frame.columns, reader._lbllist)}
     # Stata's one-byte integers would overflow in a formula such as age**2.
     frame = frame.astype({name: np.int64 for name, dtype in frame.dtypes.items() if dtype.kind == "i"})
-    return tidied(frame, labels, options)
+    return tidied([(name, values, labels[name]) for name, values in frame.items()], options)
 
 
-def _readstat(function: str, data: bytes, options: Options) -> pd.DataFrame:
-    """Read in a process of its own, because ReadStat can crash on a damaged file and take the session with it."""
+def _readstat(function: str, program: str, data: bytes, options: Options) -> pd.DataFrame:
     library("pyreadstat")
-    with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(folder, "data"), Path(folder, "result")
-        source.write_bytes(data)
-        arguments = [function, str(source), str(result), options.encoding or "", *map(str, sys.path)]
-        run = subprocess.run([sys.executable, "-c", _READSTAT, *arguments], capture_output=True)
-        if run.returncode:
-            said = run.stderr.decode(errors="replace").strip().splitlines() if run.returncode == 1 else []
-            raise OSError(said[-1] if said else "it is damaged")
-        frame, labels = pickle.loads(result.read_bytes())
-    return tidied(frame, labels, options)
+    found = read_apart(_READSTAT.format(function), data, options.encoding or "")
+    if found is None:
+        raise StepwedgeError(
+            f"Its text is not in {options.encoding or 'the encoding that it declares'}. "
+            "Pass encoding=... with the right one, which is often 'cp1252' or 'utf-8'."
+        )
+    frame, labels, displays = found
+    return tidied(
+        [(name, dated(values, displays.get(name), program), labels.get(name, {})) for name, values in frame.items()],
+        options,
+    )
 
 
 def read_spss(data: bytes, options: Options) -> pd.DataFrame:
-    return _readstat("read_sav", data, options)
+    return _readstat("read_sav", "SPSS", data, options)
 
 
 def read_sas(data: bytes, options: Options) -> pd.DataFrame:
-    return _readstat("read_sas7bdat" if data.startswith(SAS) else "read_xport", data, options)
+    return _readstat("read_sas7bdat" if data.startswith(SAS) else "read_xport", "SAS", data, options)
 
 
 def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
     library("pyarrow")
     frame = pd.read_parquet(io.BytesIO(data))
-    return tidied(frame.reset_index([name for name in frame.index.names if name not in (None, *frame)]), {}, options)
+    frame = frame.reset_index([name for name in frame.index.names if name not in (None, *frame)])
+    return tidied([(name, values, {}) for name, values in frame.items()], options)
