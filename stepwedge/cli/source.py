@@ -4,7 +4,6 @@ import re
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 import stepwedge as sw
-from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.errors import StepwedgeError, collected_warnings, listing, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,6 +101,9 @@ file_options = together(
     click.option("--header", metavar="ROW", type=int, help="The row of column names, counting from 1."),
     click.option("--skip-rows", metavar="ROW,...", type=whole_numbers, help="Rows to leave out."),
     click.option("--missing", metavar="VALUE", multiple=True, help="Another value that means missing. May repeat."),
+    click.option(
+        "--missing-in", metavar="COLUMN", multiple=True, help="A column for --missing. May repeat. The default is all."
+    ),
     click.option("--value-labels/--no-value-labels", default=None, help="Whether labelled codes become their labels."),
 )
 
@@ -125,21 +127,30 @@ def trial_arguments(options: dict[str, Any]) -> dict[str, Any]:
 def read_data(file: str, options: dict[str, Any]) -> "pd.DataFrame":
     """Take the `file_options` out of `options`, and read the file, or standard input for '-'."""
     arguments = taken(options, *_READ)
-    data = _read_piped(arguments) if file == "-" else sw.read(file, **arguments)
-    return _kept(data, options.pop("where"))
-
-
-def _read_piped(arguments: dict[str, Any]) -> "pd.DataFrame":
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as notes:
-        path = Path(folder, "input")
-        with path.open("wb") as copy:
+    if columns := options.pop("missing_in"):
+        if "missing" not in arguments:
+            raise StepwedgeError("--missing-in names the columns for --missing. Give that too.")
+        arguments["missing"] = dict.fromkeys(columns, arguments["missing"])
+    if file != "-":
+        return _kept(_read(Path(file), file, arguments), options.pop("where"))
+    with tempfile.TemporaryDirectory() as folder:
+        with Path(folder, "input").open("wb") as copy:
             shutil.copyfileobj(sys.stdin.buffer, copy)
-        try:
+        return _kept(_read(Path(folder, "input"), "Standard input", arguments), options.pop("where"))
+
+
+def _read(path: Path, shown: str, arguments: dict[str, Any]) -> "pd.DataFrame":
+    def reworded(message: str) -> str:
+        message = shown + message.removeprefix(str(path))
+        return re.sub(r"missing=\{'y': \[(.*?)\]\}", r"--missing \1 --missing-in y", message)
+
+    try:
+        with collected_warnings() as notes:
             data = sw.read(path, **arguments)
-        except StepwedgeError as error:
-            raise StepwedgeError(str(error).replace(str(path), "Standard input")) from None
+    except StepwedgeError as error:
+        raise StepwedgeError(reworded(str(error))) from None
     for note in notes:
-        warn(str(note.message).replace(str(path), "Standard input"))
+        warn(reworded(note))
     return data
 
 

@@ -15,6 +15,7 @@ from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.trial.dates import DATE_READERS
 from stepwedge.trial.scales import MAX_PERIODS, Scale, plain_number, scales
+from stepwedge.trial.serials import serial_date, serial_dates
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Calendar:
         One period in words, or "" if that is not known.
     doubt
         Why the order or the spacing cannot be told, or None. With a doubt, the fields above are a best guess.
+    times
+        The periods as dates or as numbers, where they were read so and `calendar=` did not list them.
     """
 
     labels: tuple[Any, ...]
@@ -44,6 +47,7 @@ class Calendar:
     is_text: bool
     step: str
     doubt: str | None
+    times: tuple[Any, ...] = ()
     _known: dict[str, int] = field(default_factory=dict, repr=False)
     _scales: tuple[Scale, ...] = field(default=(), repr=False)
 
@@ -63,6 +67,9 @@ class Calendar:
             if value == "":
                 continue
             found = _find(value, self._known, self._scales)
+            if found is None and (date := serial_date(value)):
+                found = _find(date, self._known, self._scales)
+                found = found if found in self.elapsed else None  # only a period that is there confirms the reading
             if found is None:
                 raise StepwedgeError(
                     f"Column {column!r} has {_text(value)!r}, which cannot be placed among the periods "
@@ -145,10 +152,13 @@ def _inferred(values: list[Any], readings: list[Scale]) -> _Placed:
     if len(values) == 1:
         return _Placed([0])
     if not readings:
-        return _Placed(_by_spelling(values), doubt="they are not dates, and are not numbered in one clear way")
+        return _Placed(_by_spelling(values), doubt=_why_unread(values))
     sure = [scale for scale in readings if not scale.doubt]
     if not sure:
-        return _Placed(_ranks([readings[0].read(value) for value in values]), doubt=readings[0].doubt)
+        doubt = readings[0].doubt
+        if all(map(serial_date, values)):
+            doubt = f"{doubt}, and may be dates that a spreadsheet has left as serial numbers"
+        return _Placed(_ranks([readings[0].read(value) for value in values]), doubt=doubt)
     positions = [[scale.position(value) for value in values] for scale in sure]
     if any(other != positions[0] for other in positions[1:]):
         doubt = "they can be read in more than one way (day or month first, or years of 52 or 53 weeks)"
@@ -156,6 +166,20 @@ def _inferred(values: list[Any], readings: list[Scale]) -> _Placed:
     # Where the readings differ only in the unit (01/02/2021, 01/03/2021), months are the likelier.
     step = max((scale.words for scale in sure), key=lambda words: "month" in words)
     return _Placed(positions[0], step, scales=tuple(sure))
+
+
+def _why_unread(values: list[Any]) -> str:
+    """Names the labels that are not dates or not numbers, if most are."""
+    for kind, readers in (("dates", DATE_READERS), ("numbers", [plain_number])):
+        odd = sorted(_text(value) for value in values if all(read(value) is None for read in readers))
+        if 0 < len(odd) <= len(values) / 2:
+            return f"they are {kind}, but for {listing(map(repr, odd), 3)}"
+    return "they are not dates, and are not numbered in one clear way"
+
+
+def _times(labels: list[Any], readings: Sequence[Scale]) -> tuple[Any, ...]:
+    times = tuple(map(readings[0].read, labels)) if readings else ()
+    return times if all(isinstance(time, datetime | int | float) for time in times) else ()
 
 
 def _by_spelling(values: list[Any]) -> list[int]:
@@ -173,7 +197,7 @@ def _as_ordered(values: list[Any], readings: list[Scale]) -> _Placed:
 
 def _as_listed(values: list[Any], name: str, calendar: Any) -> _Placed:
     if isinstance(calendar, str | bytes | Set | Mapping | pd.DataFrame) or not np.iterable(calendar):
-        raise StepwedgeError(f"calendar={calendar!r} must be a list of every period, in order.")
+        raise StepwedgeError("calendar= must be a list of every period, in order.")
     calendar = calendar if hasattr(calendar, "__len__") else list(calendar)
     _check_count(len(calendar), "calendar=")
     listed = _plain(calendar)
@@ -237,6 +261,9 @@ def read_calendar(
     given = _plain(values)
     if not given or any(isinstance(value, int | float) and not abs(value) < 1e100 for value in given):
         raise StepwedgeError(f"Column {name!r} has {'an infinite' if given else 'no'} period. Give each row's period.")
+    serials = serial_dates(given, name) if calendar is None else {}
+    typed, given = given, [serials.get(value, value) for value in given]
+    ordered = ordered and not serials  # no order of categories can hold one period twice
     readings = scales(given, ordered)
     has_text = any(isinstance(value, str) for value in given)
     if has_text:
@@ -248,8 +275,10 @@ def read_calendar(
         placed = (_as_ordered if ordered else _inferred)(given, readings)
 
     spellings: dict[int, list[Any]] = {}
-    for position, value in zip(placed.positions, given):
-        spellings.setdefault(position, []).append(value)
+    dated = {position for position, value in zip(placed.positions, typed) if value not in serials}
+    for position, value, spelt in zip(placed.positions, given, typed):
+        if spelt not in serials or position not in dated:  # a period keeps the name that was typed for it
+            spellings.setdefault(position, []).append(value)
     elapsed = sorted(spellings)
     labels = [each[0] if len(each) == 1 else min(each, key=_natural) for each in map(spellings.__getitem__, elapsed)]
     linear = [position + 1.0 for position in elapsed]
@@ -260,7 +289,8 @@ def read_calendar(
     doubt = placed.doubt and f"The periods in {name!r} ({listing(texts, 5)}) cannot be placed in time: {placed.doubt}."
     known = {**placed.unmeasured, **dict(zip(map(_key, given), placed.positions))}
     counts = np.array(elapsed)
+    times = _times(labels, placed.scales or readings) if calendar is None else ()
     made = Calendar(
-        tuple(labels), texts, counts, np.array(linear, float), is_text, placed.step, doubt, known, placed.scales
+        tuple(labels), texts, counts, np.array(linear, float), is_text, placed.step, doubt, times, known, placed.scales
     )
     return made, counts.searchsorted(placed.positions)

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -11,9 +12,11 @@ import pandas as pd
 
 from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, listing, warn
-from stepwedge.trial.table import fold
+from stepwedge.trial.table import fold, in_formula
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_WITH_UNIT = re.compile(r"(?P<before>[^\w\s<>≤≥#+-]?) ?[+-]?\d[\d.,]* ?(?P<after>[^\d<>≤≥+]*)")
+_FEW_AMOUNTS = 12  # up to so many, amounts such as '10 mg' and '20 mg' are likely to be meant as categories
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,12 @@ def label_text(value: Any) -> str:
     return str(_plain(value))
 
 
+def quoted_label(value: Any) -> str:
+    """A label in a message: text has quotation marks, and a date has no midnight."""
+    value = _plain(value)
+    return repr(str(value)) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.number | np.bool_):
         value = value.item()
@@ -71,7 +80,7 @@ def _natural_order(label: Any) -> tuple[Any, ...]:
 
 
 def read_labels(values: Any, name: str, *, keep_case: bool = False, most: int | None = None) -> Labels:
-    """Distinct values in their natural order, with spellings that differ by case or outer spaces merged."""
+    """Distinct values in their natural order, with spellings that differ only as `fold` allows merged."""
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
         codes = pd.Categorical(values).codes.astype(np.int32)
@@ -106,7 +115,9 @@ def _merge_spellings(raw: Labels, name: str, keep_case: bool) -> Labels:
         for group in merged:
             group.sort(key=lambda code: (-counts[code], labels[code]))
         examples = listing(sorted(" = ".join(repr(labels[code]) for code in group) for group in merged), 3)
-        warn(f"Labels in {name!r} that differ only in letter case or outer spaces were read as one: {examples}.")
+        warn(
+            f"Labels in {name!r} that differ only in letter case, spacing or a full stop were read as one: {examples}."
+        )
     if not raw.declared:
         groups.sort(key=lambda group: _natural_order(labels[group[0]]))
     recode = np.full(len(labels) + 1, -1, np.int32)
@@ -131,23 +142,29 @@ def level_numbers(labels: Labels) -> FloatArray:
 
 
 def as_variable(column: Column, name: str) -> Column:
-    """The column as a formula sees it outside C(): text that is all numbers is numbers."""
+    """The column as a formula sees it outside C(): text that is all numbers is numbers, however each is spelt."""
     if not isinstance(column, Labels) or column.declared:
         return column
     values = level_numbers(column)
     numeric = ~np.isnan(values)
     if numeric.all():
-        return column.spread(values, np.nan) if len(set(values)) == len(values) else column
+        return column.spread(values, np.nan)
     others = [level for level, is_number in zip(column.levels, numeric) if not is_number]
+    as_categories = f"a covariate can also be C({in_formula(name)}), as categories"
     if not isinstance(others[0], str):
         raise StepwedgeError(
-            f"Column {name!r} holds dates or other objects, such as {others[0]}. "
-            f"Turn it into numbers; a covariate can also be C({name}), as categories."
+            f"Column {name!r} holds dates or other objects, such as {quoted_label(others[0])}. "
+            f"Turn it into numbers; {as_categories}."
         )
     if column.spread(numeric, False).mean() > 0.5 or numeric.mean() > 0.5 or all(map(_is_local_number, others)):
         raise StepwedgeError(
             f"Column {name!r} is numbers but for values such as {others[0]!r}. "
-            f"Replace those with numbers or missing values; a covariate can also be C({name}), as categories."
+            f"Replace those with plain numbers, such as 1234.5, or with missing values; {as_categories}."
+        )
+    if len(others) > _FEW_AMOUNTS and are_amounts(others):
+        warn(
+            f"Column {name!r} has {len(others):,} amounts such as {others[0]!r}, which are text and not numbers. "
+            f"Remove the unit, or write C({in_formula(name)}) if they are categories."
         )
     return column
 
@@ -155,3 +172,11 @@ def as_variable(column: Column, name: str) -> Column:
 def _is_local_number(text: str) -> bool:
     """'1,5', '1,200' and '12%' are numbers to their author, and would be a silent mistake as categories."""
     return bool(re.fullmatch(r"[+-]?\d[\d.,]*\s?%?", text))
+
+
+def are_amounts(labels: Sequence[Any]) -> bool:
+    """Whether they are all numbers with one unit, as '$12.50' or '71 kg' is."""
+    units = {
+        match and (match["before"], match["after"].rstrip("s")) for match in map(_WITH_UNIT.fullmatch, map(str, labels))
+    }
+    return len(units) == 1 and None not in units

@@ -1,5 +1,6 @@
 """Which labels mean control, intervention and transition, and which mean an event."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing
-from stepwedge.trial.columns import Labels, label_text
-from stepwedge.trial.table import fold
+from stepwedge.trial.columns import Labels, are_amounts, label_text, quoted_label
+from stepwedge.trial.table import fold, in_formula
 
 MISSING, CONTROL, TREATED, TRANSITION = -1, 0, 1, 2
 
@@ -24,7 +25,7 @@ _EVENT = _YES | {"positive", "present"}
 def _word(label: Any) -> str:
     if isinstance(label, bool | np.bool_):
         return str(int(label))
-    text = fold(label_text(label))
+    text = fold(label_text(label)).removesuffix(" 00:00:00")
     try:
         return label_text(float(text))
     except ValueError:
@@ -45,9 +46,9 @@ def read_condition(labels: Labels, name: str, control: Any, transition: Sequence
     words = [_word(level) for level in labels.levels]
     left_out = {_word(label) for label in transition}
     compared = [word for word in words if word not in left_out]
-    shown = listing(repr(level) for level, word in zip(labels.levels, words) if word not in left_out)
+    shown = listing(quoted_label(level) for level, word in zip(labels.levels, words) if word not in left_out)
     if control is not None and _word(control) not in compared:
-        raise StepwedgeError(f"control={control!r} is not a value of {name!r}, which has: {shown}.")
+        raise StepwedgeError(f"control={quoted_label(control)} is not a value of {name!r}, which has: {shown}.")
     familiar = _is_familiar(compared, _CONTROL, _TREATED)
     if len(set(compared)) > 2 and not (familiar and control is None):
         raise StepwedgeError(
@@ -62,14 +63,26 @@ def read_condition(labels: Labels, name: str, control: Any, transition: Sequence
     return labels.spread(np.array(states, np.int8), MISSING)
 
 
+def _way_to_numbers(labels: Labels, name: str) -> str:
+    if not labels.declared and len(labels.levels) > 2 and are_amounts(labels.levels):
+        return "Remove the unit from each value."
+    written = name if re.fullmatch(r"[\w.]+\(.*\)", name) else in_formula(name)  # a call, or else a column
+    way_out = f"Say which value is the event, as in I({written} == {quoted_label(labels.levels[-1])})."
+    if labels.declared:
+        way_out += (
+            " If these are the value labels of a Stata or SPSS file, read it with value_labels=False for the codes."
+        )
+    return way_out
+
+
 def read_event(labels: Labels, name: str) -> tuple[FloatArray, str]:
     """A labelled outcome as 0/1, and the label that means an event."""
     labels = labels.used()
     words = [_word(level) for level in labels.levels]
     if not _is_familiar(words, _NO_EVENT, _EVENT):
         raise StepwedgeError(
-            f"The outcome {name!r} is text ({listing(map(repr, labels.levels))}), not numbers or yes/no. "
-            f"Say which value is the event, as in I({name} == {labels.levels[-1]!r})."
+            f"The outcome {name!r} is text ({listing(map(quoted_label, labels.levels))}), not numbers or yes/no. "
+            + _way_to_numbers(labels, name)
         )
     events = np.array([word in _EVENT for word in words])
     return labels.spread(events.astype(float), np.nan), listing(np.array(labels.levels, object)[events])

@@ -21,10 +21,15 @@ _PARTS = {
     "D": r"(?P<day>\d\d)",
     "d": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
     "Q": r"(?:q|qtr|quarter) ?(?P<quarter>[1-4])",
+    "q": r"(?P<quarter>[1-4]) ?q",
+    "H": r"h(?P<semester>[12])",
     "W": r"(?:w|wk|week) ?(?P<week>\d\d?)",
-    "T": r"(?:[ t:](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0+)?)? ?(?P<half>[ap]m)?"
+    "w": r"(?P<week>\d\d?) ?wk",
+    "T": r"(?:(?:[ t:]|, )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0+)?)? ?(?P<half>[ap]m)?"
     r" ?(?:z|utc|[+-]\d\d:?\d\d)?)?",
-    "-": r"[-/. _]{1,3}",
+    "A": r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?[., ]{1,3})?",
+    "-": r"[-/. _年月]{1,3}",
+    "e": "[.月日]?",
     "~": r"[-/., _']{0,3}",
     "h": "-",
     "s": "/",
@@ -37,8 +42,8 @@ def _compiled(*layouts: str) -> tuple[re.Pattern[str], ...]:
     return tuple(re.compile("".join(_PARTS[part] for part in layout), re.ASCII) for layout in layouts)
 
 
-_DAYS = ("Y-m-dT", "d~B~yT", "B~d-yT", "B~d~YT", "Y~B~dT")
-_PLAIN = _compiled(*_DAYS, "YMD", "B~Y", "Y~B", "Y-m", "Y~nm", "m-Y", "YM", "Y~Q", "Q~y", "y~Q")
+_DAYS = ("AY-m-deT", "Ad~B~yT", "AB~d-yT", "AB~d~YT", "Y~B~dT")
+_PLAIN = _compiled(*_DAYS, "YMD", "B~Y", "Y~B", "Y-me", "Y~nm", "m-Y", "YM", "Y~Q", "Q~y", "y~Q", "q~y", "Y~H", "H~Y")
 
 
 def as_moment(value: Any) -> datetime | None:
@@ -56,6 +61,8 @@ def _moment(parts: dict[str, str]) -> datetime:
         year += 2000 if year < 69 else 1900  # POSIX's rule
     if "quarter" in parts:
         return datetime(year, 3 * int(parts["quarter"]) - 2, 1)
+    if "semester" in parts:
+        return datetime(year, 6 * int(parts["semester"]) - 5, 1)
     day, hour, minute, second = (int(parts.get(key) or 0) for key in ("day", "hour", "minute", "second"))
     if parts.get("half"):
         hour = hour % 12 + 12 * (parts["half"] == "pm")
@@ -86,7 +93,7 @@ def year_span(value: Any) -> datetime | None:
     return datetime(int(match[1]), 1, 1) if match and str(int(match[1]) + 1).endswith(match[2]) else None
 
 
-_WEEKS = _compiled("Y~W", "W-Y")
+_WEEKS = _compiled("Y~W", "W-Y", "w~Y")
 
 
 def _year_and_week(value: Any) -> tuple[int, int] | None:
@@ -112,8 +119,8 @@ def stata_week(value: Any) -> timedelta | None:
 
 plain_date = Dates(_PLAIN)
 # Whole dates, for any column of a file. 1.2.10 and 01-02-03 are left out, as they are as likely to be ids.
-day_first_date = Dates(_compiled(*_DAYS, "d-m-YT", "dsmsyT"))
-month_first_date = Dates(_compiled(*_DAYS, "m-d-YT", "msdsyT"))
+day_first_date = Dates(_compiled(*_DAYS, "Ad-m-YT", "dsmsyT"))
+month_first_date = Dates(_compiled(*_DAYS, "Am-d-YT", "msdsyT"))
 DATE_READERS: tuple[Callable[[Any], datetime | timedelta | None], ...] = (
     year_span,
     Dates(_PLAIN + _compiled("B~y", "d-m-yT")),

@@ -10,8 +10,9 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.calendar import Calendar, read_calendar
-from stepwedge.trial.columns import Labels, is_missing, level_numbers, read_column, read_labels
+from stepwedge.trial.columns import Labels, is_missing, quoted_label, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
+from stepwedge.trial.oddities import alike_clusters, stray_periods, undeclared_codes
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import match_column, role_column
@@ -69,6 +70,8 @@ def read_trial(
     """
     clusters = read_labels(frame[roles.cluster], roles.cluster).used()
     time, period = _read_periods(frame[roles.period], roles.period, calendar)
+    # Said at once, since a stray period may be why what follows is refused.
+    doubts = _warned(stray_periods(roles.period, time, period))
     states = _read_conditions(frame, roles.treatments, control, as_list(transition))
     laid_out = (roles.period, *roles.treatments)
     names = dict.fromkeys([*outcomes, *covariates, *as_list(roles.size)])
@@ -85,6 +88,8 @@ def read_trial(
     missing |= {name: state == MISSING for name, state in states.items()}
     missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
     no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
+    ids = (roles.cluster, roles.period, *as_list(roles.individual))
+    unplaced = _unplaced({name: missing[name] for name in ids}, [missing[name] for name in outcomes])
     missing = {name: gone for name, gone in missing.items() if name not in columns or name not in may_be_missing}
 
     cells = np.where(placed, clusters.codes * np.int64(len(time.labels)) + period, 0)
@@ -107,13 +112,27 @@ def read_trial(
     culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
     trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
     notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []
-    numbers = level_numbers(clusters) if isinstance(clusters.levels[0], str) else np.zeros(0)
-    if (alike := pd.Series(numbers).duplicated(keep=False).to_numpy() & ~np.isnan(numbers)).any():
-        ids = listing(map(repr, np.array(clusters.levels, object)[alike]), 4)
-        notes.append(warn(f"Cluster ids that spell one number were kept apart: {ids}. Retype them if they are one."))
+    codes = (undeclared_codes(name, trial.rows) for name in columns)
+    notes += doubts + _warned(unplaced, alike_clusters(clusters.levels), *codes)
     if time.doubt:
         notes.append(warn(f"{time.doubt.rstrip('.')}. Periods were taken as {listing(time.texts)}; see calendar=."))
     return replace(trial, notes=(*trial.notes, *notes))
+
+
+def _warned(*messages: str | None) -> list[str]:
+    return [warn(message) for message in messages if message]
+
+
+def _unplaced(missing: Mapping[str, BoolArray], no_outcomes: Sequence[BoolArray]) -> str | None:
+    """Outcomes with no id may be a whole cluster, period or person, which nothing else would show."""
+    lost = {name: gone & ~np.logical_or.reduce(no_outcomes, dtype=bool) for name, gone in missing.items() if gone.any()}
+    counts = [f"{name!r} in {counted(gone.sum(), 'row')}" for name, gone in lost.items() if gone.any()]
+    if not counts:
+        return None
+    return (
+        f"There is no value of {' or of '.join(counts)}, so a cluster, a period or a person may have been lost. "
+        "Check that no cell was left blank to mean 'as above', and that no id was declared to mean missing."
+    )
 
 
 def _read_periods(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray]:
@@ -153,8 +172,10 @@ def _read_conditions(
     labels = {name: read_labels(frame[name], name).used() for name in treatments}
     for label in transition:
         if not any(has_label(each, label) for each in labels.values()):
-            found = listing(dict.fromkeys(repr(level) for each in labels.values() for level in each.levels))
-            raise StepwedgeError(f"transition={label!r} is not a value of {listing(treatments)}, which has: {found}.")
+            found = listing(dict.fromkeys(quoted_label(level) for each in labels.values() for level in each.levels))
+            raise StepwedgeError(
+                f"transition={quoted_label(label)} is not a value of {listing(treatments)}, which has: {found}."
+            )
     by_name = isinstance(control, Mapping)
     controls = _per_intervention("control", control, treatments) if by_name else [control] * len(treatments)
     return {name: read_condition(labels[name], name, each, transition) for name, each in zip(treatments, controls)}
@@ -182,7 +203,9 @@ def _start_columns(frame: pd.DataFrame, treatments: Sequence[str], start: Any) -
 
 def _read_starts(series: pd.Series, column: str, clusters: Labels, time: Calendar) -> FloatArray:
     labels = read_labels(series, column).used()
-    starts = labels.spread(np.asarray(time.locate(pd.Index(list(labels.levels)), column), float), np.nan)
+    starts = labels.spread(
+        np.asarray(time.locate(pd.Index(list(labels.levels), tupleize_cols=False), column), float), np.nan
+    )
     span = pd.Series(starts).groupby(clusters.codes).agg(["min", "max"]).reindex(range(len(clusters.levels)))
     if (varies := (span["min"] < span["max"]).to_numpy()).any():
         raise StepwedgeError(

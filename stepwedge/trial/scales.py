@@ -110,6 +110,19 @@ class Months:
         return 12 * moment.year + moment.month if fits else None
 
 
+@dataclass(frozen=True)
+class YearWeeks:
+    """Counts weeks that start again each 1 January, as Stata's and SPSS's do. Only SPSS has a short 53rd."""
+
+    long_years: tuple[int, ...]
+
+    def __call__(self, moment: datetime) -> int | None:
+        week, day = divmod(moment.timetuple().tm_yday - 1, 7)
+        if day or (week == 52 and moment.year not in self.long_years):
+            return None
+        return 52 * moment.year + week + sum(year < moment.year for year in self.long_years)
+
+
 def _seconds(time: datetime | timedelta) -> int:
     return round((time if isinstance(time, timedelta) else time - datetime.min).total_seconds())
 
@@ -128,6 +141,9 @@ def _clock(moments: list[datetime]) -> Reader:
         return Months(range(max(days), max(days) + 1), range(0))
     gaps = [_seconds(later) - _seconds(earlier) for earlier, later in pairwise(moments)]
     even = min(gaps) == math.gcd(*gaps)
+    weeks = YearWeeks(tuple(moment.year for moment in moments if moment.timetuple().tm_yday == 365))
+    if moments[0].year < moments[-1].year and None not in map(weeks, moments) and math.gcd(*gaps) % (7 * _DAY):
+        return weeks
     if monthly and not even and max(days) - min(days) < 7:  # the first Monday, say
         return Months(range(min(days), max(days) + 1), range(0))
     if monthly and not even and max(left) - min(left) < 7:
@@ -203,6 +219,8 @@ def _scale(read: Reader, times: list[Any], doubt: str | None = None) -> Scale:
         words = counted(step, "month")
         if clock and step == 1 and times[0].year < times[-1].year and max(time.month for time in times) <= 4:
             doubt = doubt or "they stop at 4 in every year, so they may be months or quarters"
+    elif isinstance(clock, YearWeeks):
+        words = counted(step, "week")
     elif clock:
         words = _time_words(step)
         uneven = uneven or min(gaps, default=step) > step or (step <= _DAY and usual > 1)
@@ -245,6 +263,41 @@ def _month_names(values: Sequence[Any], ordered: bool) -> Iterator[Scale]:
     yield _scale(read, [read(value) for value in values], doubt)
 
 
+@dataclass(frozen=True)
+class DottedMonths:
+    """Reads 11.2020 or 2020.11. As numbers they have lost their last zeros, which `digits` puts back."""
+
+    digits: int | None
+
+    def __call__(self, value: Any) -> datetime | None:
+        number = plain_number(value)
+        if number is None or self.digits is None:
+            return plain_date(str(value) if number is not None else value)
+        return plain_date(f"{number:.{self.digits}f}") if round(number, self.digits) == number else None
+
+
+def _dotted_months(values: Sequence[Any]) -> Scale | None:
+    """Numbers with a point as months, where they show that they cannot be plain numbers."""
+    texts = [str(value) for value in values]
+    if not all(re.fullmatch(r"\d\d?\.\d{1,4}|\d{4}\.\d\d?", text) for text in texts):
+        return None
+    wholes, fractions = zip(*(text.split(".") for text in texts))
+    doubt = None
+    if len(wholes[0]) < 4:
+        read = DottedMonths(4)
+        shown = any(len(part) == 4 for part in fractions) and len({part.ljust(4, "0") for part in fractions}) > 1
+    elif any(part[0] == "0" for part in fractions) or all(len(part) == 2 for part in fractions):
+        read, shown = DottedMonths(2), True
+    else:  # 2020.9, 2020.10, 2020.11 and 2021.1
+        read = DottedMonths(None)
+        in_one_autumn = len(set(wholes)) == 1 and set(fractions) <= {"1", "11", "12"}
+        shown = any(len(part) == 2 for part in fractions) and not in_one_autumn
+        if "1" in fractions and "10" not in fractions:
+            doubt = "one that ends in .1 may be January or October"
+    times = [read(value) for value in values]
+    return _scale(read, times, doubt) if shown and None not in times else None
+
+
 def scales(values: Sequence[Any], ordered: bool = False) -> list[Scale]:
     """Every scale that can read all the labels, the likeliest first."""
 
@@ -254,10 +307,10 @@ def scales(values: Sequence[Any], ordered: bool = False) -> list[Scale]:
                 yield _scale(read, times, _year_in_doubt(values, times))
 
     numbers = list(reading([plain_number]))
-    if numbers and not (numbers[0].origin > 190000 or re.fullmatch(r"(19|20)\d\d\.\d\d", str(values[0]))):
-        return numbers
-    if numbers:  # 202012 and 20201231 are dates; 2020.12 is one only where it is always written with two digits
-        dated = all(re.fullmatch(r"\d{6}|\d{8}|\d{4}\.\d\d", str(value)) for value in values)
+    if numbers and (months := _dotted_months(values)):
+        return [months]
+    if numbers:  # 202012 and 20201231 are dates
+        dated = all(re.fullmatch(r"\d{6}|\d{8}", str(value)) for value in values)
         return (list(reading([plain_date])) if dated else []) or numbers
     return (
         list(reading([duration]))

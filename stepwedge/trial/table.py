@@ -1,11 +1,15 @@
 """The user's table: turning it into a DataFrame, and finding its columns by name."""
 
+import keyword
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError, listing, suggestion
+from stepwedge.trial.wide import wide_form
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -14,21 +18,28 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A DataFrame with text column names, which later changes to `data` cannot reach."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not _COPY_ON_WRITE)
-    elif hasattr(data, "to_pandas"):
+    elif hasattr(data, "to_pandas") and hasattr(data, "columns"):
         frame = _from_arrow_like(data)
     elif isinstance(data, Mapping):
         try:
             frame = pd.DataFrame(data, copy=True)
-        except ValueError as error:
-            raise StepwedgeError(f"data is not a table: {error}") from None
+        except (ValueError, TypeError):
+            raise StepwedgeError("data is not a table. Give each column a list of values, all of one length.") from None
     else:
-        way_out = "Read the file first: sw.read(path)." if isinstance(data, str) or hasattr(data, "__fspath__") else ""
-        raise StepwedgeError(f"data must be a pandas, Polars or Arrow table, not {type(data).__name__}. {way_out}")
+        raise StepwedgeError(f"data must be a pandas, Polars or Arrow table. {_way_to_table(data)}")
     if not all(isinstance(name, str) for name in frame.columns):
         frame.columns = [str(name) for name in frame.columns]
     if not len(frame):
         raise StepwedgeError("The data has no rows. Check the filter that made it.")
     return frame
+
+
+def _way_to_table(data: Any) -> str:
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        return "Read the file first: sw.read(path)."
+    if hasattr(data, "collect"):
+        return "Run the query first: data.collect()."
+    return "Make one with a named column for each variable, and a row for each measurement."
 
 
 def _from_arrow_like(data: Any) -> pd.DataFrame:
@@ -39,8 +50,14 @@ def _from_arrow_like(data: Any) -> pd.DataFrame:
 
 
 def fold(text: str) -> str:
-    """Text without what people type carelessly: letter case, outer spaces and non-breaking ones."""
-    return text.strip().replace("\N{NO-BREAK SPACE}", " ").casefold()
+    """Text without what people type carelessly: letter case, spare spaces, a word's full stop and wide letters."""
+    text = " ".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).split()).casefold()
+    return text[:-1] if text.endswith(".") and text[-3:-1].isalpha() else text
+
+
+def in_formula(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def match_column(name: str, columns: Sequence[str]) -> str | None:
@@ -51,22 +68,31 @@ def match_column(name: str, columns: Sequence[str]) -> str | None:
     return matches[0] if matches else None
 
 
+def _repeated(name: str, columns: Sequence[str]) -> str:
+    """A sentence on the columns that `read` numbered because they all had this name."""
+    numbered = [column for column in columns if re.fullmatch(rf"{re.escape(fold(name))} \(\d+\)", fold(column))]
+    if len(numbered) < 2:
+        return ""
+    return f" More than one column had that name. Use one of: {listing(map(in_formula, sorted(numbered)))}."
+
+
 def find_column(name: str, columns: Sequence[str]) -> str:
     """As `match_column`, refusing a name that is not there."""
     found = match_column(name, columns)
     if found is None:
-        way_out = suggestion(name, columns) or f" The columns are: {listing(columns, 30)}."
-        raise StepwedgeError(f"Column {name!r} is not in the data.{way_out}")
+        near = _repeated(name, columns) or suggestion(name, columns) or f" The columns are: {listing(columns, 30)}."
+        raise StepwedgeError(f"Column {name!r} is not in the data.{near}{wide_form(columns, outcome=name)}")
     return found
 
 
 def role_column(role: str, name: Any, columns: Sequence[str]) -> str:
     """The column that the argument `role` names."""
     if not isinstance(name, str | int):
-        raise StepwedgeError(f"{role}= takes the name of a column, not {type(name).__name__}.")
+        raise StepwedgeError(f"{role}= takes the name of a column, one of: {listing(columns, 30)}.")
     found = match_column(str(name), columns)
     if found is None:
+        wide = wide_form(columns, period=str(name)) if role == "period" else ""
         raise StepwedgeError(
-            f"No column {name!r}.{suggestion(name, columns)} Pass {role}=..., one of: {listing(columns, 30)}."
+            f"No column {name!r}.{suggestion(name, columns)} Pass {role}=..., one of: {listing(columns, 30)}.{wide}"
         )
     return found

@@ -49,6 +49,16 @@ CERTAIN = [
     (["12/2020", "1/2021", "3/2021"], [0, 1, 3], "1 month"),
     (["11/20", "12/20", "01/21"], [0, 1, 2], "1 month"),
     (["2020.10", "2020.11", "2021.01"], [0, 1, 3], "1 month"),
+    (["11.2020", "12.2020", "2.2021"], [0, 1, 3], "1 month"),
+    ([11.202, 12.202, 2.2021], [0, 1, 3], "1 month"),
+    ([2020.09, 2020.1, 2021.01], [0, 1, 4], "1 month"),
+    (["2020.9", "2020.10", "2021.1"], [0, 1, 4], "1 month"),
+    ([1.2, 2.2, 4.2], [0, 1, 3], "1"),
+    (["4 Q 2020", "1 Q 2021", "3 Q 2021"], [0, 1, 3], "3 months"),
+    (["52 WK 2021", "1 WK 2022", "3 WK 2022"], [0, 1, 3], "7 days"),
+    (["2020h2", "2021h1", "2022h1"], [0, 1, 3], "6 months"),
+    (dates("2020-12-16", "2020-12-23", "2021-01-01", "2021-01-15"), [0, 1, 2, 4], "1 week"),
+    (dates("2020-12-23", "2020-12-30", "2021-01-01"), [0, 1, 2], "1 week"),
     ([202011, 202012, 202101], [0, 1, 2], "1 month"),
     ([20201130, 20201231, 20210228], [0, 1, 3], "1 month"),
     (["2015Q4", "2016Q1", "2016Q3"], [0, 1, 3], "3 months"),
@@ -99,6 +109,7 @@ def test_order_and_spacing(values, elapsed, step):
         ["2020w51", "2020w52", "2021w1"],
         [20203, 20204, 20211],
         [2020.3, 2020.4, 2021.1],
+        [2020.11, 2020.12, 2021.1, 2021.2],
         [202051, 202052, 202101],
         [202003, 202004, 202101, 202102],
         [44197, 44228, 44256],
@@ -195,6 +206,39 @@ def test_a_start_off_the_calendar_is_refused(values, start):
         read(values).locate(pd.Index([start]), "start")
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize(
+    ("values", "index", "texts"),
+    [
+        (["2021-01-01", "2021-01-08", "44197", "44204.0"], [0, 1, 0, 1], ("2021-01-01", "2021-01-08")),
+        (["Dec 2020", "Jan 2021", "44,197", 44228], [0, 1, 1, 2], ("Dec 2020", "Jan 2021", "2021-02-01")),
+        ([*dates("2021-01-01", "2021-01-08"), 44211], [0, 1, 2], ("2021-01-01", "2021-01-08", "2021-01-15")),
+        ([20210101, 20210108, 44204], [0, 1, 1], ("20210101", "20210108")),
+    ],
+)
+def test_serial_numbers_among_dates_are_those_dates(values, index, texts, ordered):
+    calendar, found = read_calendar(pd.Index(values, dtype=object), "period", ordered=ordered)
+    assert (found.tolist(), calendar.texts, calendar.doubt) == (index, texts, None)
+
+
+# Excel's 1904 system, Stata's days, Unix's seconds, and 4 January taken for 1 April.
+@pytest.mark.parametrize("number", [42738, 22284, 1609718400, 44287])
+def test_numbers_that_the_dates_do_not_confirm_are_refused(number):
+    with pytest.raises(StepwedgeError, match=f"mixes dates.*{number}"):
+        read(["2021-01-04", "2021-01-11", "2021-01-18", str(number)])
+
+
+def test_a_start_may_be_the_serial_number_of_a_period():
+    calendar = read(["2021-01-01", "2021-01-08", "2021-01-15"])
+    assert calendar.locate(pd.Index(["44204", "2021-01-15"]), "start").tolist() == [1, 2]
+    with pytest.raises(StepwedgeError, match="cannot be placed"):
+        calendar.locate(pd.Index([22288]), "start")
+
+
+def test_a_doubt_names_the_odd_label():
+    assert "but for '0221-02-01'" in read(["2021-01-01", "0221-02-01", "2021-03-01"]).doubt
+
+
 def test_limits():
     assert read(range(1000)).elapsed[-1] == 999
     with pytest.raises(StepwedgeError, match="1,001 periods"):
@@ -214,7 +258,11 @@ LABELS = st.one_of(
 @settings(derandomize=True, max_examples=300, deadline=None)
 @given(st.one_of([st.lists(kind, min_size=1, max_size=6, unique=True) for kind in (LABELS, *LABELS.branches)]))
 def test_any_labels_give_one_calendar_whatever_their_order(values):
-    calendar, index = read_calendar(pd.Index(values, dtype=object), "period")
+    try:
+        calendar, index = read_calendar(pd.Index(values, dtype=object), "period")
+    except StepwedgeError as refusal:
+        assert "mixes dates" in str(refusal)
+        return
     other, backwards = read_calendar(pd.Index(values[::-1], dtype=object), "period")
     assert (calendar.texts, index.tolist()) == (other.texts, backwards[::-1].tolist())
     assert calendar.elapsed[0] == 0 and (np.diff(calendar.elapsed) > 0).all()

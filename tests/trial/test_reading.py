@@ -30,6 +30,11 @@ RETYPED = {
     "careless clusters": lambda d: d.assign(
         cluster=np.where(d.age > 0, "Site ", " site ") + d.cluster.astype(str).to_numpy(object)
     ),
+    "full stops and wide letters": lambda d: d.assign(
+        cluster=np.select([d.age > 1, d.age < -1], ["ｓｉｔｅ ", "Site  "], "Site ")
+        + d.cluster.astype(str).to_numpy(object),
+        treatment=np.array(["no", "yes"], object)[d.treatment] + np.where(d.age > 0, ".", "").astype(object),
+    ),
     "numbers and text": lambda d: d.assign(cluster=d.cluster.astype(object).where(d.age > 0, d.cluster.astype(str))),
     "floats": lambda d: d.astype({"cluster": float, "period": float, "treatment": float}),
     "small integers": lambda d: d.astype({"cluster": "int8", "period": "uint8", "treatment": "int8"}),
@@ -112,6 +117,11 @@ def test_treatment_labels(data, labels, options, sign):
         (lambda d: d.assign(s=2), {"start": "s"}, "not yet treated"),
         (lambda d: d.assign(s=d.period), {"start": "s"}, "more than one value"),
         (lambda d: "trial.csv", {}, "sw.read"),
+        (lambda d: {"y": [1, 2], "period": [1]}, {}, "all of one length"),
+        (lambda d: d, {"control": np.int64(4)}, "control=4 is"),
+        (lambda d: d.assign(treatment=pd.Timestamp("2020")), {}, "one of: 2020-01-01"),
+        (lambda d: d.rename(columns={"y": "y (1)", "age": "y (2)"}), {}, r"Use one of: `y \(1\)`, `y \(2\)`"),
+        (lambda d: d.assign(y="$" + d.person.astype(str)), {}, "Remove the unit"),
     ],
 )
 def test_refusals(data, change, options, message):
@@ -205,6 +215,27 @@ def test_limits_on_periods_and_levels(formula, period, limit, people):
         sw.fit(formula, random_trial(0, people=people), period=period)
 
 
-def test_cluster_ids_that_spell_one_number_warn(data):
-    with pytest.warns(sw.StepwedgeWarning, match="'1', '1.0'"):
-        sw.fit(USUAL, data.assign(cluster=data.cluster.astype(str) + np.where(data.age > 0, ".0", "").astype(object)))
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
+def test_a_columns_role_says_whether_its_spelling_matters(data, tmp_path, separator, mark):
+    data = data.assign(y=(data.y + 20).round(1), age=(data.age + 30).round(1))
+    ids = np.array(["1.01", "1.1", "1.10", "2.1", "2.10", "2.100", "3.1", "3.2"])
+    zero = np.where(data.person == 1, "0", "").astype(object)
+    typed = data.assign(cluster=ids[data.cluster - 1], y=data.y.astype(str) + zero, age=data.age.astype(str) + zero)
+    (tmp_path / "a.csv").write_text(typed.to_csv(sep=separator, index=False).replace(".", mark))
+    assert numbers(f"{USUAL} + age", sw.read(tmp_path / "a.csv")) == approx(numbers(f"{USUAL} + age", data), rel=1e-6)
+
+
+def test_amounts_with_a_unit_are_not_silently_categories(data):
+    with pytest.warns(sw.StepwedgeWarning, match="'age' has .* amounts such as '0 kg'"):
+        sw.fit(f"{USUAL} + age", data.assign(age=(data.age.abs() * 10).astype(int).astype(str) + " kg"))
+
+
+def test_both_ways_out_of_a_labelled_outcome(data, tmp_path):
+    data = data.assign(pain=(data.y > 0) * 1 + (data.y > 1))[["cluster", "period", "treatment", "pain"]]
+    data.to_stata(tmp_path / "a.dta", value_labels={"pain": {0: "none", 1: "mild", 2: "severe"}})
+    labelled, right = sw.read(tmp_path / "a.dta").rename(columns={"pain": "pain score"}), USUAL[1:]
+    with pytest.raises(sw.StepwedgeError, match=r"I\(`pain score` == 'severe'\).*value_labels=False"):
+        sw.fit(f"`pain score`{right}", labelled)
+    codes = sw.read(tmp_path / "a.dta", value_labels=False)
+    assert numbers(f"pain{right}", codes) == approx(numbers(f"pain{right}", data))
+    assert numbers(f"I(`pain score` == 'severe'){right}", labelled) == approx(numbers(f"I(pain == 2){right}", data))

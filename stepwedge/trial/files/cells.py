@@ -99,6 +99,35 @@ def _convention(readings: list[Mapping[Any, Any]]) -> Any:
     return shown.pop() if len(shown) == 1 else None
 
 
+def _begin_months(moments: list[Any]) -> bool:
+    years = {moment.year for moment in moments}
+    return len(set(moments)) > len(years) > 1 and all(moment.day == 1 for moment in moments)
+
+
+def _date_order(columns: list[Column], readings: list[dict[bool, list[Any]]]) -> bool | None:
+    """Whether the day is first: as the dates show, or else so that 01/11/2020, 01/12/2020 and 01/01/2021 are months.
+
+    Within one year, 01/02, 01/03 and 01/04 could as well be three days running.
+    """
+    if any(len(reading) == 1 for reading in readings):
+        return _convention(list(readings))
+    monthly = {
+        order: (column, moments)
+        for column, reading in zip(columns, readings)
+        for order, moments in reading.items()
+        if moments != reading[not order] and _begin_months(moments)
+    }
+    if len(monthly) != 1:
+        return None
+    order, (column, moments) = monthly.popitem()
+    cell, moment = next((cell, moment) for cell, moment in zip(column.cells, moments) if moment.month > 1)
+    warn(
+        f"The dates in {column.name!r} were taken for the first days of months, so {cell!r} is {moment.date()}. "
+        f"If they are not, pass day_first={not order}."
+    )
+    return order
+
+
 def _settled(
     column: Column, readings: Mapping[Any, list[Any]], convention: Any, ask: Callable[[Any], str]
 ) -> list[Any]:
@@ -196,8 +225,9 @@ def _present(column: Column, missing: Collection[str]) -> Column:
 
 def _taken(column: Column, missing: Collection[str]) -> list[float]:
     """The declared numbers that the column has just as they were declared."""
-    cells = column.cells[column.among({*missing, *declared_numbers(missing)})] if missing else []
-    return declared_numbers(map(str, cells))
+    if not missing:
+        return []
+    return declared_numbers(map(str, column.cells[column.among({*missing, *declared_numbers(missing)})]))
 
 
 def _flag_total(frame: pd.DataFrame) -> None:
@@ -220,7 +250,7 @@ def typed(columns: list[Column], options: Options, separator: str | None = None)
     mark = options.decimal or _convention(
         [found for found, each in zip(numbers, figures) if not _are_months(each.cells)]
     )
-    order = _convention(list(dates)) if options.day_first is None else options.day_first
+    order = _date_order(figures, dates) if options.day_first is None else options.day_first
 
     frame = {}
     for column, figure, as_numbers, as_dates in zip(columns, figures, numbers, dates):

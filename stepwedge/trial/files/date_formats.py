@@ -8,6 +8,7 @@ import pandas as pd
 from stepwedge.errors import warn
 
 _DAY = 86400
+_LAST_YEAR = 2200  # numbers up to this are themselves months or years, whose format was a slip
 _SPSS_ORIGIN, _SAS_ORIGIN = np.datetime64("1582-10-14", "us"), np.datetime64("1960-01-01", "us")
 
 # The formats that show each unit of time, without their widths. A last letter such as [BCDNPS] is the separator.
@@ -49,9 +50,11 @@ def _as_shown(dates: pd.Series, unit: str) -> pd.Series:
 def dated(column: pd.Series, display: str | None, program: str) -> pd.Series:
     """The column as dates, if `display` is one of the program's formats for them."""
     name = re.sub(r"[\d.]*$", "", display or "").upper()
+    if column.dtype.kind not in "if":
+        return column
     for formats, origin, seconds in _COUNTS[program]:
         for unit, pattern in formats.items():
-            if re.fullmatch(pattern, name) and column.dtype.kind in "if":
+            if re.fullmatch(pattern, name) and (unit == "day" or column.max() > _LAST_YEAR):
                 elapsed = np.round(column.to_numpy(float) * seconds * 1e3).astype("timedelta64[ms]")
                 return _as_shown(pd.Series(origin + elapsed, column.index, name=column.name), unit)
     return column

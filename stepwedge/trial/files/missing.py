@@ -36,9 +36,8 @@ class Missing:
 
     def flag_ordinary(self, column: str, taken: Iterable[float], others: FloatArray) -> None:
         """Warn where a code for every column took what looks like one more id or measurement."""
-        codes = sorted(set(taken)) if self.everywhere else []
-        distinct = np.unique(others[np.isfinite(others)]) if codes else []
-        if len(distinct) < 2:
+        codes = sorted(set(taken))
+        if not codes or not self.everywhere or len(distinct := np.unique(others[np.isfinite(others)])) < 2:
             return
         for code in codes:
             if abs(distinct - code).min() <= np.diff(distinct).max() and not code < 0 <= distinct[0]:

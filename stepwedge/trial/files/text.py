@@ -25,6 +25,7 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
 _SAMPLE = 1 << 18
+_REGULAR = 0.9  # the share of lines with one number of fields that is left when there are titles and notes
 _CONTROL = re.compile("[\x01-\x08\x0e-\x1a]")
 _MARKUP_OR_JSON = re.compile(r'(?i)\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")')
 _STRAY = re.compile("[\udc80-\udcff]")
@@ -88,15 +89,18 @@ def _records(text: str, separator: str, strict: bool) -> Any:
 def _separator(sample: str) -> str:
     """The separator that gives most lines the same number of fields."""
 
-    def regularity(separator: str) -> tuple[float, int]:
+    def regularity(separator: str, strict: bool) -> tuple[float, int]:
         try:
-            widths = [len(row) for row in islice(_records(sample, separator, False), 200) if "".join(row).strip()]
+            widths = [len(row) for row in islice(_records(sample, separator, strict), 200) if "".join(row).strip()]
         except csv.Error:
             return 0, 0
         counts = Counter(width for width in widths if width > 1)
         return max(((count / len(widths), width) for width, count in counts.items()), default=(0, 0))
 
-    scores = {separator: regularity(separator) for separator in "\t;|, "}
+    # A separator that leaves quotation marks in mid-field is wrong, unless they all do.
+    scores = {separator: regularity(separator, True) for separator in "\t;|, "}
+    if max(scores.values())[0] < _REGULAR:
+        scores = {separator: regularity(separator, False) for separator in scores}
     # Commas and spaces also occur inside values, so they must do better than the others to be chosen.
     best = max("\t;|,", key=lambda separator: scores[separator][0] - 0.1 * (separator == ","))
     if scores[" "][0] > 0.5 > scores[best][0]:

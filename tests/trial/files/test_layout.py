@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from stepwedge import StepwedgeError, StepwedgeWarning
@@ -25,7 +27,6 @@ def test_a_doubtful_row_is_refused_with_the_option_that_settles_it(read, content
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("ward,y,y\n" + BODY, "More than one column is named 'y'"),
         (BODY, "No row of column names"),
         (HEAD, "no rows"),
         (HEAD + "A,1,5,5\nB,2,6,25\n", "4 fields in row 2"),
@@ -65,6 +66,27 @@ def test_rows_that_may_not_be_data_are_pointed_out(read, rest, message):
 def test_row_names_do_not_shift_the_columns(read, content):
     frame = read(content)
     assert (list(frame), frame.y.tolist()) == (["column_1", "ward", "y"], [5, 6])
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("ward,y,y\n" + BODY, ["ward", "y (1)", "y (2)"]),
+        ("y (1),y,y\n" + BODY, ["y (1)", "y (2)", "y (3)"]),
+        ("ward,y,ward\nA,1,A\nB,2,B\n", ["ward", "y", "ward (2)"]),
+    ],
+)
+def test_repeated_names_are_numbered(read, content, names):
+    with pytest.warns(StepwedgeWarning, match="More than one column is named"):
+        assert list(read(content)) == names
+
+
+def test_every_row_to_skip_is_listed(read):
+    content = HEAD + BODY * 9 + "D,4\n" * 12 + BODY
+    with pytest.raises(StepwedgeError) as refusal:
+        read(content)
+    rows = re.search(r"skip_rows=\[(.*)\]", str(refusal.value))[1].split(", ")
+    assert len(read(content, skip_rows=map(int, rows))) == 30
 
 
 def test_a_table_of_words_keeps_its_first_row(read):

@@ -1,4 +1,3 @@
-import gzip
 import io
 import tempfile
 from contextlib import suppress
@@ -10,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stepwedge as sw
-from stepwedge.trial import files
 
 TEXT = "ward,month,y\nA,2021-01-01,1.5\nB,2021-02-01,2\n"
 SAMPLES = Path(__file__).parent / "samples"
@@ -28,6 +26,7 @@ SAMPLES = Path(__file__).parent / "samples"
         {"header": 9},
         {"skip_rows": ["a"]},
         {"sheet": "data"},
+        {"missing": [[1, 2]]},
     ],
     ids=str,
 )
@@ -43,15 +42,12 @@ def test_paths(tmp_path):
             sw.read(path)
 
 
-def test_an_old_workbook_is_named(read):
-    with pytest.raises(sw.StepwedgeError, match=r"\.xls\b"):
-        read(b"\xd0\xcf\x11\xe0" + bytes(600))
-
-
-def test_the_size_limit_holds_for_compressed_files(read, monkeypatch):
-    monkeypatch.setattr(files, "MAX_UNPACKED", 10)
-    with pytest.raises(sw.StepwedgeError, match="unpacks to over"):
-        read(gzip.compress(TEXT.encode()))
+@pytest.mark.parametrize("start", [b"\xd0\xcf\x11\xe0", b"PK\3\4", b"\x1f\x8b", b"<stata_dta>", b"RDX3\n", b"PAR1"])
+def test_a_damaged_file_is_refused_in_our_own_words(read, start):
+    with pytest.raises(
+        sw.StepwedgeError, match=r": It begins like [\w ]+, so it may be damaged or cut short\. [\w ]+\.$"
+    ):
+        read(start + bytes(600))
 
 
 def read_bytes(content):

@@ -5,9 +5,11 @@ from datetime import date
 from pathlib import Path
 
 import pandas as pd
+import pyreadstat
 import pytest
 
 from stepwedge import StepwedgeError, StepwedgeWarning
+from stepwedge.trial.calendar import read_calendar
 
 SAMPLES = Path(__file__).parent / "samples"
 LABELLED = ["trial.dta", "trial.sav", "trial.rds"]
@@ -61,8 +63,47 @@ def test_r_classes(read):
         "score": [1, None, 3],
     }
     assert frame.season.min() == "winter"
-    with pytest.raises(StepwedgeError, match="named 'y'"):
-        read(sample("twice.rds"))
+    with pytest.warns(StepwedgeWarning, match="named 'y'"):
+        assert listed(read(sample("twice.rds"))) == {"y (1)": [1], "y (2)": [2]}
+
+
+@pytest.mark.parametrize("name", ["workspace.RData", "workspace_ascii.RData", "workspace_v2.RData"])
+def test_a_workspace_gives_up_its_data_frame(read, name):
+    with pytest.warns(StepwedgeWarning, match="lists or matrices: pair"):
+        assert listed(read(sample(name))) == {
+            "down": [3, 2, 1],
+            "below": [-1, -2, -3],
+            "sorted": [1.5, 2, 3],
+            "text": ["0.3", None, "2"],
+            "latin": ["Zürich", "a b?", None],
+            "scaled": [-1, 0, 1],
+        }
+
+
+@pytest.mark.parametrize("name", ["periods.sav", "periods.xpt", "periods.dta"])
+def test_months_weeks_and_quarters(read, name):
+    frame = read(sample(name))
+    assert frame.month.tolist() == list(pd.to_datetime(["2020-11-01", "2020-12-01", "2021-01-01", "2021-03-01"]))
+    assert frame.quarter.tolist() == list(pd.to_datetime(["2020-07-01", "2020-10-01", "2021-01-01", "2021-07-01"]))
+    for column in ("month", "quarter", "week"):
+        calendar = read_calendar(pd.Index(frame[column]), column)[0]
+        assert (calendar.elapsed.tolist(), calendar.doubt) == ([0, 1, 2, 4], None)
+
+
+def test_days_shown_as_months_are_months(read, tmp_path):
+    days = pd.DataFrame({"seen": [22281.0, 22295.0, 22320.0], "year": [2020.0, 2021.0, 2022.0]})
+    pyreadstat.write_xport(days, str(tmp_path / "a.xpt"), variable_format={"seen": "MONYY7.", "year": "YEAR4."})
+    with pytest.warns(StepwedgeWarning, match="'seen'.*start of its month"):
+        frame = read((tmp_path / "a.xpt").read_bytes())
+    assert frame.seen.astype(str).tolist() == ["2021-01-01", "2021-01-01", "2021-02-01"]
+    assert frame.year.tolist() == [2020, 2021, 2022]
+
+
+def test_text_in_another_encoding_names_the_option(read):
+    content = sample("trial.sav").replace("ü".encode(), "üx".encode("cp1252"))
+    with pytest.raises(StepwedgeError, match=r"encoding=.*cp1252"):
+        read(content)
+    assert read(content, encoding="cp1252", value_labels=False).ward[2] == "Züxrich"
 
 
 def test_parquet_keeps_a_named_index(read):

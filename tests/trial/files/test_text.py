@@ -48,6 +48,10 @@ def test_a_code_page_is_guessed_aloud(read, encoding, wards):
     assert read(content, encoding=encoding).ward.tolist() == wards
 
 
+def test_commas_within_quotation_marks_do_not_separate(read):
+    assert read('ward y\n"Leeds, West" 1\n"York, East" 2\n"Hull, Old" 3\n').y.tolist() == [1, 2, 3]
+
+
 def test_a_stray_byte_does_not_split_a_label(read):
     with pytest.warns(StepwedgeWarning, match="UTF-8 with some cp1252"):
         frame = read("ward,y\nZürich,1\nZürich,2\n".encode() + "Zürich,3\n".encode("cp1252"))
