@@ -108,7 +108,7 @@ def read_sizes(n: Any, pattern: Pattern) -> FloatArray:
     if sizes.shape not in ((), (clusters,), shape):
         raise StepwedgeError(f"n= has the shape {sizes.shape}, and takes {takes}.")
     sizes = np.where(pattern.observed, sizes[:, None] if sizes.ndim == 1 else sizes, 0.0)
-    if len(odd := sizes[~((sizes == 0) | ((sizes >= 1) & (sizes <= MAX_SIZE)))]):
+    if len(odd := sizes[~((sizes >= 0) & (sizes <= MAX_SIZE))]):
         raise StepwedgeError(f"n= has {odd[0]:g}. A size is from 1 to {MAX_SIZE:,}, or 0 for an unobserved cell.")
     if (empty := ~sizes.any(axis=1)).any():
         raise StepwedgeError(f"n= leaves nobody in cluster {listing(np.flatnonzero(empty) + 1)}. Give it some people.")

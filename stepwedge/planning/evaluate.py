@@ -15,6 +15,7 @@ from stepwedge.planning.analyses import STATISTICS, Analysis, Fits, read_analyse
 from stepwedge.planning.assumptions import Assumptions
 from stepwedge.planning.design import Design
 from stepwedge.planning.performance import Evaluation
+from stepwedge.planning.scenario import Scenario
 from stepwedge.planning.simulate import Simulator, prepare_simulation
 
 PIECE, MAX_REPS = 10, 10_000_000
@@ -40,7 +41,8 @@ def evaluate(
     analyses : dict, optional
         Names, each with a dict of `fit`'s arguments, which may include "formula" and `Fit.effect`'s "exposure". The
         formula, model, family and link default to those simulated, and analyses that differ only in their inference
-        share one fit. The default is the simulated model alone, by GEE where the effect is population-averaged.
+        share one fit. The default is the simulated model alone: a mixed model where the outcomes follow one,
+        and otherwise GEE.
 
         An analysis may also be a function from the data to a table with `term` and any of `estimate`, `std_error`,
         `p_value`, `conf_low`, `conf_high` and `truth`. ``data.attrs["seed"]`` is a seed for its own use.
@@ -70,8 +72,7 @@ def evaluate(
     if loop.reps > MAX_REPS:
         raise StepwedgeError(f"reps={reps!r} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
-    marginal = scenario.family != Family("gaussian", "identity") and not scenario.variation.conditional
-    default = {"as simulated": {"method": "gee" if marginal else "mixed"}}
+    default = {"as simulated": {"method": "mixed" if _is_mixed_model(scenario) else "gee"}}
     chosen = read_analyses(default if analyses is None else analyses, scenario, 1 - alpha)
     if not any(each.uses_window for each in chosen):
         scenario.require_window()
@@ -81,6 +82,15 @@ def evaluate(
     found = run(partial(_work, simulator, chosen), pieces, loop.n_jobs, "Simulated trials")
     columns = ["trial", "seed", "analysis", "term", "truth", *STATISTICS, "failure"]
     return Evaluation._of(pd.DataFrame([row for piece in found for row in piece], columns=columns), loop, alpha)
+
+
+def _is_mixed_model(scenario: Scenario) -> bool:
+    """Whether the outcomes are drawn from a mixed model that `fit` has."""
+    family, variation = scenario.family, scenario.variation
+    if variation.cv is None:
+        return family == Family("gaussian", "identity") or variation.conditional
+    quasi_poisson = family.name == "poisson" and (scenario.given.dispersion or 1) > 1
+    return family.link == "log" and not (variation.is_cohort or quasi_poisson)
 
 
 def _work(simulator: Simulator, analyses: list[Analysis], trials: list[tuple[int, int]]) -> list[tuple[Any, ...]]:

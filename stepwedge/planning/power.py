@@ -63,6 +63,8 @@ def power(
         A Gaussian outcome's total standard deviation.
     icc, cv : float, optional
         The within-period ICC on the observed scale; or the standard deviation of clusters' true means over `baseline`.
+        For counts, `cv` holds in every cell and adds ``(cv * mean)**2`` to the variance, so `n` may be person-time in
+        any unit.
     cac, iac, decay : float, optional
         The cluster autocorrelation, the individual autocorrelation, and the share of correlation kept each period.
     churn : float, optional
@@ -73,6 +75,7 @@ def power(
         As for `fit`. Binary and count outcomes get GEE's variance, so the effect is population-averaged.
     dispersion : float, optional
         A count's variance is ``dispersion * mean`` (Poisson) or ``mean + dispersion * mean**2`` (negative binomial).
+        That is the total with `icc`, and the variance within a cluster with `cv`.
     exposure : int or (int, int), optional
         The exposure time, or window, that the effect is averaged over.
     alpha : float

@@ -49,7 +49,7 @@ class Test:
 
 def covariance_of_means(scenario: Scenario) -> FloatArray:
     """On the link's scale, as GEE has it. An unobserved cell gets a variance of its own, and is never weighted."""
-    variation, mean, observed = scenario.variation, scenario.mean, scenario.sizes > 0
+    (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
     if variation.conditional:
         raise StepwedgeError(
             f"With family={scenario.family.name!r}, variances= describes a conditional model, whose power comes from "
@@ -60,7 +60,7 @@ def covariance_of_means(scenario: Scenario) -> FloatArray:
     sizes, eye = np.where(observed, scenario.sizes, 1.0), np.eye(observed.shape[1])
     # Two periods share the people of the smaller, less those who churn.
     overlap = np.where(eye, 1.0, 1 - scenario.churn) / np.maximum(sizes[:, :, None], sizes[:, None])
-    spread = np.sqrt(scenario.variance(mean)) / scenario.family.slope(mean) * observed
+    spread = np.sqrt(variance) / scenario.family.slope(mean) * observed
     if spread.max() > 1e5 * spread[observed].min():
         raise StepwedgeError(
             f"effect= and baseline= give means from {mean.min():.3g} to {mean.max():.3g}, which is too extreme to "
@@ -155,7 +155,10 @@ ESTIMATORS = {"gls": least_squares, "within_cluster": within_cluster}
 
 
 def individually_randomised(scenario: Scenario, effects: FloatArray) -> FloatArray:
-    """Each effect's variance in a trial of two equal arms, with as many measurements, all independent."""
+    """Each effect's variance in a trial of two equal arms, with as many measurements, all independent.
+
+    Counts with cv= have no variation between clusters there: its share would depend on the unit of time.
+    """
     pattern, family = scenario.layout.pattern, scenario.family
     control = pattern.observed & ~pattern.treated.any(axis=0)
     total = scenario.variation.total[control if control.any() else pattern.observed].mean()

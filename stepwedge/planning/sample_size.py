@@ -18,6 +18,8 @@ from stepwedge.planning.precision import ESTIMATORS, Test
 from stepwedge.planning.result import Power
 from stepwedge.planning.scenario import Scenario
 
+_LEVELLED = 1e-5  # a relative change in variance that moves power by far less than the 0.1% shown
+
 
 def sample_size(
     design: Design,
@@ -90,12 +92,28 @@ def _people(plan: Plan, target: float) -> Plan:
     def sized(n: int) -> Plan:
         return plan.changed(sizes=float(n) * plan.scenario.layout.pattern.observed)
 
-    if (ceiling := sized(MAX_SIZE).power.min()) < target:
-        raise StepwedgeError(
-            f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
-            f"{ceiling:.1%}, however many people there are. Add clusters (solve='clusters') or periods."
-        )
-    return sized(_smallest(lambda n: sized(n).power.min() >= target, 1, MAX_SIZE))
+    def power(n: int) -> float:
+        return float(sized(n).power.min())
+
+    # From below, since a needlessly large size can leave the means too little variance to calculate with.
+    for high in (1, 10**3, 10**6, MAX_SIZE):
+        if (reached := power(high)) >= target:
+            return sized(_smallest(lambda n: power(n) >= target, 1, high))
+        if high > 1 and _is_ceiling(sized(high)):
+            raise StepwedgeError(
+                f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
+                f"{reached:.1%}, however many people there are. Add periods, or pass n= with solve='clusters'."
+            )
+    raise StepwedgeError(
+        f"Even n={MAX_SIZE:,}, which is the limit, gives a power of only {reached:.1%}. Check effect=; if n is "
+        "person-time, count it in a longer unit."
+    )
+
+
+def _is_ceiling(plan: Plan) -> bool:
+    """Whether halving the sizes hardly changes the variance of the effect with the least power."""
+    halved, weakest = plan.changed(sizes=plan.scenario.sizes / 2), plan.power.argmin()
+    return bool(halved.precision.variance[weakest] < (1 + _LEVELLED) * plan.precision.variance[weakest])
 
 
 def _clusters(plan: Plan, target: float, estimator: str) -> Plan:

@@ -16,6 +16,7 @@ from stepwedge.planning.borrowing import borrow
 from stepwedge.planning.design import Design
 from stepwedge.planning.layout import Layout
 from stepwedge.planning.patterns import Pattern
+from stepwedge.planning.rates import split_variance
 from stepwedge.planning.truth import Truth, read_truths
 from stepwedge.planning.variation import Variation, read_variation, variance_function
 from stepwedge.results.fit import Fit
@@ -45,6 +46,8 @@ class Scenario:
             )
         if variation.conditional and family.name == "poisson" and given.dispersion is not None:
             raise StepwedgeError("A Poisson mixed model would ignore dispersion=. Use family='negative_binomial'.")
+        if variation.cv is None and len(odd := sizes[(sizes > 0) & (sizes < 1)]):
+            raise StepwedgeError(f"n= has {odd[0]:g}. A size is at least 1 person, or 0 for an unobserved cell.")
         churn = 0.0 if given.churn is None else between("churn", given.churn, 0, 1)
         truths = read_truths(layout, given.effect, given.exposure)
         return cls(layout, given, family, baseline, truths, variation, churn, sizes)
@@ -66,8 +69,16 @@ class Scenario:
             )
         return mean
 
+    @cached_property
+    def moments(self) -> tuple[FloatArray, Variation]:
+        """v, clusters × periods, and matrices R such that outcomes in periods j and k have covariance Rⱼₖ√(vⱼvₖ)."""
+        if self.variation.cv is None:
+            return self.variance(self.mean), self.variation
+        between, within = split_variance(self.family, self.given.dispersion, self.variation.cv, self.mean)
+        return between + within, self.variation.split(between, within)
+
     def variance(self, mean: FloatArray) -> FloatArray:
-        """What the mean multiplies the variation's matrices by."""
+        """The family's variance at this mean, which is 1 for a Gaussian outcome."""
         return (
             np.ones_like(mean) if self.family.name == "gaussian" else variance_function(self.family, self.given, mean)
         )

@@ -14,10 +14,12 @@ from stepwedge.planning.assumptions import Assumptions, read_sizes
 from stepwedge.planning.copula import Margins
 from stepwedge.planning.design import Design
 from stepwedge.planning.patterns import Pattern
+from stepwedge.planning.rates import log_normal
 from stepwedge.planning.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.variation import diagonal
 
 MAX_ROWS = 50_000_000
+MAX_MEAN = 1e10  # of a count, far below where a drawn mean is cut off
 _NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
 
 
@@ -69,7 +71,7 @@ class Outcome:
     family: Family
     centre: FloatArray
     margins: Margins | None
-    dispersion: float
+    dispersion: float  # a negative binomial's k, or a Poisson's φ; 0 for none
 
     def draw(self, cell: IntArray, normal: FloatArray, rng: np.random.Generator) -> FloatArray:
         family = self.family
@@ -82,9 +84,12 @@ class Outcome:
         mean = np.clip(family.mean(np.minimum(linear, 35) if family.link == "log" else linear), 0, 1e15)
         if family.name == "binomial":
             return (rng.random(len(mean)) < mean).astype(np.int64)
-        return rng.poisson(
-            mean * rng.gamma(1 / self.dispersion, self.dispersion, len(mean)) if self.dispersion else mean
-        )
+        # A Poisson count whose mean is gamma with shape a has variance μ + μ²/a.
+        if family.name == "poisson" and self.dispersion > 1:
+            mean = rng.gamma(mean / (self.dispersion - 1), self.dispersion - 1)
+        elif family.name == "negative_binomial" and self.dispersion:
+            mean = mean * rng.gamma(1 / self.dispersion, self.dispersion, len(mean))
+        return rng.poisson(mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,23 +106,13 @@ class Simulator:
 
     @classmethod
     def of(cls, scenario: Scenario, n: Any) -> "Simulator":
-        variation, mean, margins = scenario.variation, scenario.mean, None
-        matrices = variation.shared, variation.own
-        if scenario.family.name != "gaussian" and not variation.conditional:
-            margins = Margins.of(mean, scenario.variance(mean), binary=scenario.family.name == "binomial")
-            eye, observed = np.eye(mean.shape[1]), scenario.sizes > 0
-            pairs = observed[:, :, None] & observed[:, None]
-            between = margins.latent(variation.shared * pairs)
-            person = margins.latent((variation.shared + variation.own) * pairs * (1 - eye)) + eye
-            matrices = between, person - between
-        shared, own = (symmetric_power(each, 0.5, floor=0.0) for each in matrices)
-        if margins:
-            total = diagonal(shared @ shared + own @ own)
-            if total.max() > 1.02:
-                warn("These correlations are near the limit for outcomes with these means, and are met only roughly.")
-            shared, own = (each / np.sqrt(total)[..., None] for each in (shared, own))
-        centre = scenario.linear if variation.conditional else mean
-        outcome = Outcome(scenario.family, centre, margins, scenario.given.dispersion or 0.0)
+        variation = scenario.variation
+        if scenario.family.name == "gaussian" or variation.conditional:
+            shared, own, outcome = _by_random_effects(scenario)
+        elif variation.cv is not None and not variation.is_cohort:
+            shared, own, outcome = _by_rates(scenario, variation.cv)
+        else:
+            shared, own, outcome = _by_thresholds(scenario)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
         return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern))
 
@@ -173,6 +168,44 @@ class Simulator:
         cluster, period = np.divmod(cell, observed.shape[1])
         treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
         return pd.DataFrame({"cluster": cluster + 1, "period": period + 1, **treated, **columns}, copy=False)
+
+
+def _root(matrices: FloatArray) -> FloatArray:
+    return symmetric_power(matrices, 0.5, floor=0.0)
+
+
+def _by_random_effects(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    variation, mean = scenario.variation, scenario.mean
+    centre = scenario.linear if variation.conditional else mean
+    outcome = Outcome(scenario.family, centre, None, scenario.given.dispersion or 0.0)
+    return _root(variation.shared), _root(variation.own), outcome
+
+
+def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Outcome]:
+    """Counts about log-normal rates, whose logs are centred at log μ − σ²/2 so that their mean is μ."""
+    shared = scenario.variation.shared
+    covariance = log_normal(cv, shared / diagonal(shared)[..., None])
+    if (largest := scenario.mean.max()) > MAX_MEAN:
+        raise StepwedgeError(
+            f"Counts with a mean of {largest:.3g} are over the limit of {MAX_MEAN:g}. Simulate them as Gaussian."
+        )
+    centre = np.log(scenario.mean) - diagonal(covariance) / 2
+    outcome = Outcome(Family(scenario.family.name, "log"), centre, None, scenario.given.dispersion or 0.0)
+    return _root(covariance), np.zeros_like(covariance), outcome
+
+
+def _by_thresholds(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
+    margins = Margins.of(mean, variance, binary=scenario.family.name == "binomial")
+    eye, pairs = np.eye(mean.shape[1]), observed[:, :, None] & observed[:, None]
+    between = margins.latent(variation.shared * pairs)
+    person = margins.latent((variation.shared + variation.own) * pairs * (1 - eye)) + eye
+    shared, own = _root(between), _root(person - between)
+    total = diagonal(shared @ shared + own @ own)
+    if total.max() > 1.02:
+        warn("These correlations are near the limit for outcomes with these means, and are met only roughly.")
+    sd = np.sqrt(total)[..., None]
+    return shared / sd, own / sd, Outcome(scenario.family, mean, margins, 0.0)
 
 
 def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:

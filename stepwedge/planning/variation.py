@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray, transposed
+from stepwedge._arrays import FloatArray, outer, transposed
 from stepwedge.covariance.icc import Scale
 from stepwedge.covariance.persons import PersonDecay
 from stepwedge.covariance.terms import RandomEffects
@@ -16,7 +16,9 @@ from stepwedge.errors import StepwedgeError, listing
 from stepwedge.formula.expressions import as_typed
 from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, between
 from stepwedge.planning.layout import Layout, read_formula
+from stepwedge.planning.rates import COUNTS, MAX_CV
 
+_ANY_ICC = 0.5  # for counts with cv=, whose own ICCs take its place cell by cell
 _MEANINGS = {
     "icc": "the correlation of two people in one cluster and period",
     "cac": "the share of that correlation kept between periods",
@@ -30,13 +32,15 @@ class Variation:
     """Both matrices are clusters × periods × periods.
 
     They are in the outcome's units if it is Gaussian, and on the link's scale if `conditional`. Otherwise they are
-    correlations, and the family gives the variance.
+    correlations, and the family gives the variance. With `cv` they only show how correlation falls between periods,
+    and `split` gives them their size.
     """
 
     random: RandomEffects
     shared: FloatArray  # the covariance of two people's outcomes
     own: FloatArray  # what a person's outcomes have besides, the residual included
     conditional: bool = False
+    cv: float | None = None  # of a count's rate
 
     @property
     def total(self) -> FloatArray:
@@ -49,6 +53,12 @@ class Variation:
 
     def times(self, variance: float) -> "Variation":
         return replace(self, shared=self.shared * variance, own=self.own * variance)
+
+    def split(self, between: FloatArray, within: FloatArray) -> "Variation":
+        """The correlations of outcomes with these variances between and within clusters, each clusters × periods."""
+        shared = np.sqrt(between / (between + within) / diagonal(self.shared))
+        own = np.sqrt(within / (between + within) / diagonal(self.own))
+        return replace(self, shared=self.shared * outer(shared, shared), own=self.own * outer(own, own))
 
     def as_correlations(self, scale: Scale) -> "Variation":
         total, eye = self.total, np.eye(self.own.shape[-1])
@@ -69,10 +79,14 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
         raise StepwedgeError(f"sd= would be ignored: with family={family.name!r} the mean sets the variance.")
     if given.variances is None:
         sd = _sd(given) if gaussian else 1.0
-        spread = sd**2 if gaussian else float(variance_function(family, given, np.array(typical)))
-        inputs = _correlations(given, typical**2 / spread)
+        inputs, cv = _correlations(given), None
+        if given.cv is not None and family.name in COUNTS:
+            inputs["icc"], cv = _ANY_ICC, between("cv", given.cv, 0, MAX_CV)
+        elif given.cv is not None:
+            variance = sd**2 if gaussian else float(family.variance(np.array(typical)))
+            inputs["icc"] = _icc_of_cv(given.cv, typical, variance)
         random = _random_terms(layout, given, _implied_components(inputs))
-        return _matrices(layout, random, _shares(random, inputs, given), residual=True).times(sd**2)
+        return replace(_matrices(layout, random, _shares(random, inputs, given), residual=True).times(sd**2), cv=cv)
     if not isinstance(given.variances, Mapping):
         raise StepwedgeError("variances= takes a fit, or a dict such as {'cluster': 0.1, 'residual': 0.9}.")
     if clash := given.given(*CORRELATIONS, *["sd"] * (not observed)):
@@ -87,7 +101,7 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
 
 
 def variance_function(family: Family, given: Assumptions, mean: FloatArray) -> FloatArray:
-    """The variance of a binary or count outcome."""
+    """The variance of a binary or count outcome, leaving out any that cv= adds."""
     inflation = given.source.inflation if given.source else 1.0
     if family.name == "negative_binomial":
         return inflation * family.variance(mean, given.dispersion)
@@ -103,23 +117,25 @@ def _sd(given: Assumptions) -> float:
     return between("sd", given.sd, 1e-100, 1e100)
 
 
-def _correlations(given: Assumptions, mean_square: float) -> dict[str, float]:
-    """`mean_square` is the squared mean over the variance."""
-    inputs = {
+def _correlations(given: Assumptions) -> dict[str, float]:
+    if given.icc is not None and given.cv is not None:
+        raise StepwedgeError("Give icc= or cv=, not both: each says how much clusters vary.")
+    return {
         name: between(name, value, 0, 1, "[)" if name in ("icc", "iac") else "[]")
         for name, value in given.given(*_MEANINGS).items()
     }
-    if given.cv is None:
-        return inputs
-    if "icc" in inputs:
-        raise StepwedgeError("Give icc= or cv=, not both: each implies the other.")
-    if not mean_square:
+
+
+def _icc_of_cv(cv: Any, mean: float, variance: float) -> float:
+    """cv²μ² over the total variance, which a Gaussian or binary outcome has whatever cv is."""
+    if not mean:
         raise StepwedgeError("cv= is the clusters' standard deviation over the mean. Pass that mean as baseline=.")
-    if (icc := between("cv", given.cv, 0, 1e100) ** 2 * mean_square) >= 1:
+    if (icc := between("cv", cv, 0, 1e100) ** 2 * (mean**2 / variance)) >= 1:
         raise StepwedgeError(
-            f"cv={given.cv!r} makes the clusters vary more than the outcome does: an icc of {icc:.3g}."
+            f"cv={float(cv):g} makes the clusters vary more than the outcome does: an icc of {icc:.3g}. "
+            f"It must be below {np.sqrt(variance) / abs(mean):.3g}."
         )
-    return {"icc": icc, **inputs}
+    return icc
 
 
 def _implied_components(inputs: Collection[str]) -> list[str]:

@@ -44,6 +44,13 @@ def sizes(plan: Plan) -> str:
     unequal = f" on average ({figure(cells.min())} to {figure(cells.max())})" * bool(np.ptp(cells))
     unobserved = plan.scenario.sizes.size - len(cells)
     gaps = f", with {counted(unobserved, 'cluster-period')} unobserved" * bool(unobserved)
+    if plan.scenario.variation.cv is not None:
+        events = (plan.scenario.sizes * plan.scenario.baseline).sum() / len(cells)
+        units = "1 person or unit" if plan.n == 1 else f"{figure(plan.n)} people or units"
+        return (
+            f"{units} of person-time per cluster-period{unequal}, for a mean count of {figure(events)} per "
+            f"cluster-period under control{gaps}"
+        )
     people = "1 person" if plan.n == 1 else f"{figure(plan.n)} people"
     return f"{people} per cluster-period{unequal}, {counted(cells.sum(), 'measurement')} in all{gaps}"
 
@@ -68,6 +75,8 @@ def model(scenario: Scenario) -> str:
 def estimator(scenario: Scenario, name: str) -> str:
     if name == "within_cluster":
         return "the within-cluster estimator"
+    if scenario.variation.cv is not None:
+        return "generalised estimating equations with the assumed covariance"
     gee = scenario.family.name != "gaussian" or scenario.family.link != "identity"
     return "generalised estimating equations" if gee else "generalised least squares"
 
@@ -90,6 +99,8 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
         parts.append(f"control {means}")
     stated = given.given("sd", *CORRELATIONS, "dispersion")
     parts.append(_named({LABELS[name]: value for name, value in stated.items() if name not in listed}))
+    if scenario.variation.cv is not None:
+        parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
     if given.source and given.source.observed:
         iccs = {name: value for name, value in (given.source.iccs or {}).items() if not np.isnan(value)}
         parts.append(f"observed-scale correlations {_named(iccs)}" * bool(iccs))
