@@ -1,5 +1,6 @@
 """Randomise clusters to a design's sequences."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,29 @@ import pandas as pd
 
 from stepwedge._arrays import IntArray, ranks_within
 from stepwedge.errors import StepwedgeError, whole_number
+from stepwedge.planning.labels import ABSENT, Axis, find, flat, is_default, is_row_numbers, places, warn_of_order
+from stepwedge.planning.messages import plain
 from stepwedge.planning.patterns import Pattern
 from stepwedge.trial.columns import read_labels
 from stepwedge.trial.reading import as_list
 
 
 def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.DataFrame:
-    count, rng = len(pattern.observed), np.random.default_rng(whole_number("seed", seed, 0))
-    if isinstance(clusters, set | frozenset):
-        raise StepwedgeError("clusters= needs an order, or the seed would not reproduce the draw. Pass a list.")
-    names = list(range(1, count + 1)) if clusters is None else as_list(clusters)
+    count, rng = len(pattern.observed), np.random.default_rng(whole_number("seed", plain(seed), 0))
+    for argument, value in (("clusters", clusters), ("strata", strata)):
+        if isinstance(value, set | frozenset):
+            raise StepwedgeError(f"{argument}= needs an order, or the seed would not reproduce the draw. Pass a list.")
+        if isinstance(value, pd.DataFrame):
+            raise StepwedgeError(f"{argument}= takes one value for each cluster. Pass one column of the table.")
+    if isinstance(strata, Mapping):
+        strata = pd.Series(list(strata.values()), pd.Index(list(strata), name="cluster", tupleize_cols=False), object)
+    axis = _default(pattern, strata) if clusters is None else Axis("cluster", tuple(as_list(plain(clusters))), True)
+    names = list(axis.names(count))
     if len(set(_codes("clusters", names, count))) < count:
         raise StepwedgeError("clusters= has the same name twice. Give each cluster its own.")
     table, groups = pd.DataFrame({"cluster": names}), np.zeros(count, int)
     if strata is not None:
-        labels = [strata.get(name) for name in names] if isinstance(strata, dict) else as_list(strata)
+        labels = _in_order(strata, clusters, axis, count)
         groups = _codes("strata", labels, count)
         table["stratum"] = labels
     rows = np.empty(count, int)
@@ -33,9 +42,38 @@ def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.Data
     return table
 
 
+def _default(pattern: Pattern, strata: Any) -> Axis:
+    """The design's clusters or, if it has only numbered them, those that `strata` names."""
+    count = len(pattern.observed)
+    if pattern.clusters.named or not isinstance(strata, pd.Series) or len(strata) != count:
+        return pattern.clusters
+    index = flat(strata.index)
+    if is_row_numbers(index) or (find(index, range(1, count + 1)) != ABSENT).all():
+        return pattern.clusters
+    return axis if (axis := Axis.of("cluster", index)).named else pattern.clusters
+
+
+def _in_order(strata: Any, clusters: Any, axis: Axis, count: int) -> list[Any]:
+    """Each cluster's stratum. Labelled strata may cover other clusters too."""
+    if not isinstance(strata, pd.Series):
+        warn_of_order("strata=", axis)
+        return as_list(plain(strata))
+    if isinstance(clusters, pd.Series) and clusters.index.equals(strata.index):  # two columns of one table
+        return strata.tolist()
+    if len(strata) > count and not is_default(strata.index):
+        strata = strata[find(flat(strata.index), axis.names(count)) != ABSENT]
+    elif isinstance(clusters, pd.Series) and set(clusters.index) == set(strata.index) != set(clusters):  # sorted apart
+        axis = Axis("row", tuple(clusters.index), True)
+    return strata.iloc[places("strata=", strata.index, axis, np.ones(count, bool))].tolist()
+
+
 def _codes(argument: str, labels: list[Any], count: int) -> IntArray:
     if len(labels) != count:
-        raise StepwedgeError(f"{argument}= has {len(labels)} values, and the design has {count} clusters.")
+        raise StepwedgeError(
+            f"{argument}= has {len(labels)} values, and the design has {count} clusters. Give one for each."
+        )
+    if not all(isinstance(label, Hashable) for label in labels):
+        raise StepwedgeError(f"{argument}= holds lists. Give each cluster one name or number.")
     codes = read_labels(pd.Series(labels), argument).used().codes
     if codes.min() < 0:
         raise StepwedgeError(f"{argument}= has no value for cluster number {codes.argmin() + 1}. Fill it in.")

@@ -14,6 +14,7 @@ from stepwedge.errors import StepwedgeError, collected_warnings, listing, sugges
 from stepwedge.formula.syntax import without_bars
 from stepwedge.inference.options import resolve_inference
 from stepwedge.planning.layout import Layout
+from stepwedge.planning.messages import failure
 from stepwedge.planning.scenario import Scenario
 from stepwedge.results.fit import Fit
 
@@ -38,7 +39,7 @@ class Analysis:
             try:
                 table = self.table(data, fits)
             except Exception as error:  # counted and reported, so that one trial cannot end a long run
-                return _failed(str(error) if isinstance(error, StepwedgeError) else repr(error))
+                return _failed(str(error) if isinstance(error, StepwedgeError) else f"The analysis {failure(error)}")
         if NOT_CONVERGED in said:
             return _failed(NOT_CONVERGED)
         if not isinstance(table, pd.DataFrame) or not set(STATISTICS) & set(table.columns):
@@ -77,7 +78,7 @@ def read_analyses(analyses: Any, scenario: Scenario, level: float) -> list[Analy
             try:
                 found.append(_from_arguments(str(name), dict(each), scenario, level))
             except StepwedgeError as error:
-                raise StepwedgeError(f"In the analysis {name!r}: {error}") from None
+                raise StepwedgeError(f"In the analysis {str(name)!r}: {error}") from None
     return found
 
 

@@ -10,11 +10,10 @@ import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.icc import Scale
-from stepwedge.errors import StepwedgeError, is_number, listing, suggestion
-from stepwedge.planning.patterns import Pattern
+from stepwedge.errors import StepwedgeError, is_number, suggestion
+from stepwedge.planning.messages import plain, shown
 
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
-MAX_SIZE = 10**9
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
@@ -54,7 +53,15 @@ class Assumptions:
     def of(cls, function: str, given: Mapping[str, Any]) -> "Assumptions":
         if unknown := [name for name in given if name not in NAMES]:
             raise StepwedgeError(f"sw.{function} has no argument {unknown[0]}=.{suggestion(unknown[0], NAMES)}")
-        return cls(**given)
+        return cls(**{name: plain(value) for name, value in given.items()})
+
+    def for_interventions(self, names: tuple[str, ...]) -> "Assumptions":
+        """A Series of effects that is labelled by intervention is a dict, and not a list of cases."""
+        if isinstance(self.effect, pd.Series) and self.effect.index.isin(names).any():
+            if self.effect.index.has_duplicates:
+                raise StepwedgeError("effect= has a label more than once. Give each intervention one effect.")
+            return replace(self, effect=self.effect.to_dict())
+        return self
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -79,37 +86,24 @@ NAMES = [each.name for each in fields(Assumptions) if each.name != "source"]
 def between(argument: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
     """The value, if it is a number in this range, which includes an end that has a square bracket."""
     if not is_number(value) or not low <= value <= high or value in [low] * ("(" in ends) + [high] * (")" in ends):
-        upper = f" and {'below' if ')' in ends else 'at most'} {high:g}" * (high < np.inf)
+        upper = f" and {'below' if ')' in ends else 'at most'} {high:g}" if high < np.inf else ""
         lower = f"{'above' if '(' in ends else 'at least'} {low:g}"
-        raise StepwedgeError(f"{argument}={value!r} must be a number {lower}{upper}.")
+        if is_number(value):
+            raise StepwedgeError(f"{argument}={shown(value)} must be a number {lower}{upper}.")
+        raise StepwedgeError(f"{argument}= takes a number {lower}{upper}, not {shown(value)}.")
     return float(value)
 
 
 def as_array(argument: str, value: Any, takes: str) -> FloatArray:
+    """Numbers, with NaN where missing. Text, booleans and dates are refused, though numpy would convert them."""
     try:
-        if np.asarray(value).dtype.kind not in "bUS":
-            return np.asarray(value, float)
+        values = np.asarray(value)
+        if values.dtype == object:
+            values = np.array(np.where(pd.isna(values), np.nan, values).tolist())
+        if values.dtype.kind in "iufO":
+            return values.astype(float)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise StepwedgeError(f"{argument}= takes {takes}, not {str(value)[:60]!r}.")
-
-
-def read_sizes(n: Any, pattern: Pattern) -> FloatArray:
-    """People in each cluster and period, with 0 where unobserved."""
-    clusters, periods = shape = pattern.observed.shape
-    takes = (
-        f"people per cluster-period: a number, one for each of {clusters} clusters, or a {clusters} × {periods} matrix"
-    )
-    if n is None:
-        raise StepwedgeError(f"Pass n=..., the {takes}.")
-    if callable(n):
-        raise StepwedgeError("n= as a function draws random sizes, for sw.simulate and sw.evaluate. Give the sizes.")
-    sizes = as_array("n", n, takes)
-    if sizes.shape not in ((), (clusters,), shape):
-        raise StepwedgeError(f"n= has the shape {sizes.shape}, and takes {takes}.")
-    sizes = np.where(pattern.observed, sizes[:, None] if sizes.ndim == 1 else sizes, 0.0)
-    if len(odd := sizes[~((sizes >= 0) & (sizes <= MAX_SIZE))]):
-        raise StepwedgeError(f"n= has {odd[0]:g}. A size is from 1 to {MAX_SIZE:,}, or 0 for an unobserved cell.")
-    if (empty := ~sizes.any(axis=1)).any():
-        raise StepwedgeError(f"n= leaves nobody in cluster {listing(np.flatnonzero(empty) + 1)}. Give it some people.")
-    return sizes
+    if isinstance(value, _LISTS | pd.DataFrame):
+        raise StepwedgeError(f"{argument}= takes {takes}. It must hold only numbers, in rows of one length.")
+    raise StepwedgeError(f"{argument}= takes {takes}, not {shown(value)}.")

@@ -66,7 +66,7 @@ class Margins:
         if (beyond := wanted > series.sum(axis=0)).any():
             raise StepwedgeError(
                 f"Outcomes with these means cannot be simulated with a correlation of {wanted[beyond].max():.3g}. "
-                "Lower icc=, iac= or decay=, or the effect."
+                "Assume lower correlations, or means that are closer together."
             )
         found = np.zeros(len(wanted))
         for step in 0.5 ** np.arange(1, 36):

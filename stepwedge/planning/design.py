@@ -23,9 +23,10 @@ class Design(Printable):
 
     Parameters
     ----------
-    matrix : array or dict of arrays
+    matrix : array, DataFrame or dict of those
         Clusters × periods: 0 for control, 1 for the intervention and NaN where nobody is measured. A dict gives a
-        matrix for each of several interventions. Exposure is counted from a cluster's first 1.
+        matrix for each of several interventions. Exposure is counted from a cluster's first 1. A DataFrame's index
+        names the clusters and its columns the periods, and several are matched by those names.
 
     Examples
     --------
@@ -204,6 +205,16 @@ class Design(Printable):
         return self._pattern.observed.shape[1]
 
     @property
+    def clusters(self) -> tuple[Any, ...]:
+        """The clusters' names, in the order of `matrix`'s rows: those of the data or DataFrame, or else 1, 2, 3, ..."""
+        return self._pattern.clusters.names(self.n_clusters)
+
+    @property
+    def periods(self) -> tuple[Any, ...]:
+        """The periods' names, likewise, with None for a period of which the data had no rows."""
+        return self._pattern.periods.names(self.n_periods)
+
+    @property
     def interventions(self) -> tuple[str, ...]:
         """The interventions' names."""
         return self._pattern.names
@@ -226,9 +237,10 @@ class Design(Printable):
         Parameters
         ----------
         clusters : list, optional
-            Their names. The default is 1, 2, 3, ...
-        strata : list or dict, optional
-            Each cluster's stratum. Every stratum is spread over the sequences in proportion to their sizes.
+            Their names. The default is the design's own, or else the labels of `strata`, or else 1, 2, 3, ...
+        strata : list, Series or dict, optional
+            Each cluster's stratum, matched by name where it has labels. Every stratum is spread over the sequences in
+            proportion to their sizes.
         seed : int
             Keep it, with the order of `clusters`, so that the draw can be audited.
 

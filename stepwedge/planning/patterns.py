@@ -1,17 +1,22 @@
 """Which clusters have which interventions when, from sequences, from matrices or from data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
-from stepwedge.errors import StepwedgeError, listing, warn, whole_number
+from stepwedge.errors import StepwedgeError, is_number, listing, warn, whole_number
+from stepwedge.planning.frames import CLUSTERS, PERIODS, aligned, dated_step, in_time_order, numbers_of
+from stepwedge.planning.labels import Axis, places
+from stepwedge.planning.messages import plain, shown
 from stepwedge.trial.reading import as_list, find_roles, read_trial
 from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import as_frame, fold
+from stepwedge.trial.trial import Trial
 
 MAX_CLUSTERS = 10_000
 RESERVED = ("cluster", "period", "individual", "y")
@@ -24,14 +29,22 @@ class Pattern:
     names: tuple[str, ...]
     treated: BoolArray
     observed: BoolArray
+    # Stored designs may lack these two, and then read the defaults from the class.
+    clusters: Axis = CLUSTERS
+    periods: Axis = PERIODS
 
     def __post_init__(self) -> None:
         check_size(*self.observed.shape)
         if (empty := ~self.observed.any(axis=1)).any():
-            raise StepwedgeError(f"Cluster {listing(np.flatnonzero(empty) + 1)} is never observed. Leave it out.")
+            raise StepwedgeError(f"Cluster {self.clusters.listing(empty)} is never observed. Leave it out.")
 
     def take(self, clusters: IntArray) -> "Pattern":
-        return Pattern(self.names, self.treated[:, clusters], self.observed[clusters])
+        """New clusters, with no names, that have these ones' sequences."""
+        return Pattern(self.names, self.treated[:, clusters], self.observed[clusters], periods=self.periods)
+
+    @property
+    def observed_periods(self) -> BoolArray:
+        return self.observed.sum(axis=0) > 0
 
     @cached_property
     def sequences(self) -> IntArray:
@@ -55,7 +68,7 @@ def check_size(clusters: int, periods: int) -> None:
 def read_names(interventions: Any) -> tuple[str, ...]:
     names = as_list(interventions)
     if not names or not all(isinstance(name, str) and name.strip() and "`" not in name for name in names):
-        raise StepwedgeError(f"Interventions are named by text, such as ('a', 'b'), not {interventions!r}.")
+        raise StepwedgeError("Interventions are named by text that is not blank and has no `, such as ('a', 'b').")
     if len({*map(fold, names), *RESERVED}) < len(names) + len(RESERVED):
         raise StepwedgeError(f"The interventions {listing(names)} need distinct names, other than {listing(RESERVED)}.")
     return tuple(names)
@@ -63,11 +76,17 @@ def read_names(interventions: Any) -> tuple[str, ...]:
 
 def read_counts(clusters: Any, length: int | None = None) -> list[int]:
     """Clusters in each sequence."""
-    counts = list(clusters) if isinstance(clusters, Iterable) and not isinstance(clusters, str | Mapping) else []
+    clusters = plain(clusters)
+    counts = [] if isinstance(clusters, str | Mapping | pd.DataFrame) or not np.iterable(clusters) else list(clusters)
     if not counts or len(counts) != (length or len(counts)):
         example = [6] * (length or 4)
-        raise StepwedgeError(f"Give the number of clusters in each sequence, such as {example}, not {clusters!r}.")
-    return [whole_number("clusters", count, 0) for count in counts]
+        raise StepwedgeError(f"Give the number of clusters in each sequence, such as {example}.")
+    if odd := [count for count in counts if not is_number(count)]:
+        raise StepwedgeError(f"The number of clusters in a sequence must be a whole number, not {shown(odd[0])}.")
+    if isinstance(clusters, pd.Series) and not clusters.index.is_monotonic_increasing:
+        order = places("clusters=", clusters.index, Axis("sequence"), np.ones(len(counts), bool))
+        counts = [counts[place] for place in order]
+    return [whole_number("clusters", plain(count), 0) for count in counts]
 
 
 def from_spans(
@@ -90,8 +109,9 @@ def _carried_forward(treated: BoolArray, observed: BoolArray) -> BoolArray:
 def from_matrices(given: Any) -> Pattern:
     named = given if isinstance(given, Mapping) else {"treatment": given}
     names = read_names(list(named))
+    matrices, clusters, periods = aligned(named)
     try:
-        values = np.array([np.asarray(matrix, float) for matrix in named.values()])
+        values = np.array([numbers_of(matrix) for matrix in matrices])
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 3:
@@ -99,6 +119,9 @@ def from_matrices(given: Any) -> Pattern:
             "A design is a matrix of clusters × periods with rows of one length, or a dict of such matrices of one "
             "shape. For clusters per sequence use Design.stepped([6, 6, 6, 6]), and for data Design.from_data(data)."
         )
+    check_size(*values.shape[1:])
+    order, periods = in_time_order(periods, values.shape[2])
+    values = values[:, :, order]
     missing = np.isnan(values)
     if len(odd := values[~(missing | (values == 0) | (values == 1))]):
         raise StepwedgeError(
@@ -107,7 +130,7 @@ def from_matrices(given: Any) -> Pattern:
         )
     if (missing != missing[0]).any():
         raise StepwedgeError(f"The matrices of {listing(names)} must have NaN in the same cells.")
-    return Pattern(names, _carried_forward(values == 1, ~missing[0]), ~missing[0])
+    return Pattern(names, _carried_forward(values == 1, ~missing[0]), ~missing[0], clusters, periods)
 
 
 def from_data(data: Any, cluster: str, period: str, treatment: Any, **labels: Any) -> Pattern:
@@ -127,4 +150,15 @@ def from_data(data: Any, cluster: str, period: str, treatment: Any, **labels: An
     treated = _carried_forward(treated, observed)
     for own, rollout in zip(treated, rollouts):
         own |= (np.arange(own.shape[1]) >= rollout.declared[:, None]) & (own.cumsum(axis=1) == 0)
-    return Pattern(read_names(trial.roles.treatments), treated, observed)
+    return Pattern(read_names(trial.roles.treatments), treated, observed, *_axes(trial))
+
+
+def _axes(trial: Trial) -> tuple[Axis, Axis]:
+    calendar, names = trial.calendar, trial.clusters
+    unsorted = all(isinstance(name, str) for name in names) and list(names) != sorted(names)
+    labels = dict(zip(calendar.elapsed.tolist(), calendar.labels))
+    periods = tuple(map(labels.get, range(calendar.elapsed[-1] + 1)))
+    return (
+        Axis("cluster", names, True, trial.roles.cluster, unsorted),
+        Axis("period", periods, True, trial.roles.period, step=dated_step(calendar)),
+    )

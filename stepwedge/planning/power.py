@@ -53,8 +53,9 @@ def power(
     effect : float, function or dict
         On the link's scale. A number is the true value of what `Fit.effect` estimates. A function gives the effect
         at each exposure time, from 1. A dict has one or the other for each intervention.
-    n : float or array
-        People per cluster-period: a number, one for each cluster, or clusters × periods.
+    n : float, array, Series, DataFrame or dict
+        People per cluster-period: a number, one for each cluster, or clusters × periods. Labels are matched to
+        `Design.clusters` and `Design.periods`, and values without labels are in their order.
     model : str, optional
         As for `fit`. Without it, and without random terms in the formula, the inputs or the fit imply it.
     variances : dict or Fit, optional
@@ -69,8 +70,8 @@ def power(
         The cluster autocorrelation, the individual autocorrelation, and the share of correlation kept each period.
     churn : float, optional
         The share of a cohort that any two periods do not have in common. The default is a closed cohort.
-    baseline : float or list, optional
-        The mean under control, or one for each period.
+    baseline : float, list, Series or dict, optional
+        The mean under control, or one for each period, matched as `n` is.
     family, link : str, optional
         As for `fit`. Binary and count outcomes get GEE's variance, so the effect is population-averaged.
     dispersion : float, optional
@@ -98,8 +99,8 @@ def power(
             term  std_error  power
     0  treatment        0.1  0.703
     """
-    given = Assumptions(**{name: value for name, value in locals().items() if name in NAMES})
-    test = Test.of(alpha, df)
+    given = Assumptions.of("power", {name: value for name, value in locals().items() if name in NAMES})
+    given, test = given.for_interventions(pattern_of(design).names), Test.of(alpha, df)
     cases, estimate = prepare(design, formula, given, estimator)
     return Power._of([Plan(case, estimate, test) for case in cases], given.listed, estimator)
 

@@ -11,6 +11,7 @@ from stepwedge._arrays import FloatArray, outer
 from stepwedge.errors import StepwedgeError, is_number, one_of, proportion
 from stepwedge.formula.estimands import effect_contrasts
 from stepwedge.inference.wald import t_quantile
+from stepwedge.planning.messages import plain
 from stepwedge.planning.scenario import Scenario
 from stepwedge.planning.variation import diagonal
 
@@ -24,15 +25,18 @@ class Test:
 
     @classmethod
     def of(cls, alpha: Any, df: Any) -> "Test":
+        alpha, df = plain(alpha), plain(df)
         if not is_number(df):
             one_of("df", df, ("normal", "clusters"))
         elif not df >= 1:
-            raise StepwedgeError(f"df={df!r} must be 1 or more.")
+            raise StepwedgeError(f"df={float(df):g} must be 1 or more.")
         return cls(proportion("alpha", alpha), df)
 
     def freedom(self, clusters: int) -> float:
         if self.df == "clusters" and clusters < 3:
-            raise StepwedgeError("df='clusters' is the number of clusters less 2, so it needs at least 3.")
+            raise StepwedgeError(
+                "df='clusters' is the number of clusters less 2, so it needs at least 3. Use 'normal'."
+            )
         return {"normal": np.inf, "clusters": clusters - 2.0}[self.df] if isinstance(self.df, str) else self.df
 
     def power(self, ratio: FloatArray, clusters: int) -> FloatArray:
@@ -53,7 +57,7 @@ def covariance_of_means(scenario: Scenario) -> FloatArray:
     if variation.conditional:
         raise StepwedgeError(
             f"With family={scenario.family.name!r}, variances= describes a conditional model, whose power comes from "
-            "sw.evaluate. To calculate it, pass icc= on the observed scale, or a fit."
+            "sw.evaluate. To calculate it, replace variances= with icc= on the observed scale, or with a fit."
         )
     if scenario.family.name == "binomial":
         _check_bounds(scenario)
@@ -80,7 +84,7 @@ def _check_bounds(scenario: Scenario) -> None:
         raise StepwedgeError(
             f"Binary outcomes with means {scenario.mean[cluster, early]:.3g} and {scenario.mean[cluster, late]:.3g} "
             f"can have a correlation of {bound[worst]:.3g} at most, and these inputs need {correlation[worst]:.3g}. "
-            "Lower icc=, iac= or decay=, or the effect."
+            "Assume lower correlations, or means that are closer together."
         )
 
 
@@ -111,7 +115,7 @@ def least_squares(first: Scenario) -> Estimator:
         if np.linalg.eigvalsh(covariance / outer(spread, spread))[:, 0].min() < 1e-14:
             raise StepwedgeError(
                 "These correlations are impossible, or leave a cluster's means no variance of their own. "
-                "Lower decay= or iac=, or raise the residual variance."
+                "Assume lower correlations, or fewer people."
             )
         weighted = np.linalg.solve(covariance, x).reshape(-1, x.shape[-1])
         weights = np.linalg.solve(weighted.T @ x.reshape(weighted.shape), contrasts.T).T
@@ -137,7 +141,9 @@ def within_cluster(first: Scenario) -> Estimator:
     treated, control = (layout.pattern.observed & (layout.pattern.treated[0] == state) for state in (True, False))
     both = (treated.any(axis=1) & control.any(axis=1))[:, None]
     if both.sum() < 2:
-        raise StepwedgeError("estimator='within_cluster' needs at least two clusters with both conditions.")
+        raise StepwedgeError(
+            "estimator='within_cluster' needs at least two clusters with both conditions. Leave estimator= out."
+        )
     after, before = (both * cells / np.maximum(cells.sum(axis=1, keepdims=True), 1) for cells in (treated, control))
     share = ((after - before) * layout.grid(layout.columns[:, column][:, 0])).sum()
     if not share:

@@ -83,8 +83,8 @@ class Power(Printable):
         """`term`, `effect`, `n` (its mean), `n_clusters`, `std_error`, `power`, `design_effect` and any listed input.
 
         The design effect is the variance over that of a two-arm trial with as many measurements, all independent
-        (for counts with `cv`, one with no variation between clusters). The within-cluster estimator adds `efficiency`, its
-        variance over that of generalised least squares, and `bias`, which any other biased analysis has too.
+        (for counts with `cv`, one with no variation between clusters). The within-cluster estimator adds `efficiency`,
+        its variance over that of generalised least squares, and `bias`, which any other biased analysis has too.
 
         Examples
         --------

@@ -8,7 +8,7 @@ import numpy as np
 
 from stepwedge._arrays import ranks_within
 from stepwedge.errors import StepwedgeError, one_of, proportion
-from stepwedge.planning.assumptions import MAX_SIZE, Assumptions
+from stepwedge.planning.assumptions import Assumptions
 from stepwedge.planning.design import Design
 from stepwedge.planning.layout import Layout
 from stepwedge.planning.patterns import MAX_CLUSTERS, kinds
@@ -16,7 +16,8 @@ from stepwedge.planning.plan import Plan
 from stepwedge.planning.power import prepare
 from stepwedge.planning.precision import ESTIMATORS, Test
 from stepwedge.planning.result import Power
-from stepwedge.planning.scenario import Scenario
+from stepwedge.planning.scenario import Scenario, pattern_of
+from stepwedge.planning.sizes import MAX_SIZE
 
 _LEVELLED = 1e-5  # a relative change in variance that moves power by far less than the 0.1% shown
 
@@ -64,7 +65,7 @@ def sample_size(
     """
     given, test, target = Assumptions.of("sample_size", assumptions), Test.of(alpha, df), proportion("power", power)
     if target <= test.alpha:
-        raise StepwedgeError(f"power={power!r} must be above alpha={alpha!r}, which is the power with no effect.")
+        raise StepwedgeError(f"power={target:g} must be above alpha={test.alpha:g}, which is the power with no effect.")
     if one_of("solve", solve, ("n", "clusters", "effect")) != "effect" and direction is not None:
         raise StepwedgeError("direction= is for solve='effect'. Otherwise the sign of effect= gives it.")
     if solve != "clusters":
@@ -73,6 +74,7 @@ def sample_size(
         falling = direction is not None and one_of("direction", direction, ("increase", "decrease")) == "decrease"
         start: dict[str, Any] = {solve: -1 if falling else 1}
         given = replace(given, **start)
+    given = given.for_interventions(pattern_of(design).names)
     cases, estimate = prepare(design, formula, given, estimator)
     solver = {"n": _people, "effect": _effect, "clusters": lambda plan, target: _clusters(plan, target, estimator)}
     plans = [solver[solve](Plan(case, estimate, test), target) for case in cases]

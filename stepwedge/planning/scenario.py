@@ -11,12 +11,16 @@ from stepwedge._arrays import FloatArray
 from stepwedge.engines.families import Family
 from stepwedge.engines.method import resolve_family
 from stepwedge.errors import StepwedgeError
-from stepwedge.planning.assumptions import Assumptions, as_array, between, read_sizes
+from stepwedge.formula.expressions import as_typed
+from stepwedge.planning.assumptions import Assumptions, between
+from stepwedge.planning.baseline import by_period, read_baseline
 from stepwedge.planning.borrowing import borrow
 from stepwedge.planning.design import Design
 from stepwedge.planning.layout import Layout
+from stepwedge.planning.messages import shown
 from stepwedge.planning.patterns import Pattern
 from stepwedge.planning.rates import split_variance
+from stepwedge.planning.sizes import read_sizes
 from stepwedge.planning.truth import Truth, read_truths
 from stepwedge.planning.variation import Variation, read_variation, variance_function
 from stepwedge.results.fit import Fit
@@ -37,7 +41,7 @@ class Scenario:
     def of(cls, layout: Layout, given: Assumptions, sizes: FloatArray) -> "Scenario":
         family = resolve_family(given.family, given.link, layout.formula)
         _check_dispersion(given, family)
-        baseline = _read_baseline(given.baseline, family, sizes.shape[1])
+        baseline = read_baseline(given.baseline, family, sizes.shape[1])
         variation = read_variation(layout, given, family, float(baseline.mean()))
         if given.churn is not None and not variation.is_cohort:
             raise StepwedgeError(
@@ -87,14 +91,14 @@ class Scenario:
         if self.given.exposure is not None and not any(effect.by_exposure for effect in self.layout.effects):
             raise StepwedgeError(
                 "exposure= would be ignored, as the formula's effect does not depend on exposure time. "
-                f"Use time_on_treatment({self.layout.effects[0].name}) in the formula."
+                f"Use time_on_treatment({as_typed(self.layout.effects[0].name)}) in the formula."
             )
 
 
 def pattern_of(design: Any) -> Pattern:
     if not isinstance(design, Design):
         raise StepwedgeError(
-            f"The first argument is a Design, such as sw.Design.stepped([6, 6, 6, 6]), not {type(design).__name__}."
+            f"The first argument is a Design, such as sw.Design.stepped([6, 6, 6, 6]), not {shown(design)}."
         )
     return design._pattern
 
@@ -103,6 +107,7 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions) -> Iterator[Sc
     """One for each combination of the arguments that are lists."""
     sizes = read_sizes(given.n, pattern)
     layout = Layout.of(replace(pattern, observed=sizes > 0), formula)
+    given = replace(given, baseline=by_period(given.baseline, layout.pattern))
     given = borrow(given, layout) if isinstance(given.variances, Fit) else given
     return (Scenario.of(layout, each, sizes) for each in given.each())
 
@@ -116,19 +121,3 @@ def _check_dispersion(given: Assumptions, family: Family) -> None:
         if family.name != "poisson":
             raise StepwedgeError(f"dispersion= is for counts, and family={family.name!r} would ignore it.")
         between("dispersion", given.dispersion, 1, 1e6)
-
-
-def _read_baseline(baseline: Any, family: Family, periods: int) -> FloatArray:
-    takes = f"the mean under control: a number, or one for each of {periods} periods"
-    if baseline is None and family != Family("gaussian", "identity"):
-        raise StepwedgeError(f"With family={family.name!r} and link={family.link!r}, pass baseline=..., {takes}.")
-    means = as_array("baseline", 0.0 if baseline is None else baseline, takes)
-    if means.shape not in ((), (periods,)):
-        raise StepwedgeError(f"baseline= has the shape {means.shape}, and takes {takes}.")
-    means = np.broadcast_to(means, periods).copy()
-    if len(odd := means[~family.allows(means) | ((means <= 0) & (family.link == "log")) | (np.abs(means) > 1e100)]):
-        raise StepwedgeError(
-            f"baseline= has {odd[0]:g}, which cannot be the mean with family={family.name!r} and link={family.link!r}. "
-            "Give it on the outcome's own scale."
-        )
-    return means

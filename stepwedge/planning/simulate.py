@@ -1,6 +1,7 @@
 """`simulate`: a trial drawn from a plan's assumptions."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +11,14 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, ranks_within, symmetric_power, times
 from stepwedge.engines.families import Family
 from stepwedge.errors import StepwedgeError, warn, whole_number
-from stepwedge.planning.assumptions import Assumptions, read_sizes
+from stepwedge.planning.assumptions import Assumptions
 from stepwedge.planning.copula import Margins
 from stepwedge.planning.design import Design
+from stepwedge.planning.messages import failure
 from stepwedge.planning.patterns import Pattern
 from stepwedge.planning.rates import log_normal
 from stepwedge.planning.scenario import Scenario, pattern_of, scenarios
+from stepwedge.planning.sizes import read_sizes
 from stepwedge.planning.variation import diagonal
 
 MAX_ROWS = 50_000_000
@@ -43,7 +46,8 @@ def simulate(
     -------
     DataFrame
         `cluster`, `period`, each intervention, `individual` for a cohort, and the formula's outcome. An unobserved
-        period that would hide when a cluster switched has one row, with the outcome missing.
+        period that would hide when a cluster switched has one row, with the outcome missing. Clusters and periods are
+        numbered from 1 in the design's order; but where that would give a cluster another's number, all keep their own.
 
     Examples
     --------
@@ -58,6 +62,7 @@ def simulate(
 
 
 def prepare_simulation(design: Design, formula: Any, given: Assumptions) -> tuple[Scenario, "Simulator"]:
+    given = given.for_interventions(pattern_of(design).names)
     if given.listed:
         raise StepwedgeError(f"A simulation takes one value of {given.listed[0]}=, not a list. Call it once for each.")
     scenario = next(scenarios(pattern_of(design), formula, replace(given, n=1) if callable(given.n) else given))
@@ -103,6 +108,7 @@ class Simulator:
     core: float | None  # the share of a cohort that stays
     outcome: Outcome
     response: tuple[str, ...]
+    numbers: IntArray  # of the clusters
 
     @classmethod
     def of(cls, scenario: Scenario, n: Any) -> "Simulator":
@@ -114,18 +120,14 @@ class Simulator:
         else:
             shared, own, outcome = _by_thresholds(scenario)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
-        return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern))
+        return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern), _numbers(pattern))
 
     def sizes(self, rng: np.random.Generator) -> IntArray:
-        try:
-            drawn = self.n(rng) if callable(self.n) else self.n
-        except Exception as error:  # the function is the user's own
-            raise StepwedgeError(f"The function in n= takes a numpy Generator, and failed: {error!r}") from None
-        sizes = read_sizes(drawn, self.pattern)
+        sizes = read_sizes(_drawn(self.n, rng), self.pattern) if callable(self.n) else self.n
         if len(odd := sizes[sizes % 1 != 0]):
-            raise StepwedgeError(f"n= has {odd[0]:g}, and a simulation needs whole numbers of people.")
+            raise StepwedgeError(f"n= has {odd[0]:g}, and a simulation needs whole numbers of people. Round it.")
         if sizes.sum() > MAX_ROWS:
-            raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}.")
+            raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}. Lower it.")
         return sizes.astype(np.int64)
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -167,7 +169,26 @@ class Simulator:
             cell = np.insert(cell, places, markers)
         cluster, period = np.divmod(cell, observed.shape[1])
         treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
-        return pd.DataFrame({"cluster": cluster + 1, "period": period + 1, **treated, **columns}, copy=False)
+        return pd.DataFrame({"cluster": self.numbers[cluster], "period": period + 1, **treated, **columns}, copy=False)
+
+
+def _drawn(function: Callable[[np.random.Generator], Any], rng: np.random.Generator) -> Any:
+    takes = "n= takes a function from a numpy Generator to sizes."
+    try:
+        sizes = function(rng)
+    except Exception as error:  # the function is the user's own
+        raise StepwedgeError(f"{takes} The function {failure(error)}") from None
+    if sizes is None or callable(sizes):
+        raise StepwedgeError(f"{takes} The function returned none.")
+    return sizes
+
+
+def _numbers(pattern: Pattern) -> IntArray:
+    """Each cluster's number in the data: its place in the design, unless that is another cluster's name."""
+    names, places = pattern.clusters.names(len(pattern.observed)), np.arange(len(pattern.observed)) + 1
+    if all(isinstance(name, int | float) for name in names) and np.isin(names, places).any():
+        return np.array(names)
+    return places
 
 
 def _root(matrices: FloatArray) -> FloatArray:

@@ -10,6 +10,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, is_number, listing
 from stepwedge.formula.estimands import Effect, effect_contrasts
 from stepwedge.planning.layout import Layout
+from stepwedge.planning.messages import failure, shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ def read_truths(layout: Layout, effect: Any, exposure: Any) -> dict[str, Truth]:
         if callable(value):
             truths[name] = _from_function(own, value, exposure)
         else:
-            truths[name] = _shape(layout, own, exposure).times(_number(value, f"effect= has {value!r}"))
+            truths[name] = _shape(layout, own, exposure).times(_number(value, f"effect= has {shown(value)}"))
     return truths
 
 
@@ -64,7 +65,8 @@ def _shape(layout: Layout, effect: Effect, exposure: Any) -> Truth:
     size = float(effect_contrasts([effect], exposure)[0] @ coefficients)
     if abs(size) < 1e-9:
         raise StepwedgeError(
-            f"By the formula, {effect.name!r} has no effect at exposure={exposure!r}. Use a later one."
+            f"By the formula, {effect.name!r} has no effect at exposure time {listing(effect.times(exposure))}. "
+            "Pass a later one as exposure=."
         )
 
     def at(time: int) -> float:
@@ -81,9 +83,11 @@ def _from_function(effect: Effect, function: Callable[[int], Any], exposure: Any
         try:
             value = function(time)
         except Exception as error:  # the function is the user's own
-            raise StepwedgeError(f"The function in effect= failed at exposure time {time}: {error!r}") from None
+            raise StepwedgeError(f"At exposure time {time}, the function in effect= {failure(error)}") from None
         value = value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
-        return _number(value + 0 if isinstance(value, bool) else value, f"effect= gives {value!r} at exposure {time}")
+        return _number(
+            value + 0 if isinstance(value, bool) else value, f"effect= gives {shown(value)} at exposure {time}"
+        )
 
     curve = np.zeros(max(effect.observed) + 1)
     curve[list(effect.observed)] = [at(time) for time in effect.observed]

@@ -91,12 +91,12 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
     """The variances or correlations and the baseline, less those that vary between rows."""
     given, baseline, parts = scenario.given, scenario.baseline, []
     if given.baseline is not None:
-        means = (
-            f"means {listing(map(figure, baseline), 30)} by period"
-            if np.ptp(baseline)
-            else f"mean {figure(baseline[0])}"
-        )
-        parts.append(f"control {means}")
+        observed = scenario.layout.pattern.observed_periods
+        if np.ptp(baseline[observed]):
+            periods = "period" if observed.all() else "observed period"
+            parts.append(f"control means {listing(map(figure, baseline[observed]), 30)} by {periods}")
+        else:
+            parts.append(f"control mean {figure(baseline[observed][0])}")
     stated = given.given("sd", *CORRELATIONS, "dispersion")
     parts.append(_named({LABELS[name]: value for name, value in stated.items() if name not in listed}))
     if scenario.variation.cv is not None:
