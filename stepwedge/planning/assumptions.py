@@ -18,6 +18,17 @@ _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
 @dataclass(frozen=True)
+class Caution:
+    """Something doubtful about a borrowed fit. A protocol states the fact, and a warning adds the mend."""
+
+    fact: str
+    mend: str
+
+    def __str__(self) -> str:
+        return f"{self.fact} {self.mend}"
+
+
+@dataclass(frozen=True)
 class Source:
     """What a fitted trial supplies that no argument could."""
 
@@ -25,6 +36,9 @@ class Source:
     observed: Scale | None = None  # from its variances to correlations, where the plan needs those
     inflation: float = 1.0  # of a count's variance
     iccs: Mapping[str, float] | None = None
+    covariates: tuple[str, ...] = ()  # that its variances are adjusted for
+    step: str = ""  # the length of its periods, where they are dated
+    cautions: tuple[Caution, ...] = ()
 
 
 @dataclass(frozen=True)

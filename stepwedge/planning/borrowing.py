@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from stepwedge.covariance.icc import with_residual
-from stepwedge.errors import StepwedgeError, warn
+from stepwedge.engines.families import Family
+from stepwedge.engines.method import resolve_family
+from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.formula.expressions import as_typed
 from stepwedge.inference.iccs import correlations_of, icc_estimates
-from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, Source
+from stepwedge.planning import cautions
+from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, Caution, Source
+from stepwedge.planning.baseline import read_baseline
+from stepwedge.planning.frames import dated_step
 from stepwedge.planning.layout import Layout
+from stepwedge.planning.rates import COUNTS
 from stepwedge.results.fit import Fit
 
 
@@ -23,55 +29,110 @@ def borrow(given: Assumptions, layout: Layout) -> Assumptions:
     if clash := given.given(*CORRELATIONS, *["sd"] * gaussian):
         raise StepwedgeError(
             f"variances= is a fit, which already settles {next(iter(clash))}=. Leave one out; to vary the fit's "
-            "figures, pass those of fit.icc() by hand."
+            "figures, pass those of fit.icc() in place of variances=."
         )
-    if not solution.record.converged:
-        warn("The fit in variances= did not converge, so do not rely on its variances.")
-    _check_rows(fit)
-    planned = given.family or ("binomial" if len(layout.formula.response) == 2 else None)
-    planned = planned or (family.name if given.sd is None else "gaussian")
+    _check_terms(fit)
+    planned = _planned_family(given, layout, family.name)
     names, iccs = _new_names(fit, layout), icc_estimates(solution)
     changes: dict[str, Any] = {"family": planned}
-    source = Source(iccs=iccs)
+    source, found = _described(fit, iccs), list(cautions.cautions(fit, layout, iccs))
     if fit._method.is_gee:
-        changes |= {"variances": None, **_working_correlations(fit, iccs)}
-        changes |= {"sd": float(np.sqrt(solution.scale))} if gaussian and planned == "gaussian" else {}
+        arguments, clipped = _working_correlations(iccs)
+        changes |= {"variances": None, **arguments}
+        found += clipped
+        if gaussian and planned == "gaussian":
+            changes["sd"] = float(np.sqrt(solution.scale))
     else:
-        changes["variances"] = {_renamed(key, names): value for key, value in _components(fit).items()}
+        components = _components(fit)
+        changes["variances"] = {_renamed(key, names): value for key, value in components.items()}
+        paired = {old: names[old] for old in fit._model.trial.roles.treatments if old in names}
+        if len(paired) > 1 and any(_renamed(key, paired) != key for key in components):
+            found.append(cautions.paired(paired))
         if not gaussian:
             source = replace(source, observed=correlations_of(solution, "observed").scale)
         elif planned != "gaussian":
             source = replace(source, observed=with_residual(0.0))
     if given.model is None and not layout.formula.bars:
+        _check_interventions(fit, names, layout)
         changes["model"] = fit._name
-        bars = " + ".join(fit._model.random.texts) * (fit._name is None)
-        source = replace(source, bars=_renamed(bars, {old: as_typed(new) for old, new in names.items()}))
+        if fit._name is None:
+            typed = {old: as_typed(new) for old, new in names.items()}
+            source = replace(source, bars=_renamed(" + ".join(fit._model.random.texts), typed))
     if planned == family.name:
-        changes["link"] = given.link or family.link
-        if planned in ("poisson", "negative_binomial") and given.dispersion is None:
-            # A mixed model's variance function is that within a cluster, and the plan's is the total.
-            inflation = solution.scale if fit._method.is_gee else 1 / (1 - iccs.get("within_period", 0.0))
-            source = replace(source, inflation=max(inflation / (1 - iccs.get("iac", 0) * (not fit._method.is_gee)), 1))
+        changes["link"] = family.link if given.link is None else given.link
+        if planned in COUNTS and given.dispersion is None:
+            source = replace(source, inflation=_inflation(fit, iccs))
             changes["dispersion"] = float(solution.dispersion) if planned == "negative_binomial" else None
-    if given.baseline is None and (planned == family.name or gaussian):
-        changes["baseline"] = _control_mean(fit)
-    return replace(given, **changes, source=source)
+    elif planned == "poisson" and given.dispersion is None:
+        found.append(cautions.other_family(family.name))
+    if given.baseline is None:
+        changes["baseline"] = _control_mean(fit) if _shares_scale(fit, planned) else None
+    elif planned in COUNTS and family.name in COUNTS:
+        mean = _control_mean(fit)
+        variance = _inflation(fit, iccs) * float(family.variance(np.array(mean), solution.dispersion))
+        baseline = read_baseline(given.baseline, Family(planned, "log"), layout.pattern.observed.shape[1])
+        found += cautions.other_mean(mean, float(baseline.mean()), iccs.get("within_period", 0.0), variance)
+    for caution in found:
+        warn(str(caution))
+    return replace(given, **changes, source=replace(source, cautions=tuple(found)))
 
 
-def _check_rows(fit: Fit) -> None:
+def _planned_family(given: Assumptions, layout: Layout, fitted: str) -> str:
+    if given.family is not None or len(layout.formula.response) == 2:
+        return resolve_family(given.family, None, layout.formula).name
+    return fitted if given.sd is None else "gaussian"
+
+
+def _described(fit: Fit, iccs: dict[str, float]) -> Source:
+    model, roles = fit._model, fit._model.trial.roles
+    used = dict.fromkeys(name for term in model.formula.terms for factor in term for name in factor.variables)
+    covariates = tuple(name for name in used if name not in (roles.period, *roles.treatments))
+    return Source(iccs=iccs, covariates=covariates, step=dated_step(model.trial.calendar))
+
+
+def _inflation(fit: Fit, iccs: dict[str, float]) -> float:
+    """A count's total variance over its family's. A mixed model's family gives only that within a person or cluster."""
+    if fit._method.is_gee:
+        return max(fit._solution.scale, 1.0)
+    return max(1 / (1 - iccs.get("within_period", 0.0)) / (1 - iccs.get("iac", 0.0)), 1.0)
+
+
+def _shares_scale(fit: Fit, planned: str) -> bool:
+    """Whether the fit's mean can be the plan's, as a linear model's of a binary outcome can be a binary plan's."""
+    response, fitted = fit._model.response, fit._method.family.name
+    if fitted != "gaussian" or planned == "gaussian":
+        return planned == fitted
+    highest = 1 if planned == "binomial" else np.inf
+    possible = (response.mean >= 0) & (response.mean <= highest)
+    return bool(possible.all() and (not cautions.is_transformed(fit) or (response.mean % 1 == 0).all()))
+
+
+def _check_terms(fit: Fit) -> None:
     """A plan has people in clusters, and nothing else."""
-    person = (fit._model.trial.roles.individual,)
+    roles = fit._model.trial.roles
     for term in fit._model.random.terms:
-        if term.grouping.columns not in ((), person):
+        if term.grouping.columns not in ((), (roles.individual,)):
             raise StepwedgeError(
                 f"The fit in variances= has groups within its clusters, {term.text}, and a plan has only people. "
                 f"If they are people, fit again with individual={term.grouping.columns[-1]!r}; otherwise without them."
             )
-    if fit._model.formula.offsets:
-        warn(
-            "The fit in variances= has an offset, and its correlations are those of whole rows. So n= counts rows "
-            "like the fit's, and baseline= is the mean of such a row."
-        )
+        if any(block.variables - {roles.period, *roles.treatments} for block in term.matrix.blocks):
+            raise StepwedgeError(
+                f"The fit in variances= has a random slope on a covariate, {term.text}, and a plan has no covariates. "
+                "Fit it again without that slope."
+            )
+
+
+def _check_interventions(fit: Fit, names: dict[str, str], layout: Layout) -> None:
+    """An intervention whose effect varies between clusters must be one of the plan's."""
+    for term in fit._model.random.terms:
+        for name in fit._model.trial.roles.treatments:
+            varies = term.matrix.using(name).any() or name in term.grouping.conditions
+            if varies and names.get(name, name) not in layout.pattern.names:
+                raise StepwedgeError(
+                    f"In the fit in variances=, the effect of {name!r} varies between clusters, and the design has "
+                    f"only {listing(layout.pattern.names)}. Give variances= as a dict, with the design's names."
+                )
 
 
 def _new_names(fit: Fit, layout: Layout) -> dict[str, str]:
@@ -95,6 +156,11 @@ def _components(fit: Fit) -> dict[str, float]:
         step = float((calendar.linear[-1] - calendar.linear[0]) / calendar.elapsed[-1])
         origin, slope = float(calendar.linear[0]) - step, values["slope"]
         shared = values.get("cov(cluster, slope)", 0.0)
+        if not np.allclose(calendar.linear - calendar.linear[0], step * calendar.elapsed):
+            raise StepwedgeError(
+                "The fit's random slope is on a time whose periods differ in length, and a plan's do not. "
+                "Fit it again with the periods numbered 1, 2, 3, ..."
+            )
         if origin and ("cov(cluster, slope)" not in values or sum(key.startswith("cov(") for key in values) > 1):
             raise StepwedgeError(
                 "The fit's random slope is on a time that does not start at 1, as a plan's does. "
@@ -110,16 +176,18 @@ def _components(fit: Fit) -> dict[str, float]:
     return values | ({"residual": solution.scale} if fit._method.is_linear else {})
 
 
-def _working_correlations(fit: Fit, iccs: dict[str, float]) -> dict[str, float]:
+def _working_correlations(iccs: dict[str, float]) -> tuple[dict[str, float], list[Caution]]:
     """GEE's correlations as arguments. Unlike variances, they can be estimated outside their range."""
     found = {"icc": iccs.get("within_period"), **{name: iccs.get(name) for name in ("cac", "iac", "decay")}}
     found["cac"] = None if "decay" in iccs else found["cac"]
     arguments = {name: float(np.nan_to_num(value, nan=1.0)) for name, value in found.items() if value is not None}
+    clipped = []
     for name, value in arguments.items():
         if not 0 <= value <= 1:
             arguments[name] = float(value > 1)
-            warn(f"The fit's {name} is {value:.3g}, which no trial can have. The plan takes {arguments[name]:g}.")
-    return arguments
+            fact = f"The earlier fit's {name} is {value:.3g}, which is out of range, so the plan takes {value > 1:d}."
+            clipped.append(Caution(fact, "To assume another value, give the correlations in place of variances=."))
+    return arguments, clipped
 
 
 def _control_mean(fit: Fit) -> float:

@@ -66,7 +66,7 @@ class Power(Printable):
             tuple(Design(plan.scenario.layout.pattern) for plan in plans),
             _heading(plans, listed, estimator, solved, target),
             tuple(wording.protocol(plan, estimator, solved, target) for plan in plans),
-            tuple(warn(wording.bias_note(plan)) for plan in biased[:1]),
+            (*map(str, wording.cautions(plans[0].scenario)), *(warn(wording.bias_note(plan)) for plan in biased[:1])),
             tuple(listed),
             solved,
             _with_few_clusters(plans),

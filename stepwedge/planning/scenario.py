@@ -45,8 +45,8 @@ class Scenario:
         variation = read_variation(layout, given, family, float(baseline.mean()))
         if given.churn is not None and not variation.is_cohort:
             raise StepwedgeError(
-                "churn= would be ignored, as this model has different people in every period. For a cohort, pass "
-                "iac=, an 'individual' variance or model='proportional_decay'."
+                "churn= would be ignored, as this model has different people in every period. Leave it out, or "
+                "describe a cohort: by iac= beside icc=, or by variances= that has a variance for 'individual'."
             )
         if variation.conditional and family.name == "poisson" and given.dispersion is not None:
             raise StepwedgeError("A Poisson mixed model would ignore dispersion=. Use family='negative_binomial'.")

@@ -76,7 +76,9 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
     """`typical` is the outcome's mean under control, which a coefficient of variation needs."""
     gaussian, observed = family.name == "gaussian", given.source and given.source.observed
     if given.sd is not None and not gaussian:
-        raise StepwedgeError(f"sd= would be ignored: with family={family.name!r} the mean sets the variance.")
+        raise StepwedgeError(
+            f"sd= would be ignored: with family={family.name!r} the mean sets the variance. Leave it out."
+        )
     if given.variances is None:
         sd = _sd(given) if gaussian else 1.0
         inputs, cv = _correlations(given), None
@@ -92,6 +94,8 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
     if clash := given.given(*CORRELATIONS, *["sd"] * (not observed)):
         raise StepwedgeError(f"Give variances= or {next(iter(clash))}=, not both: one would be ignored.")
     random = _random_terms(layout, given, list(map(str, given.variances)))
+    if given.source:
+        _check_borrowed(random, set(given.variances) - {"residual"}, random.covariance.names)
     if observed:
         found = _matrices(layout, random, given.variances, residual="residual" in given.variances)
         return found.as_correlations(observed).times(_sd(given) ** 2 if gaussian else 1.0)
@@ -109,6 +113,8 @@ def variance_function(family: Family, given: Assumptions, mean: FloatArray) -> F
 
 
 def _sd(given: Assumptions) -> float:
+    if given.sd is None and given.source:
+        raise StepwedgeError("The fit in variances= is not Gaussian, and gives only correlations. Pass sd= too.")
     if given.sd is None:
         raise StepwedgeError(
             "Say how the outcome varies: pass sd= (its total standard deviation) with icc=, or variances=. "
@@ -163,14 +169,40 @@ def _random_terms(layout: Layout, given: Assumptions, components: Collection[str
     return RandomEffects.of(layout.trial, model, bars)
 
 
+def _called(random: RandomEffects) -> str:
+    return f"model={random.name!r}" if random.name else f"the model {' + '.join(random.texts)}"
+
+
+def _check_borrowed(random: RandomEffects, fitted: Collection[str], needed: Collection[str]) -> None:
+    """Nothing can be added to a fit or taken from it, so its model must be the plan's."""
+    known = {_sorted(name) for name in needed}
+    if ignored := sorted(name for name in fitted if _sorted(name) not in known):
+        fault = f"has {listing(ignored)}, which {_called(random)} would ignore"
+    elif lacking := sorted(name for name in needed if name not in fitted and not name.startswith("cov(")):
+        fault = f"lacks {listing(lacking)}, which {_called(random)} needs"
+    else:
+        return
+    raise StepwedgeError(
+        f"The fit in variances= {fault}. Fit it again with the model that the plan is for, with its periods numbered "
+        "and its interventions named as the plan's are; or give the figures by hand, in place of the fit."
+    )
+
+
+def _sorted(name: str) -> tuple[str, ...]:
+    """So that cov(a, b) and cov(b, a) are one."""
+    return tuple(sorted(name[4:-1].split(", "))) if name.startswith("cov(") else (name,)
+
+
 def _shares(random: RandomEffects, inputs: dict[str, float], given: Assumptions) -> dict[str, float]:
     """The variance components of an outcome whose total variance is 1."""
     names = set(random.covariance.names)
-    model = f"model={random.name!r}" if random.name else f"the model {' + '.join(random.texts)}"
+    model = _called(random)
     if names - {"cluster", "cluster_period", "decay", "individual"} or {"cluster", "decay"} <= names:
+        if given.source:
+            _check_borrowed(random, (), names)
         raise StepwedgeError(
-            f"ICCs do not determine {model}. Pass variances= with {listing(random.covariance.names)} and, for a "
-            "Gaussian outcome, residual."
+            f"ICCs do not determine {model}. Pass variances= with {listing(random.covariance.names)}, in place of "
+            "sd= and the correlations. A Gaussian outcome needs residual too; any other then needs sw.evaluate."
         )
     used = {
         "icc": bool(names & {"cluster", "cluster_period"}),
@@ -178,6 +210,8 @@ def _shares(random: RandomEffects, inputs: dict[str, float], given: Assumptions)
         "iac": "individual" in names,
         "decay": "decay" in names,
     }
+    if given.source:
+        _check_borrowed(random, inputs, [name for name in used if used[name]])
     if ignored := [name for name in inputs if not used[name]]:
         name = "cv" if ignored[0] == "icc" and given.cv is not None else ignored[0]
         raise StepwedgeError(f"{name}= would be ignored by {model}. Leave it out, or choose a model that has it.")

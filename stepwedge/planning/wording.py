@@ -7,7 +7,7 @@ import numpy as np
 
 from stepwedge.covariance.models import MODELS
 from stepwedge.errors import counted, listing
-from stepwedge.planning.assumptions import CORRELATIONS
+from stepwedge.planning.assumptions import CORRELATIONS, Caution, Source
 from stepwedge.planning.diagram import extent
 from stepwedge.planning.plan import Plan
 from stepwedge.planning.precision import Test
@@ -108,7 +108,20 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
         parts.append(f"variance components {_named(given.variances)}")
     if given.source and given.source.inflation > 1:
         parts.append(f"a variance inflated {number(given.source.inflation)} times")
-    return "; ".join(filter(None, parts)) + " (variation as in an earlier trial's fit)" * bool(given.source)
+    return "; ".join(filter(None, parts)) + (f" ({_origin(given.source)})" if given.source else "")
+
+
+def _origin(source: Source) -> str:
+    words = ["variation as in an earlier trial's fit"]
+    if source.step:
+        words.append(f"with periods of {source.step}")
+    if source.covariates:
+        words.append(f"after adjusting for {listing(source.covariates, 30)}")
+    return ", ".join(words)
+
+
+def cautions(scenario: Scenario) -> tuple[Caution, ...]:
+    return scenario.given.source.cautions if scenario.given.source else ()
 
 
 def estimand(plan: Plan, index: int) -> str:
@@ -160,6 +173,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"{scenario.layout.text}, under {model(scenario)}.",
         f"It assumes: {inputs(scenario, [])}.",
         *_curves(plan),
+        *(caution.fact for caution in cautions(scenario)),
         "These values were treated as known.",
         bias_note(plan) if plan.bias.any() else "",
     ]
