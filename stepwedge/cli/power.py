@@ -50,7 +50,7 @@ _design_options = source.together(
     click.option("--n-periods", metavar="COUNT", type=int, help="The length of a parallel or crossover trial."),
     click.option("--lag", metavar="COUNT", type=int, help="Periods from one intervention to the next."),
     click.option("--interventions", metavar="NAME,...", type=source.items, help="Their names. The default is a,b."),
-    _listed("--n", "People per cluster-period: a number, or one for each cluster."),
+    _listed("--n", "People per cluster-period (for counts with --cv, or person-time): a number, or one per cluster."),
 )
 _assumption_options = source.together(
     click.option("--formula", metavar="TEXT", help="The analysis. The default is the interventions plus C(period)."),
@@ -64,7 +64,7 @@ _assumption_options = source.together(
     ),
     click.option("--sd", metavar="NUMBER", type=float, help="The outcome's total standard deviation."),
     _listed("--icc", "The within-period ICC."),
-    _listed("--cv", "The coefficient of variation between clusters, in place of --icc."),
+    _listed("--cv", "The coefficient of variation of clusters' true means or rates, in place of --icc."),
     _listed("--cac", "The cluster autocorrelation."),
     _listed("--iac", "The individual autocorrelation, in a cohort."),
     _listed("--decay", "The share of correlation kept with each period."),

@@ -71,7 +71,7 @@ class Assumptions:
 
     def for_interventions(self, names: tuple[str, ...]) -> "Assumptions":
         """A Series of effects that is labelled by intervention is a dict, and not a list of cases."""
-        if isinstance(self.effect, pd.Series) and self.effect.index.isin(names).any():
+        if isinstance(self.effect, pd.Series) and not set(self.effect.index).isdisjoint(names):
             if self.effect.index.has_duplicates:
                 raise StepwedgeError("effect= has a label more than once. Give each intervention one effect.")
             return replace(self, effect=self.effect.to_dict())
@@ -91,6 +91,8 @@ class Assumptions:
         lists = self.given(*self.listed)
         if empty := [name for name, values in lists.items() if not len(values)]:
             raise StepwedgeError(f"{empty[0]}= is an empty list. Give it a value.")
+        if holed := [name for name, values in lists.items() if any(value is None for value in values)]:
+            raise StepwedgeError(f"{holed[0]}= has None in its list. Give a number for each case.")
         return (replace(self, **dict(zip(lists, values))) for values in product(*lists.values()))
 
 

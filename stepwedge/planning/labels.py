@@ -185,5 +185,5 @@ def _mismatch(argument: str, index: pd.Index, axis: Axis, found: IntArray, neede
         faults.append(f"has {noun} {axis.listing(twice)} more than once")
     return (
         f"{argument} {', and '.join(faults)}. Label one value for each of the {counted(len(needed), noun)} "
-        f"({axis.listing(everyone)}), and no others."
+        f"({axis.listing(everyone)}), and no others; or pass a list in that order."
     )

@@ -42,4 +42,4 @@ def failure(error: Exception) -> str:
     first, last = frames[0], frames[-1]
     if last.filename == first.filename and (last.line or "").startswith("raise ") and str(error):
         return f"failed: {error}"
-    return f"failed at line {first.lineno}: {first.line}" if first.line else "failed."
+    return f"failed, at line {first.lineno} of the code that defines it."

@@ -66,7 +66,7 @@ def check_size(clusters: int, periods: int) -> None:
 
 
 def read_names(interventions: Any) -> tuple[str, ...]:
-    names = as_list(interventions)
+    names = as_list(plain(interventions))
     if not names or not all(isinstance(name, str) and name.strip() and "`" not in name for name in names):
         raise StepwedgeError("Interventions are named by text that is not blank and has no `, such as ('a', 'b').")
     if len({*map(fold, names), *RESERVED}) < len(names) + len(RESERVED):
@@ -112,7 +112,7 @@ def from_matrices(given: Any) -> Pattern:
     matrices, clusters, periods = aligned(named)
     try:
         values = np.array([numbers_of(matrix) for matrix in matrices])
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
     if values.ndim != 3:
         raise StepwedgeError(

@@ -22,6 +22,8 @@ from stepwedge.planning.sizes import read_sizes
 from stepwedge.planning.variation import diagonal
 
 MAX_ROWS = 50_000_000
+_ZERO = 1e-9  # a normal correlation that is zero to the precision that it is solved for
+_ROUGH = 0.02  # a relative error in a variance, and so 1% in a standard error
 MAX_MEAN = 1e10  # of a count, far below where a drawn mean is cut off
 _NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
 
@@ -31,7 +33,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw one trial, as a table that `fit` takes as it is.
 
-    A binary or count outcome given `icc`, `cv` or a fit has exactly the means and correlations that `power` assumes,
+    A binary or count outcome given `icc`, `cv` or a fit has the means and correlations that `power` assumes,
     so its effect is population-averaged. Given a dict of `variances`, it follows the mixed model with those variances
     on the link's scale, and `effect` and `baseline` are those of a cluster whose random effects are zero.
 
@@ -77,6 +79,15 @@ class Outcome:
     centre: FloatArray
     margins: Margins | None
     dispersion: float  # a negative binomial's k, or a Poisson's φ; 0 for none
+    excess: FloatArray | float = 0.0  # by cell: times n, the relative error in the variance of a contrast of means
+
+    def check(self, sizes: FloatArray) -> None:
+        if (self.excess * sizes).max() > _ROUGH:
+            warn(
+                "With these means and sizes, the correlations are met only roughly: a cluster's periods differ more "
+                "than sw.power assumes, so simulated trials have less power. To simulate a mixed model exactly, give "
+                "variances= as a dict, on the link's scale, in place of the correlations."
+            )
 
     def draw(self, cell: IntArray, normal: FloatArray, rng: np.random.Generator) -> FloatArray:
         family = self.family
@@ -119,11 +130,15 @@ class Simulator:
             shared, own, outcome = _by_rates(scenario, variation.cv)
         else:
             shared, own, outcome = _by_thresholds(scenario)
+        outcome.check(scenario.sizes)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
         return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern), _numbers(pattern))
 
     def sizes(self, rng: np.random.Generator) -> IntArray:
-        sizes = read_sizes(_drawn(self.n, rng), self.pattern) if callable(self.n) else self.n
+        sizes = self.n
+        if callable(self.n):
+            sizes = read_sizes(_drawn(self.n, rng), self.pattern)
+            self.outcome.check(sizes)
         if len(odd := sizes[sizes % 1 != 0]):
             raise StepwedgeError(f"n= has {odd[0]:g}, and a simulation needs whole numbers of people. Round it.")
         if sizes.sum() > MAX_ROWS:
@@ -223,10 +238,14 @@ def _by_thresholds(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]
     person = margins.latent((variation.shared + variation.own) * pairs * (1 - eye)) + eye
     shared, own = _root(between), _root(person - between)
     total = diagonal(shared @ shared + own @ own)
-    if total.max() > 1.02:
+    if total.max() > 1 + _ROUGH:
         warn("These correlations are near the limit for outcomes with these means, and are met only roughly.")
     sd = np.sqrt(total)[..., None]
-    return shared / sd, own / sd, Outcome(scenario.family, mean, margins, 0.0)
+    # The root drops a negative eigenvalue −λ, which adds λ to the variance of a contrast of the normal variables, and
+    # about λ × (observed over normal correlation) to that of the cell means. Their own people give them own/n.
+    dropped = np.maximum(-np.linalg.eigvalsh(between)[:, :1], 0)
+    excess = dropped * diagonal(variation.shared) / np.maximum(diagonal(between), _ZERO) / diagonal(variation.own)
+    return shared / sd, own / sd, Outcome(scenario.family, mean, margins, 0.0, excess)
 
 
 def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:

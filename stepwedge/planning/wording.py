@@ -28,6 +28,7 @@ LABELS = {
 
 def figure(value: float) -> str:
     """An input, as it was typed."""
+    value = float(value)
     return f"{value:,.0f}" if value % 1 == 0 and abs(value) < 1e12 else f"{value:.4g}"
 
 
@@ -76,7 +77,7 @@ def estimator(scenario: Scenario, name: str) -> str:
     if name == "within_cluster":
         return "the within-cluster estimator"
     if scenario.variation.cv is not None:
-        return "generalised estimating equations with the assumed covariance"
+        return "generalised estimating equations (weighted by the assumed covariance)"
     gee = scenario.family.name != "gaussian" or scenario.family.link != "identity"
     return "generalised estimating equations" if gee else "generalised least squares"
 

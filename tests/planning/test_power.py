@@ -195,7 +195,7 @@ def test_words_come_from_the_inputs():
         ({"baseline": [1, 2]}, "5 periods"),
         ({"effect": {"a": 1}}, "one for each of: treatment"),
         ({"effect": np.nan}, "An effect is a number"),
-        ({"effect": lambda s: [1, 2][s]}, "failed at exposure time 2"),
+        ({"effect": lambda s: [1, 2][s]}, "At exposure time 2"),
         ({"formula": "y ~ treatment + age"}, "'age' is not in the design"),
         ({"formula": "y ~ C(period)"}, "no term in"),
         ({"formula": "y ~ treatment + offset(period)"}, "offsets"),

@@ -124,3 +124,8 @@ def test_the_default_analysis_has_the_planned_standard_error():
     inputs = {"family": "poisson", "effect": -0.4, "n": 1, "baseline": 30_000, "cv": 0.3}
     found = sw.evaluate(design, reps=20, seed=1, **inputs).tidy().iloc[0]
     assert (found.n_failed, found.std_error) == (0, pytest.approx(row(design, **inputs).std_error, rel=0.05))
+
+
+def test_moments_that_a_cohort_cannot_quite_have_are_announced():
+    with pytest.warns(sw.StepwedgeWarning, match="only roughly"):
+        sw.simulate(DESIGN, family="poisson", effect=-0.5, n=50, baseline=15 * TREND, cv=1, iac=0.3, seed=1)

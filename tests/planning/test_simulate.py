@@ -111,3 +111,19 @@ def test_random_sizes_follow_the_seed():
 def test_refusals(changes, message):
     with pytest.raises(sw.StepwedgeError, match=message):
         sw.simulate(sw.Design.stepped([2, 2]), **{"effect": 1, **QUIET, **changes})
+
+
+@pytest.mark.filterwarnings("error")
+def test_correlations_that_large_cells_cannot_have_are_announced():
+    """One ICC at two risks needs the clusters' two true risks to lie on a line, which thresholds do not give."""
+    design, inputs = sw.Design.stepped([1, 9999]), {"family": "binomial", "baseline": 0.3, "icc": 0.1, "seed": 1}
+    with pytest.warns(sw.StepwedgeWarning, match="only roughly"):
+        data = sw.simulate(design, "cbind(k, m - k) ~ treatment", effect=-1, n=100, **inputs)
+    risks = np.array([0.3, special.expit(special.logit(0.3) - 1)])
+    standardised = data.k.to_numpy().reshape(-1, 3)[1:, 1:] / 100 / np.sqrt(risks * (1 - risks))
+    assert np.diff(standardised).var() > 1.1 * 2 * 0.9 / 100
+    few = sw.Design.stepped([1, 1])
+    with pytest.warns(sw.StepwedgeWarning, match="only roughly"):
+        sw.simulate(few, effect=-1, n=lambda rng: 100, **inputs)
+    for changes in ({"effect": 0}, {"n": 2}, {"cac": 0.8}, {"icc": 0}):
+        sw.simulate(few, **{"effect": -1, "n": 100, **inputs, **changes})
