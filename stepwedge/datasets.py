@@ -164,7 +164,7 @@ def fetch(name: str, *, cache: str | Path | None = None) -> pd.DataFrame:
     Parameters
     ----------
     name
-        `"anc_mozambique"` (which needs the extra `formats`), `"haines_wards"` or `"heart_health_now"`.
+        `"anc_mozambique"`, `"haines_wards"` or `"heart_health_now"`.
     cache
         The folder that keeps downloads, so that each happens once. By default, the user's cache folder.
 

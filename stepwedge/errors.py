@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -72,31 +72,52 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def plain(value: Any) -> Any:
+    """numpy's numbers and text as Python's, which print as they were typed."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def shown(value: Any) -> str:
+    """A number or text as it was typed, and anything else by its kind."""
+    if isinstance(value := plain(value), int | float | str | None):
+        return repr(value)[:60]
+    kinds = {
+        "a dict": isinstance(value, Mapping),
+        "a set": isinstance(value, Set),
+        "a table": hasattr(value, "columns"),
+        "a list": isinstance(value, Collection),
+        "a function": callable(value),
+    }
+    return next((words for words, is_so in kinds.items() if is_so), "a value of another kind")
+
+
 def one_of(argument: str, value: Any, choices: Collection[str]) -> str:
     """The value, if it is among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise StepwedgeError(
-            f"{argument}={value!r} is not known.{suggestion(value, choices)} Use one of: {', '.join(choices)}."
+            f"{argument}={shown(value)} is not known.{suggestion(value, choices)} Use one of: {', '.join(choices)}."
         )
     return value
 
 
 def is_number(value: Any) -> bool:
-    """Whether it is a real number, and neither a boolean nor NaN."""
+    """Whether it is a real number, and neither a boolean, NaN nor a whole number too large to be a float."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return False
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
 
 
 def whole_number(argument: str, value: Any, least: int) -> int:
     """The value, if it is a whole number no smaller than `least`."""
     if not is_number(value) or value < least or value == float("inf") or value != int(value):
-        raise StepwedgeError(f"{argument}={value!r} must be a whole number, {least} or more.")
+        raise StepwedgeError(f"{argument}={shown(value)} must be a whole number, {least} or more.")
     return int(value)
 
 
 def proportion(argument: str, value: Any) -> float:
     """The value, if it lies strictly between 0 and 1."""
     if not is_number(value) or not 0 < value < 1:
-        raise StepwedgeError(f"{argument}={value!r} must be a number between 0 and 1.")
+        raise StepwedgeError(f"{argument}={shown(value)} must be a number between 0 and 1.")
     return float(value)
 
 
@@ -104,4 +125,4 @@ def flag(argument: str, value: Any) -> bool:
     """The value, if it is True or False."""
     if not isinstance(value, Iterable) and value in (True, False):
         return bool(value)
-    raise StepwedgeError(f"{argument}={value!r} must be True or False.")
+    raise StepwedgeError(f"{argument}={shown(value)} must be True or False.")

@@ -20,7 +20,7 @@ _TABLES = ("tidy", "sequences", "periods")
 def describe(file: str, outcome: str | None, form: str, show: str | None, **options: Any) -> None:
     """Show the sequences, sizes and outcomes in FILE, and what is odd.
 
-    FILE is text, Excel, Stata, SPSS, SAS, R or Parquet, or - for standard input.
+    FILE is text (also zipped), Excel, OpenDocument, Stata, SPSS, SAS, R or Parquet, or - for standard input.
 
     \b
     Examples:

@@ -93,8 +93,8 @@ _result_options = source.together(
 def fit(file: str, formula: str, form: str, show: str | None, report: str | None, **options: Any) -> None:
     """Fit a model to the trial in FILE.
 
-    FILE is text, Excel, Stata, SPSS, SAS, R or Parquet, or - for standard input. FORMULA runs Python, so it must be
-    one that you trust.
+    FILE is text (also zipped), Excel, OpenDocument, Stata, SPSS, SAS, R or Parquet, or - for standard input.
+    FORMULA runs Python, so it must be one that you trust.
 
     \b
     Examples:

@@ -10,7 +10,7 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
 from stepwedge.covariance.structures import Diagonal, Kind, Structure, differentiate
-from stepwedge.errors import StepwedgeError, is_number, listing, suggestion
+from stepwedge.errors import StepwedgeError, is_number, listing, shown, suggestion
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class Covariance:
                     f"It takes: {listing(needed, 20)}. Remove it, or choose a model that has it."
                 )
             if not is_number(value) or not np.isfinite(value):
-                raise StepwedgeError(f"variances= has {value!r} for {key!r}, which must be a number.")
+                raise StepwedgeError(f"variances= has {shown(value)} for {key!r}, which must be a number.")
         optional = [name for name, kind in zip(self.names, self.kinds) if kind is Kind.COVARIANCE]
         if absent := [name for name in needed if name not in given and name not in optional]:
             raise StepwedgeError(f"variances= lacks {listing(map(repr, absent))}, which this model needs.")

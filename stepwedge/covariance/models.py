@@ -4,8 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import Expression, as_typed
+from stepwedge.formula.expressions import Expression
 from stepwedge.formula.syntax import Bar, Term
+from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Roles
 
 
@@ -79,12 +80,12 @@ def bars_of(model: str, roles: Roles) -> tuple[Bar, ...]:
         return (Expression.of_column(name),)
 
     cluster, period, person = roles.cluster, roles.period, str(roles.individual)
-    group, time, treatments = as_typed(cluster), as_typed(period), " + ".join(map(as_typed, roles.treatments))
+    group, time, treatments = in_formula(cluster), in_formula(period), " + ".join(map(in_formula, roles.treatments))
     effects = tuple(map(column, roles.treatments))
     bars = {
         "cluster": Bar(f"(1|{group})", ((),), (cluster,), "|"),
         "cluster_period": Bar(f"(1|{group}:{time})", ((),), (cluster, period), "|"),
-        "individual": Bar(f"(1|{group}:{as_typed(person)})", ((),), (cluster, person), "|"),
+        "individual": Bar(f"(1|{group}:{in_formula(person)})", ((),), (cluster, person), "|"),
         "decay": Bar(f"ar1({time}|{group})", (column(period),), (cluster,), "ar1"),
         "slope": Bar(f"(1 + {time}|{group})", ((), column(period)), (cluster,), "|"),
         "interventions": Bar(f"(1 + {treatments}|{group})", ((), *effects), (cluster,), "|"),

@@ -14,7 +14,7 @@ from stepwedge.formula.language.grammar import Form, Node
 from stepwedge.formula.language.python import is_python
 from stepwedge.formula.language.vectors import Basis, Kind, Vector, as_list
 from stepwedge.formula.variables import labels_of, values_of, vector_of
-from stepwedge.trial.columns import Labels
+from stepwedge.trial.columns import Labels, is_missing
 from stepwedge.trial.trial import Rows, Trial
 
 
@@ -65,6 +65,8 @@ class Calculation:
             return True
         whole = self.value.table if isinstance(self.value, Basis) else self.value.values[None]
         tried = [int(np.nan_to_num(whole[0]).argmin()), int(np.nan_to_num(whole[0]).argmax())]
+        columns = self.trial.rows.columns
+        tried += [int(is_missing(columns[name]).argmax()) for name in self.expression.variables if name in columns]
         try:
             return all(_agree(self._on(self.trial.rows[[row]]), self.value[[row]]) for row in tried)
         except StepwedgeError:
@@ -113,6 +115,11 @@ def as_numbers(value: Any, name: str, rows: Rows, *, finite: bool = True) -> Flo
     else:
         raise StepwedgeError(f"{name} must give one number for each row.")
     if finite and not (fine := np.isfinite(table).all(axis=0)).all():
+        if (missing := getattr(value, "missing", np.zeros(1, bool))).any():
+            raise StepwedgeError(
+                f"{name} has no value in row {rows.position[missing.argmax()] + 1}. Fill in the columns that it "
+                "needs, or leave that row out."
+            )
         kind = "infinite" if np.isinf(table).any() else "undefined"
         raise StepwedgeError(
             f"{name} is {kind} in {counted((~fine).sum(), 'row')}, the first being row "

@@ -1,6 +1,7 @@
 """One factor of a formula: its tree with every name resolved, the columns that it uses, and what it is called."""
 
 import ast
+import difflib
 import re
 import warnings
 from contextlib import suppress
@@ -12,7 +13,7 @@ from stepwedge.formula.language.functions import CONSTANTS, FUNCTIONS, LEARNING,
 from stepwedge.formula.language.grammar import QUOTED, Form, Node, read_expression, with_attributes
 from stepwedge.formula.language.operators import OPERATORS
 from stepwedge.formula.language.python import OBJECTS
-from stepwedge.trial.table import find_column, match_column
+from stepwedge.trial.table import find_column, in_formula, match_column
 
 _ALONE = "It stands alone, added to the other terms."
 _INSTEAD = {
@@ -24,7 +25,8 @@ _INSTEAD = {
     "logit": "Use qlogis().",
     "ln": "Use log().",
 }
-_PROPERTIES = ("str", "values", "size")  # of a pandas column
+_MISSPELT = 0.75  # names less alike than this, as rowSums and Sum are, are other functions
+_PROPERTIES = ("str", "values", "size", "iloc")  # of a pandas column
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
-        return cls(name, Node(Form.COLUMN, name, text=as_typed(name)), (name,), (name,))
+        return cls(name, Node(Form.COLUMN, name, text=in_formula(name)), (name,), (name,))
 
     @classmethod
     def of_categories(cls, name: str) -> "Expression":
@@ -44,7 +46,7 @@ class Expression:
 
     @classmethod
     def of_encoding(cls, encoding: Encoding) -> "Expression":
-        text = f"time_on_treatment({as_typed(encoding.column)})"
+        text = f"time_on_treatment({in_formula(encoding.column)})"
         return cls(text, Node(Form.CONSTANT, encoding, text=text), (encoding.column,), (encoding.column,))
 
     @property
@@ -71,11 +73,6 @@ class Expression:
 
 def quoted(name: str) -> str:
     return f"`{name}`"
-
-
-def as_typed(name: str) -> str:
-    """A column's name as it would be written in a formula."""
-    return name if name.isidentifier() else quoted(name)
 
 
 def compile_expression(node: Node, columns: tuple[str, ...]) -> Expression:
@@ -112,7 +109,7 @@ def named_as_term(expression: Expression, node: Node, columns: tuple[str, ...]) 
     if re.search(r"%\S*%", text) or (re.search("[&|]", text) and tidy.count("(") < code.count("(")):
         return replace(expression, name=text)
     for name, alias in hidden.items():
-        tidy = tidy.replace(alias, name.strip("`") if name.strip("`").isidentifier() else name)
+        tidy = tidy.replace(alias, name)
     return replace(expression, name=tidy)
 
 
@@ -179,5 +176,6 @@ class _Names:
         with suppress(StepwedgeError):
             if head and "::" not in name:
                 return with_attributes(self.name(Node(Form.NAME, head, text=head)), [method])
-        hint = _INSTEAD.get(name) or suggestion(name, [*FUNCTIONS, *OBJECTS]) or "Make that column in the data."
+        alike = difflib.get_close_matches(name, [*FUNCTIONS, *OBJECTS], cutoff=_MISSPELT)
+        hint = _INSTEAD.get(name) or suggestion(name, alike) or "Make that column in the data."
         raise StepwedgeError(f"A formula has no function {name}() here. {hint.strip()}")

@@ -1,6 +1,7 @@
 """Whether an outcome or an offset is a logarithm, and to what base."""
 
 import math
+from collections.abc import Iterator
 
 from stepwedge.formula.language.grammar import Form, Node
 
@@ -22,8 +23,23 @@ def _constant(node: Node) -> float | None:
     return float(node.value) if node.form is Form.CONSTANT and isinstance(node.value, int | float) else None
 
 
+def _logarithms(node: Node) -> Iterator[Node]:
+    """Those that give the value its scale: not one inside a comparison, or one that exp() undoes."""
+    if node.joins("<", "<=", ">", ">=", "==", "!=") or node.function in ("exp", "np.exp"):
+        return
+    if _logarithm(node):
+        yield node
+    for part in node.parts:
+        yield from _logarithms(part)
+
+
 def has_logarithm(node: Node) -> bool:
-    return any(_logarithm(each) for each in node.walk())
+    return any(_logarithms(node))
+
+
+def has_other_base(node: Node) -> bool:
+    """Whether any of its logarithms is not a natural one."""
+    return any(log_unit(each) != 1 for each in _logarithms(node))
 
 
 def log_unit(node: Node) -> float | None:

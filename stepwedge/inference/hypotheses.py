@@ -7,8 +7,10 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.model import Model
-from stepwedge.errors import StepwedgeError, listing, suggestion
+from stepwedge.errors import StepwedgeError, listing, suggestion, warn
 from stepwedge.formula.estimands import Effect, effects_of
+from stepwedge.formula.slips import made_from_period
+from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Rows
 
 _NEGLIGIBLE = 1e-10  # relative to 1, where rounding leaves about 1e-15
@@ -55,6 +57,11 @@ def _no_effect(model: Model) -> FloatArray:
 
 def _no_time_effect(model: Model) -> FloatArray:
     """Under control, no row's mean depends on the period."""
+    if made := made_from_period(model.fixed):
+        warn(
+            f"test('no_time_effect') leaves out {listing(made)}, which varies with the period alone. If it is part of "
+            f"the time trend, write it from the period, as in I({in_formula(model.trial.roles.period)}^2)."
+        )
     rows, (first, *later) = _rows_for(model, {model.trial.roles.period}), model.trial.periods
     return _root(_changes(model, ((rows.under(None, period), rows.under(None, first)) for period in later)))
 
@@ -80,8 +87,8 @@ def _of_each_curve(order: int) -> Callable[[Model], FloatArray]:
 
 _NAMED = {
     "no_effect": (_no_effect, "the formula has no treatment term"),
-    "constant_effect": (_of_each_curve(1), "the formula's effect has no freedom to change. Use time_on_treatment()"),
-    "linear_effect": (_of_each_curve(2), "the formula's effect has no freedom to curve. Use time_on_treatment()"),
+    "constant_effect": (_of_each_curve(1), "the effect cannot change with exposure time. Use time_on_treatment()"),
+    "linear_effect": (_of_each_curve(2), "the effect cannot curve with exposure time. Use time_on_treatment()"),
     "no_time_effect": (_no_time_effect, "the formula has no term in time"),
 }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stepwedge.engines.method import Method
-from stepwedge.errors import StepwedgeError, flag, is_number, one_of, whole_number
+from stepwedge.errors import StepwedgeError, flag, is_number, one_of, shown, whole_number
 
 STANDARD_ERRORS = {
     "model": "model-based",
@@ -69,10 +69,10 @@ def resolve_inference(method: Method, given: Mapping[str, Any]) -> Inference:
     df: Any = own if given["df"] is None else given["df"]
     if is_number(df):
         if not df > 0:
-            raise StepwedgeError(f"df={df!r} must be above zero.")
+            raise StepwedgeError(f"df={shown(df)} must be above zero.")
     elif one_of("df", df, _FREEDOM) not in (own, "clusters", "normal"):
         needs = "se='kr'" if df == "kr" else "se='model' or 'cr2'"
-        raise StepwedgeError(f"df={df!r} needs a Gaussian mixed model with {needs}. Use df={own!r}.")
+        raise StepwedgeError(f"df={shown(df)} needs a Gaussian mixed model with {needs}. Use df={own!r}.")
     if given["reps"] is not None and se != "bootstrap":
         raise StepwedgeError("reps= is for se='bootstrap'. For permutations, pass it to permutation_test().")
     loop = Loop.of(1000 if given["reps"] is None else given["reps"], given["seed"], given["n_jobs"], least=20)

@@ -10,7 +10,7 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
 from stepwedge.engines.model import Sample
 from stepwedge.engines.solution import Solution, Start, Units
-from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, warn
+from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, shown, warn
 from stepwedge.formula.estimands import Effect, effect_contrasts, effects_of
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import made_from_schedule
@@ -165,7 +165,7 @@ def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
     if not all(is_number(v) and np.isfinite(v) for v in values) or (
         isinstance(null, Mapping) and set(null) - set(terms)
     ):
-        raise StepwedgeError(f"null={null!r} must be a number, or a dict of numbers by intervention: {listing(terms)}.")
+        raise StepwedgeError(f"null={shown(null)} must be a number, or a dict by intervention: {listing(terms)}.")
     return np.array(values, float)
 
 
@@ -181,7 +181,7 @@ def permute(
     test = _Test(solution, effects, sequences, allocations, statistic, loop.n_jobs)
     statistics = test.statistics(nulls, np.arange(len(allocations.table)))
     if np.isnan(statistics[0]).any():
-        raise StepwedgeError(f"The model cannot be fitted to the observed allocation under null={null!r}.")
+        raise StepwedgeError(f"The model cannot be fitted to the observed allocation under null={shown(null)}.")
     stated = " and ".join(f"{term} is {value:g}" for term, value in zip(terms, nulls))
     notes = [f"The null hypothesis is that in every cluster the effect of {stated}."]
     notes += [

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import IntArray, ranks_within
-from stepwedge.errors import StepwedgeError, whole_number
+from stepwedge.errors import StepwedgeError, plain, whole_number
 from stepwedge.planning.labels import ABSENT, Axis, find, flat, is_default, is_row_numbers, places, warn_of_order
-from stepwedge.planning.messages import plain
 from stepwedge.planning.patterns import Pattern
 from stepwedge.trial.columns import read_labels
 from stepwedge.trial.reading import as_list

@@ -10,8 +10,7 @@ import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.icc import Scale
-from stepwedge.errors import StepwedgeError, is_number, suggestion
-from stepwedge.planning.messages import plain, shown
+from stepwedge.errors import StepwedgeError, is_number, plain, shown, suggestion
 
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index

@@ -10,7 +10,6 @@ from stepwedge.covariance.icc import with_residual
 from stepwedge.engines.families import Family
 from stepwedge.engines.method import resolve_family
 from stepwedge.errors import StepwedgeError, listing, warn
-from stepwedge.formula.expressions import as_typed
 from stepwedge.inference.iccs import correlations_of, icc_estimates
 from stepwedge.planning import cautions
 from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, Caution, Source
@@ -19,6 +18,7 @@ from stepwedge.planning.frames import dated_step
 from stepwedge.planning.layout import Layout
 from stepwedge.planning.rates import COUNTS
 from stepwedge.results.fit import Fit
+from stepwedge.trial.table import in_formula
 
 
 def borrow(given: Assumptions, layout: Layout) -> Assumptions:
@@ -56,7 +56,7 @@ def borrow(given: Assumptions, layout: Layout) -> Assumptions:
         _check_interventions(fit, names, layout)
         changes["model"] = fit._name
         if fit._name is None:
-            typed = {old: as_typed(new) for old, new in names.items()}
+            typed = {old: in_formula(new) for old, new in names.items()}
             source = replace(source, bars=_renamed(" + ".join(fit._model.random.texts), typed))
     if planned == family.name:
         changes["link"] = family.link if given.link is None else given.link

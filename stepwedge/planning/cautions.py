@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.errors import listing
-from stepwedge.formula.expressions import as_typed
 from stepwedge.planning.assumptions import Caution
 from stepwedge.planning.frames import dated_step
 from stepwedge.planning.layout import Layout
 from stepwedge.results.fit import Fit
 from stepwedge.trial.columns import Labels
+from stepwedge.trial.table import in_formula
 
 NO_CLUSTERING = 1e-6  # an ICC this small is a variance on its boundary
 OTHER_MEAN = 1.5  # a count's ICC is nearly proportional to its mean, so beyond this ratio it does not carry over
@@ -148,7 +148,7 @@ def other_family(fitted: str) -> Caution:
 
 
 def paired(names: Mapping[str, str]) -> Caution:
-    pairs = listing(f"{as_typed(old)} for {as_typed(new)}" for old, new in names.items())
+    pairs = listing(f"{in_formula(old)} for {in_formula(new)}" for old, new in names.items())
     return Caution(
         f"The earlier fit's random interventions were paired with the plan's by their order: {pairs}.",
         "Give the design's interventions the fit's names to be sure.",

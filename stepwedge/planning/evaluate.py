@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.engines.families import Family
-from stepwedge.errors import StepwedgeError, proportion
+from stepwedge.errors import StepwedgeError, proportion, shown
 from stepwedge.inference.loops import run
 from stepwedge.inference.options import Loop
 from stepwedge.planning.analyses import STATISTICS, Analysis, Fits, read_analyses
@@ -70,7 +70,7 @@ def evaluate(
     """
     loop, alpha = Loop.of(reps, seed, n_jobs), proportion("alpha", alpha)
     if loop.reps > MAX_REPS:
-        raise StepwedgeError(f"reps={reps!r} is over the limit of {MAX_REPS:,}.")
+        raise StepwedgeError(f"reps={shown(reps)} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
     default = {"as simulated": {"method": "mixed" if _is_mixed_model(scenario) else "gee"}}
     chosen = read_analyses(default if analyses is None else analyses, scenario, 1 - alpha)

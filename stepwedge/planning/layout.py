@@ -11,7 +11,6 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.estimands import Effect, effects_of
-from stepwedge.formula.expressions import as_typed
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
 from stepwedge.formula.syntax import Formula, parse
@@ -20,6 +19,7 @@ from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.columns import Labels
 from stepwedge.trial.conditions import CONTROL, TREATED
 from stepwedge.trial.rollout import Rollout
+from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Roles, Rows, Trial
 
 MAX_COVARIANCES = 20_000_000  # clusters × periods²
@@ -27,7 +27,7 @@ _SOURCE = pd.DataFrame({"period": [1]})  # all that is asked of a trial's table 
 
 
 def default_formula(names: tuple[str, ...], *, time: bool = True) -> str:
-    return f"y ~ {' + '.join(map(as_typed, names))}{' + C(period)' * time}"
+    return f"y ~ {' + '.join(map(in_formula, names))}{' + C(period)' * time}"
 
 
 def read_formula(text: Any, names: tuple[str, ...]) -> Formula:

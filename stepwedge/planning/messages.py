@@ -1,34 +1,9 @@
-"""The user's values and the failures of the user's functions, in words that do not quote Python."""
+"""The failures of the user's functions, in words that do not quote Python."""
 
 import traceback
-from collections.abc import Mapping, Set
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from stepwedge.errors import StepwedgeError
-
-_KINDS: dict[Any, str] = {
-    Mapping: "a dict",
-    Set: "a set",
-    pd.DataFrame: "a table",
-    list | tuple | range | np.ndarray | pd.Series | pd.Index: "a list",
-}
-
-
-def plain(value: Any) -> Any:
-    """numpy's numbers and text as Python's, which print as they were typed."""
-    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
-
-
-def shown(value: Any) -> str:
-    """A number or text as it was typed, and anything else by its kind."""
-    if isinstance(value := plain(value), int | float | str | None):
-        return repr(value)[:60]
-    other = "a function" if callable(value) else "a value of another kind"
-    return next((words for kind, words in _KINDS.items() if isinstance(value, kind)), other)
 
 
 def failure(error: Exception) -> str:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
-from stepwedge.errors import StepwedgeError, is_number, listing, warn, whole_number
+from stepwedge.errors import StepwedgeError, is_number, listing, plain, shown, warn, whole_number
 from stepwedge.planning.frames import CLUSTERS, PERIODS, aligned, dated_step, in_time_order, numbers_of
 from stepwedge.planning.labels import Axis, places
-from stepwedge.planning.messages import plain, shown
 from stepwedge.trial.reading import as_list, find_roles, read_trial
 from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import as_frame, fold

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import special
 
 from stepwedge._arrays import FloatArray, outer
-from stepwedge.errors import StepwedgeError, is_number, one_of, proportion
+from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportion
 from stepwedge.formula.estimands import effect_contrasts
 from stepwedge.inference.wald import t_quantile
-from stepwedge.planning.messages import plain
 from stepwedge.planning.scenario import Scenario
 from stepwedge.planning.variation import diagonal
 

@@ -10,20 +10,19 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.families import Family
 from stepwedge.engines.method import resolve_family
-from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import as_typed
+from stepwedge.errors import StepwedgeError, shown
 from stepwedge.planning.assumptions import Assumptions, between
 from stepwedge.planning.baseline import by_period, read_baseline
 from stepwedge.planning.borrowing import borrow
 from stepwedge.planning.design import Design
 from stepwedge.planning.layout import Layout
-from stepwedge.planning.messages import shown
 from stepwedge.planning.patterns import Pattern
 from stepwedge.planning.rates import split_variance
 from stepwedge.planning.sizes import read_sizes
 from stepwedge.planning.truth import Truth, read_truths
 from stepwedge.planning.variation import Variation, read_variation, variance_function
 from stepwedge.results.fit import Fit
+from stepwedge.trial.table import in_formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ class Scenario:
         if self.given.exposure is not None and not any(effect.by_exposure for effect in self.layout.effects):
             raise StepwedgeError(
                 "exposure= would be ignored, as the formula's effect does not depend on exposure time. "
-                f"Use time_on_treatment({as_typed(self.layout.effects[0].name)}) in the formula."
+                f"Use time_on_treatment({in_formula(self.layout.effects[0].name)}) in the formula."
             )
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import FloatArray
-from stepwedge.errors import StepwedgeError, is_number, listing
+from stepwedge.errors import StepwedgeError, is_number, listing, shown
 from stepwedge.formula.estimands import Effect, effect_contrasts
 from stepwedge.planning.layout import Layout
-from stepwedge.planning.messages import failure, shown
+from stepwedge.planning.messages import failure
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,10 @@ from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.families import Family
 from stepwedge.engines.method import resolve_model
 from stepwedge.errors import StepwedgeError, listing
-from stepwedge.formula.expressions import as_typed
 from stepwedge.planning.assumptions import CORRELATIONS, Assumptions, between
 from stepwedge.planning.layout import Layout, read_formula
 from stepwedge.planning.rates import COUNTS, MAX_CV
+from stepwedge.trial.table import in_formula
 
 _ANY_ICC = 0.5  # for counts with cv=, whose own ICCs take its place cell by cell
 _MEANINGS = {
@@ -155,7 +155,7 @@ def _random_terms(layout: Layout, given: Assumptions, components: Collection[str
     """The named model, or the formula's terms, or the fit's, or else those that have these components."""
     model, bars, names = resolve_model(given.model, layout.formula), layout.formula.bars, layout.pattern.names
     if model is None and not bars:
-        effects = [as_typed(name) for name in names if name in components] + ["period"] * ("slope" in components)
+        effects = [in_formula(name) for name in names if name in components] + ["period"] * ("slope" in components)
         intercept = "cluster" in components
         terms = {
             f"({' + '.join([str(int(intercept)), *effects])}|cluster)": intercept or effects,

@@ -11,12 +11,12 @@ from scipy import special
 
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.formula.estimands import effect_contrasts
-from stepwedge.formula.expressions import as_typed
 from stepwedge.inference.hypotheses import constancy
 from stepwedge.inference.sandwich import corrected_influences, deletion_inverses
 from stepwedge.inference.wald import f_test
 from stepwedge.results.text import number
 from stepwedge.results.variants import by_exposure, constant_effects, vary, with_random_term
+from stepwedge.trial.table import in_formula
 
 if TYPE_CHECKING:
     from stepwedge.results.fit import Fit
@@ -155,7 +155,7 @@ def _constancy(fit: "Fit", name: str, varying: "Fit | None", se: str) -> Check:
         f"The effect of {name} seems to change with exposure time ({_p(p)}). "
         "A constant effect can then lie outside the range of the true ones."
     )
-    return Check("exposure", "flagged", message, p, f"time_on_treatment({as_typed(name)}) in the formula")
+    return Check("exposure", "flagged", message, p, f"time_on_treatment({in_formula(name)}) in the formula")
 
 
 def _few_clusters(fit: "Fit") -> list[Check]:

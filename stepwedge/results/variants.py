@@ -42,9 +42,13 @@ def with_random_term(fit: "Fit", which: int) -> "Fit":
 
 
 def constant_effects(fit: "Fit") -> list[str]:
-    """The interventions that are in the formula with no encoding."""
+    """The interventions that are in the formula with no encoding, or with one that is complete at once."""
     fixed = fit._model.fixed
-    return [name for name in fixed.trial.rollouts if fixed.using(name).any() and not fixed.encodings(name)]
+    return [
+        name
+        for name in fixed.trial.rollouts
+        if fixed.using(name).any() and all(getattr(each, "full_from", None) == 1 for each in fixed.encodings(name))
+    ]
 
 
 def by_exposure(fit: "Fit", names: list[str]) -> Formula:

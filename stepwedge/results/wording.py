@@ -40,9 +40,11 @@ def measure(fit: "Fit") -> str:
 
 
 def log_unit(fit: "Fit") -> float | None:
-    """What one unit of an effect is in natural logs; None if the outcome has a logarithm in it and yet is not one."""
+    """What one unit of an effect is in natural logs; None if the outcome has log10 or the like, and yet is not one."""
     outcome = fit._model.formula.response[0].tree
-    return logarithms.log_unit(outcome) if logarithms.has_logarithm(outcome) and not is_ratio(fit) else 1.0
+    if is_ratio(fit):
+        return 1.0
+    return logarithms.log_unit(outcome) or (None if logarithms.has_other_base(outcome) else 1.0)
 
 
 def exponentiated_measure(fit: "Fit") -> str:

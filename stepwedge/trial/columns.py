@@ -16,7 +16,6 @@ from stepwedge.trial.table import fold, in_formula
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _WITH_UNIT = re.compile(r"(?P<before>[^\w\s<>≤≥#+-]?) ?[+-]?\d[\d.,]* ?(?P<after>[^\d<>≤≥+]*)")
-_FEW_AMOUNTS = 12  # up to so many, amounts such as '10 mg' and '20 mg' are likely to be meant as categories
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
 
-def _natural_order(label: Any) -> tuple[Any, ...]:
+def natural_order(label: Any) -> tuple[Any, ...]:
     text = str(label)
     if _NUMBER.fullmatch(text):
         return 0, float(text), text
@@ -119,7 +118,7 @@ def _merge_spellings(raw: Labels, name: str, keep_case: bool) -> Labels:
             f"Labels in {name!r} that differ only in letter case, spacing or a full stop were read as one: {examples}."
         )
     if not raw.declared:
-        groups.sort(key=lambda group: _natural_order(labels[group[0]]))
+        groups.sort(key=lambda group: natural_order(labels[group[0]]))
     recode = np.full(len(labels) + 1, -1, np.int32)
     for new, group in enumerate(groups):
         recode[group] = new
@@ -160,11 +159,6 @@ def as_variable(column: Column, name: str) -> Column:
         raise StepwedgeError(
             f"Column {name!r} is numbers but for values such as {others[0]!r}. "
             f"Replace those with plain numbers, such as 1234.5, or with missing values; {as_categories}."
-        )
-    if len(others) > _FEW_AMOUNTS and are_amounts(others):
-        warn(
-            f"Column {name!r} has {len(others):,} amounts such as {others[0]!r}, which are text and not numbers. "
-            f"Remove the unit, or write C({in_formula(name)}) if they are categories."
         )
     return column
 

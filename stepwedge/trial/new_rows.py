@@ -28,7 +28,8 @@ def _codes(series: pd.Series, name: str, levels: Collection[Any], *, keep_case: 
 def _require(wrong: Any, series: pd.Series, reason: str) -> None:
     if wrong.any():
         first = int(wrong.argmax())
-        raise StepwedgeError(f"Cannot predict row {first + 1}: {series.name!r} is {series.iloc[first]}, {reason}.")
+        what = "is missing" if pd.isna(series.iloc[first]) else f"is {series.iloc[first]}, {reason}"
+        raise StepwedgeError(f"Cannot predict row {first + 1}: {series.name!r} {what}.")
 
 
 def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntArray, treated: BoolArray) -> IntArray:

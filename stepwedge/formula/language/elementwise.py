@@ -145,8 +145,10 @@ def _as_logical(x: Any) -> Vector:
     return Vector.of_logicals(text.labels.spread(np.array([_WORDS.get(word, np.nan) for word in text.levels]), np.nan))
 
 
-def _combine(*values: Any) -> list[Any]:
-    """c(), which gives a list so that Python's functions can take it too."""
+def _combine(*values: Any) -> list[Any] | Vector:
+    """c(), which gives a list so that Python's functions can take it too. c(scale(age)) is the column itself."""
+    if len(values) == 1 and isinstance(values[0], Vector):
+        return values[0]
     items = []
     for value in values:
         items += as_list(value) if isinstance(value, Vector) else value if isinstance(value, list) else [value]

@@ -266,7 +266,7 @@ class _Parser:
     def slice(self) -> Node:
         first, ends = self.at, list[Node]()
         while not ends or self.take(":"):
-            is_absent = self.next == ":" or (bool(ends) and self.next in ("]", ","))
+            is_absent = self.next in (":", ",") or (bool(ends) and self.next == "]")
             ends.append(Node(Form.CONSTANT) if is_absent else self.expression())
         return ends[0] if len(ends) == 1 else self.node(first, Form.COLLECTION, slice, *ends[:3])
 

@@ -10,6 +10,7 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.formula.language.vectors import (
+    Basis,
     Kind,
     Vector,
     aligned,
@@ -18,6 +19,8 @@ from stepwedge.formula.language.vectors import (
     as_text,
     as_vector,
     one_number,
+    relabelled,
+    whole,
 )
 from stepwedge.trial.columns import level_numbers
 from stepwedge.trial.table import fold
@@ -29,6 +32,17 @@ def arithmetic(function: Callable[..., FloatArray], *values: Any) -> Vector:
     """Logicals count as 0 and 1. The result is missing where it needs a missing value: NA^0 is 1."""
     vectors = aligned(*values)
     return Vector.of_numbers(function(*(vector.numbers for vector in vectors)), any_missing(vectors))
+
+
+def _add(left: Any, right: Any) -> Vector:
+    """R cannot add text. In Python that joins it, as in C(sex + site)."""
+    a, b = aligned(left, right)
+    if not (a.kind is b.kind is Kind.TEXT and np.isnan([*level_numbers(a.labels), *level_numbers(b.labels)]).any()):
+        return arithmetic(np.add, a, b)
+    pairs = np.where(any_missing([a, b]), -1, a.values * np.int64(len(b.levels)) + b.values)
+    distinct, codes = np.unique(pairs, return_inverse=True)
+    texts = [f"{a.levels[pair // len(b.levels)]}{b.levels[pair % len(b.levels)]}" for pair in distinct]
+    return relabelled(Vector.of_labels(Kind.TEXT, np.where(pairs < 0, -1, codes), texts), texts)
 
 
 def truth(vector: Vector) -> FloatArray:
@@ -156,7 +170,10 @@ def _steps(first: Any, last: Any) -> Vector:
 
 
 def subset(value: Any, index: Any) -> Vector:
-    """x[test], as in mean(y[treatment == 0])."""
+    """x[test], as in mean(y[treatment == 0]); or a column of a matrix, as in scale(age)[, 1]."""
+    if isinstance(index, tuple) and len(index) == 2 and index[0] is None:
+        table = value.table if isinstance(value, Basis) else as_vector(value).numbers[None]
+        return Vector.of_numbers(table[whole(index[1], "the column", 1, len(table)) - 1], value.missing)
     vector = as_vector(value)
     if not isinstance(index, Vector) or index.kind is not Kind.LOGICAL or len(index) != len(vector):
         raise StepwedgeError("[ ] takes a test for each row, as in mean(y[treatment == 0]), and not a position.")
@@ -172,7 +189,7 @@ PREFIXES: dict[str, Callable[[Any], Vector]] = {
     "~": negation,
 }
 OPERATORS: dict[str, Callable[[Any, Any], Vector]] = {
-    "+": partial(arithmetic, np.add),
+    "+": _add,
     "-": partial(arithmetic, np.subtract),
     "*": partial(arithmetic, np.multiply),
     "/": partial(arithmetic, np.divide),

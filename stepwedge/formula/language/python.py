@@ -19,7 +19,7 @@ _PATSY = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 OBJECTS = {name: TRANSFORMS[name] for name in (*_FORMULAIC, *_PATSY)} | {"int": int, "float": float, "str": str}
 # These are written for missing values, and so are shown them. Anything else is run on the complete rows.
 _SEE_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "fmin", "fmax"}
-_SEE_MISSING |= {"combine_first", "where", "mask"}
+_SEE_MISSING |= {"combine_first", "ffill", "bfill"}
 _LINKS = (Form.OBJECT, Form.ATTRIBUTE, Form.CALL, Form.SUBSCRIPT)
 
 
@@ -40,7 +40,17 @@ def _links(node: Node) -> Iterator[Node]:
 def inputs_of(node: Node) -> list[Node]:
     """What a run of Python steps takes from outside: the column that it starts from, and the steps' arguments."""
     links = list(_links(node))
-    return [part for link in links for part in link.parts if not any(part is other for other in links)]
+    parts = [part for link in links for part in link.parts if not any(part is other for other in links)]
+    return [item for part in parts for item in _items(part)]
+
+
+def _is_list(node: Node) -> bool:
+    return node.form is Form.COLLECTION and node.value in (list, tuple)
+
+
+def _items(node: Node) -> list[Node]:
+    """A list may hold columns, as in np.select([a, b], [1, 2])."""
+    return [item for part in node.parts for item in _items(part)] if _is_list(node) else [node]
 
 
 def run_python(node: Node, inputs: Mapping[str, Any], n_rows: int, memory: dict[str, Any]) -> Any:
@@ -54,6 +64,8 @@ def run_python(node: Node, inputs: Mapping[str, Any], n_rows: int, memory: dict[
     def run(step: Node, kept: Any) -> Any:
         if step.text in inputs and step is not node:
             return _as_python(inputs[step.text], kept, n_rows)
+        if _is_list(step):
+            return step.value(run(part, kept) for part in step.parts)
         if step.form is Form.OBJECT:
             return OBJECTS[step.value]
         owner, *arguments = (run(part, kept) for part in step.parts)

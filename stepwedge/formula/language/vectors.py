@@ -11,7 +11,7 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing
-from stepwedge.trial.columns import Labels, _natural_order, level_numbers
+from stepwedge.trial.columns import Labels, level_numbers, natural_order
 
 
 class Kind(Enum):
@@ -153,7 +153,7 @@ def as_text(vector: Vector) -> Vector:
 
 def in_natural_order(vector: Vector) -> Vector:
     """Text, with its levels as a person would sort them."""
-    levels = sorted(vector.levels, key=_natural_order)
+    levels = sorted(vector.levels, key=natural_order)
     places = {level: place for place, level in enumerate(levels)}
     return vector.recoded([places[level] for level in vector.levels], levels)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge.errors import StepwedgeError, flag, listing, suggestion, whole_number
+from stepwedge.errors import StepwedgeError, flag, listing, shown, suggestion, whole_number
 from stepwedge.trial.files.missing import Missing
 
 
@@ -57,13 +57,13 @@ def _encoding(name: Any) -> str:
 def _separator(given: Any) -> str:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given) if isinstance(given, str) else ""
     if len(separator) != 1 or separator in '"\r\n\0':
-        raise StepwedgeError(f"separator={given!r} must be one character, such as ',' or ';', or 'tab' or 'space'.")
+        raise StepwedgeError(f"separator={shown(given)} must be one character, such as ';', or 'tab' or 'space'.")
     return separator
 
 
 def _decimal(mark: Any) -> str:
     if not isinstance(mark, str) or mark not in (".", ","):
-        raise StepwedgeError(f"decimal={mark!r} must be '.' or ','.")
+        raise StepwedgeError(f"decimal={shown(mark)} must be '.' or ','.")
     return mark
 
 
