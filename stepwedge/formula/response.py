@@ -1,6 +1,6 @@
 """The left side of a formula, with its sizes and offsets, checked against the family."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stepwedge.formula.calculation import Calculation, as_numbers
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.language.vectors import Vector
 from stepwedge.formula.syntax import Formula
-from stepwedge.trial.columns import level_numbers
+from stepwedge.trial.columns import Labels, level_numbers
 from stepwedge.trial.conditions import read_event
 from stepwedge.trial.trial import Rows, Trial
 
@@ -83,7 +83,9 @@ def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray
     value = Calculation.of(expression, trial).on(rows)
     has_labels = isinstance(value, Vector) and not value.is_numeric and np.isnan(level_numbers(value.labels)).any()
     if has_labels and len(formula.response) == 1:
-        events, event = read_event(value.labels, expression.name)
+        column = rows.columns.get(str(expression.column))
+        is_declared = isinstance(column, Labels) and column.declared
+        events, event = read_event(replace(value.labels, declared=is_declared), expression.name)
         value = Vector.of_numbers(events)
     return _one_column(value, expression.name, rows), event
 

@@ -16,6 +16,7 @@ from stepwedge.trial.table import in_formula
 NO_CLUSTERING = 1e-6  # an ICC this small is a variance on its boundary
 OTHER_MEAN = 1.5  # a count's ICC is nearly proportional to its mean, so beyond this ratio it does not carry over
 MOST_LEVELS = 12  # of a covariate that a table of means may have been broken down by
+_STRAY_ROWS = 0.05  # the share of a table of means that may be repeats, as where a row was entered twice
 
 
 def cautions(fit: Fit, layout: Layout, iccs: Mapping[str, float]) -> Iterator[Caution]:
@@ -92,7 +93,7 @@ def _has_summaries(fit: Fit) -> bool:
     who filled half of it would share some of its places.
     """
     trial, rows = fit._model.trial, fit._model.trial.rows
-    if fit._method.family.name == "binomial" or trial.roles.size or trial.roles.individual:
+    if fit._method.family.name == "binomial" or trial.roles.size:
         return False
     keys = [trial.cells, *rows.exposure.values()]
     if not _has_repeats(keys):
@@ -106,7 +107,7 @@ def _has_summaries(fit: Fit) -> bool:
 
 
 def _has_repeats(columns: list[np.ndarray]) -> bool:
-    return bool(pd.DataFrame(dict(enumerate(columns))).duplicated().any())
+    return bool(pd.DataFrame(dict(enumerate(columns))).duplicated().mean() > _STRAY_ROWS)
 
 
 def _varies(values: np.ndarray, cells: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """A design's clusters and periods by name, and how the labels of a table are matched to them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from stepwedge.trial.columns import label_text
 from stepwedge.trial.dates import as_moment
 from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import fold
+from stepwedge.trial.wide import TIME_WORDS
 
 ABSENT = -1
 
@@ -57,6 +59,8 @@ class Axis:
         return listing(text(names[place]) for place in np.flatnonzero(which) if names[place] is not None)
 
     def is_titled(self, name: Any) -> bool:
+        if self.noun == "period" and re.fullmatch(TIME_WORDS, fold(str(name))) and fold(str(name)) != "step":
+            return True
         return name is not None and fold(str(name)) in (self.noun, fold(str(self.title or self.noun)))
 
 

@@ -140,7 +140,10 @@ class Simulator:
             sizes = read_sizes(_drawn(self.n, rng), self.pattern)
             self.outcome.check(sizes)
         if len(odd := sizes[sizes % 1 != 0]):
-            raise StepwedgeError(f"n= has {odd[0]:g}, and a simulation needs whole numbers of people. Round it.")
+            raise StepwedgeError(
+                f"n= has {odd[0]:g}, and a simulation needs whole numbers. Round it or, if it is person-time, count "
+                "it and baseline= in a shorter unit."
+            )
         if sizes.sum() > MAX_ROWS:
             raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}. Lower it.")
         return sizes.astype(np.int64)

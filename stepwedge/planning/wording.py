@@ -165,6 +165,8 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
     """What CONSORT's item 7a asks for."""
     scenario = plan.scenario
     smallest = {"n": "cluster-period size", "clusters": "number of clusters in these proportions", "effect": "effect"}
+    if scenario.given.given("cv"):
+        smallest["n"] = "cluster-period size, in whole units of person-time,"
     sentences = [
         f"The trial has {extent(scenario.layout.pattern)}, and measures {sampling(scenario)}: {sizes(plan)}.",
         f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "

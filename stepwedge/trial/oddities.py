@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, renumbered
-from stepwedge.errors import counted, listing
+from stepwedge.errors import counted, listing, plain
 from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.columns import Labels, level_numbers
+from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.trial import Rows
 
 # 9, 99, 99.9, 998, 888, -99 and so on. The lesser codes count only beside one of these, as 98 does beside 99.
@@ -28,6 +29,7 @@ _APART = 3  # a code lies more than this many of their usual gaps beyond them
 _SURPRISE = 8
 _THIN = 1 / 3  # a mistyped period has no more than this share of a usual period's rows
 _LONG_AGO = 3 * 365  # days
+_MONTHS_A_YEAR = 12
 
 
 def _spelt(number: float) -> str:
@@ -146,6 +148,26 @@ def _bare(label: str) -> str:
     """Without accents, spaces or punctuation, except between digits, where 1-11 is not 11-1."""
     letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", label.casefold()))
     return re.sub(r"(?<!\d)[ ._'’-]+|[ ._'’-]+(?!\d)", "", letters)
+
+
+def wrapped_periods(name: str, rollout: Rollout) -> str | None:
+    """Months 10, 11, 12, 1, 2 sort as 1, 2, 10, 11, 12, and then every cluster seems to go back to control."""
+    calendar, count = rollout.calendar, len(rollout.calendar.labels)
+    if not rollout.reverts.any():
+        return None
+    first = int(np.diff(calendar.elapsed).argmax()) + 1
+    if calendar.elapsed[-1] < count:  # no gap shows where the year turns
+        first = int((rollout.treated.sum(axis=0) / np.maximum(rollout.control.sum(axis=0), 0.5)).argmin())
+        if not calendar.is_text and count != _MONTHS_A_YEAR:
+            return None
+    order = np.roll(np.arange(count), -first)
+    begun = np.cumsum(rollout.treated[:, order], axis=1) > rollout.treated[:, order]
+    if (rollout.control[:, order] & begun).any():
+        return None
+    return (
+        f"In the order taken for {name!r} ({listing(calendar.texts, 12)}), {rollout.name!r} goes back to control. "
+        f"If the trial ran over the turn of a year, pass calendar={[plain(calendar.labels[at]) for at in order]}."
+    )
 
 
 def alike_clusters(clusters: Sequence[Any]) -> str | None:

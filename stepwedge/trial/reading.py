@@ -12,7 +12,7 @@ from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.calendar import Calendar, read_calendar
 from stepwedge.trial.columns import Labels, is_missing, quoted_label, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
-from stepwedge.trial.oddities import alike_clusters, stray_periods, undeclared_codes
+from stepwedge.trial.oddities import alike_clusters, stray_periods, undeclared_codes, wrapped_periods
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import match_column, role_column
@@ -101,6 +101,9 @@ def read_trial(
             rollouts[name] = rollouts[name].starting(_read_starts(frame[column], column, clusters, time), column)
     if len(rollouts) > 1:
         rollouts = {n: r.replaced_by([o for o in rollouts.values() if o is not r]) for n, r in rollouts.items()}
+
+    if calendar is None and all(isinstance(label, int | float | str) for label in time.labels):
+        doubts += _warned(wrapped_periods(roles.period, rollouts[roles.treatments[0]]))
 
     exposure = {name: rollouts[name].exposure.ravel()[cells] * (state == TREATED) for name, state in states.items()}
     for name, state in states.items():

@@ -100,7 +100,8 @@ class Rollout:
         if self.reverts.any():
             raise StepwedgeError(
                 f"{needed_for} needs a one-way switch, but {self.name!r} goes back to control in "
-                f"{self.named(self.reverts)}. Correct or leave out those rows, or fit a constant effect."
+                f"{self.named(self.reverts)}. Correct or leave out those rows, or fit a constant effect. If the "
+                "periods are out of order, pass calendar=."
             )
         if self.hidden.any():
             raise StepwedgeError(

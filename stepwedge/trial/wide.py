@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from stepwedge.errors import listing
 from stepwedge.trial.dates import DATE_READERS, MONTHS
 
-_TIME = "period|time|month|week|quarter|year|step|visit|wave|date"
-_WHEN = rf"(?:(?:{_TIME}|[tpmwqv])[ _.]?)?\d+|baseline|(?:{'|'.join(MONTHS)})(?:[ _.-]?\d+)?|\d{{4}}[ _.-]?[qmw]?\d\d?"
+TIME_WORDS = "period|time|month|week|quarter|year|step|visit|wave|date"
+_WHEN = (
+    rf"(?:(?:{TIME_WORDS}|[tpmwqv])[ _.]?)?\d+|baseline|(?:{'|'.join(MONTHS)})(?:[ _.-]?\d+)?|\d{{4}}[ _.-]?[qmw]?\d\d?"
+)
 # y1, y_t1 and y.2021.03; t1_y.
 _STEM_FIRST = re.compile(rf"(?P<stem>.*?[^\W\d_]\)?)(?P<sep>[ _.-]|(?=\d))(?P<when>{_WHEN})", re.IGNORECASE)
 _STEM_LAST = re.compile(rf"(?P<when>{_WHEN})(?P<sep>[ _.-])(?P<stem>[^\W\d_].*)", re.IGNORECASE)
@@ -39,7 +41,7 @@ def _all_series(columns: Sequence[str]) -> list[_Series]:
     found: dict[tuple[str, str], dict[str, str]] = {}
     for column in columns:
         match = _STEM_FIRST.fullmatch(column) or _STEM_LAST.fullmatch(column)
-        if match and match["stem"] not in columns and not re.fullmatch(_TIME, match["stem"], re.IGNORECASE):
+        if match and match["stem"] not in columns and not re.fullmatch(TIME_WORDS, match["stem"], re.IGNORECASE):
             found.setdefault((match["stem"], match["sep"]), {})[match["when"]] = column
     series = [_Series(*key, members) for key, members in found.items() if len(members) > 1]
     return sorted(series, key=lambda each: -len(each.columns))
@@ -73,7 +75,7 @@ def wide_form(columns: Sequence[str], *, outcome: str | None = None, period: str
     """A sentence on reshaping, or "" if the names do not suggest wide form. `outcome` was not among them."""
     series, periods = _all_series(columns), _period_names(columns)
     wanted = [each for each in series if each.stem.casefold() == str(outcome).casefold()]
-    times = [column.casefold() for column in columns if re.fullmatch(_TIME, column, re.IGNORECASE)]
+    times = [column.casefold() for column in columns if re.fullmatch(TIME_WORDS, column, re.IGNORECASE)]
     if "period" in times or (times and not wanted):
         return ""
     if wanted or (series and len(series[0].columns) >= max(len(periods), _LEAST)):
@@ -83,13 +85,16 @@ def wide_form(columns: Sequence[str], *, outcome: str | None = None, period: str
         spread, line = periods, _melting(periods, columns, period, outcome or "y")
     else:
         return ""
-    numbered = all(map(str.isdigit, series[0].columns if spread is not periods else periods))
+    times = list(series[0].columns if spread is not periods else periods)
+    # After months 0, 3, 6, a start of 3 may be the month or the third period.
+    numbered = all(map(str.isdigit, times)) and max(map(int, times)) - min(map(int, times)) < len(times)
     treatment = ""
     if not any(name.casefold().startswith("treat") for name in columns):
         treatment = " Each row then needs its treatment."
         if numbered and "start" in columns:
             treatment = " This takes 'start' for the first treated period."
-            line += f".assign(treatment=lambda d: d[{period!r}].astype(int) >= d['start'])"
+            start = "d['start'].astype(str).str.extract('([0-9]+)')[0].astype(float)"
+            line += f".assign(treatment=lambda d: d[{period!r}].astype(int) >= {start})"
     return (
         f" The table seems to be in wide form, with a column for each period ({listing(spread, 4)}). The line at the "
         f"end gives it a row for each, in pandas.{treatment} Run: data = {line}"

@@ -140,6 +140,24 @@ def _settled(
     return readings[convention]
 
 
+def _flag_mark(column: Column, readings: Mapping[str, list[str]], mark: str, separator: str | None) -> None:
+    """Warn where a column allows both marks, and the file's layout or the column's own values favour the other."""
+    other = "," if mark == "." else "."
+    taken, instead = (np.array(readings[each], object).astype(float) for each in (mark, other))
+    if not (differ := taken != instead).any():
+        return
+    first = differ.argmax()
+    if abs(taken[first]) > abs(instead[first]):  # thousands, on the word of a column that may be ids such as 1.10
+        is_doubtful = (separator, mark) not in ((",", "."), (";", ","))
+    else:  # 993 beside 1.114
+        is_doubtful = abs(taken[~differ]).max(initial=0) > 10 * abs(taken[differ]).max()
+    if is_doubtful:
+        warn(
+            f"In column {column.name!r}, {column.cells[first]!r} was read as {taken[first]:.15g}. If it is "
+            f"{instead[first]:.15g}, pass decimal={other!r}."
+        )
+
+
 def _is_whole(spelt: list[str]) -> bool:
     return not re.search("[.en]", "".join(spelt))
 
@@ -261,6 +279,8 @@ def typed(columns: list[Column], options: Options, separator: str | None = None)
             # Where nothing in the file says otherwise, 1.234 has a decimal point; semicolons do say so.
             pointed = separator != ";" and not any("," in cell for cell in figure.cells if type(cell) is str)
             spelt = _settled(figure, as_numbers, mark or ("." if pointed else None), _ask_mark)
+            if not options.decimal and len(as_numbers) > 1:
+                _flag_mark(figure, as_numbers, mark or ".", separator)
             frame[name] = _as_numbers(column, figure, spelt, options.missing, taken[name])
         elif as_dates:
             if options.day_first is not None and order not in as_dates:

@@ -72,10 +72,11 @@ def _check_fields(grid: Grid, body: IntArray, header: int) -> int:
             return 1
         odd, usual = body, grid.widths[header]
     if len(odd):
+        hint = " If R wrote it with row names, use write.csv()." if (widths == grid.widths[header] + 1).all() else ""
         raise StepwedgeError(
             f"There are {counted(grid.widths[odd[0]], 'field')} in {grid.quote(odd[0])}, where {usual} were expected. "
             f"Put quotation marks around values that contain {grid.separator!r} and keep a field for each missing "
-            f"value, or pass separator=... or {_skipping(odd)}."
+            f"value, or pass separator=... or {_skipping(odd)}.{hint}"
         )
     return 0
 

@@ -105,7 +105,7 @@ def read_r(data: bytes, options: Options) -> pd.DataFrame:
     frame = objects[chosen("table", options.table, frames, frames)]
     named = list(zip(convert.names(frame), frame.values, strict=True))
     if nested := [name for name, item in named if not _is_flat(item)]:
-        warn(f"Left out columns that hold lists or matrices: {listing(nested)}.")
+        warn(f"Left out columns that hold lists or matrices: {listing(nested)}. For dates, use as.POSIXct() in R.")
     flat = [(name, item) for name, item in named if _is_flat(item)]
     if len({len(item.values) for _, item in flat}) > 1:
         raise ValueError("the columns differ in length")

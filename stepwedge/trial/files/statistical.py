@@ -1,6 +1,7 @@
 """Files whose columns have their own types: Stata, SPSS, SAS and Parquet."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from stepwedge.trial.files.libraries import library, read_apart
 from stepwedge.trial.files.missing import is_declared
 from stepwedge.trial.files.names import distinct_names
 from stepwedge.trial.files.options import Options
+from stepwedge.trial.wide import TIME_WORDS
 
 # How the files begin. Before Stata 13, that is with a version, a byte order and a 1.
 STATA = (b"<stata_dta>", *(bytes([version, order, 1]) for version in range(104, 116) for order in (1, 2)))
@@ -57,6 +59,11 @@ def _labelled(column: pd.Series, labels: ValueLabels, options: Options) -> pd.Se
     texts = [text if text and counts[text] == 1 else f"{text} ({code})".strip() for code, text in zip(codes, texts)]
     # An ordered period is taken to be equally spaced, which codes such as 0, 6, 24 deny.
     ordered = not isinstance(used[0], str) and len(set(np.diff(codes))) < 2
+    if not ordered and not isinstance(used[0], str) and re.fullmatch(TIME_WORDS, str(column.name), re.IGNORECASE):
+        warn(
+            f"The codes of {column.name!r} ({listing(f'{code:g}' for code in codes)}) are unevenly spaced, and gave "
+            "way to their labels. If the codes measure time, pass value_labels=False."
+        )
     return pd.Series(pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), texts, ordered))
 
 
@@ -87,7 +94,8 @@ def _column(column: pd.Series, labels: ValueLabels, options: Options) -> pd.Seri
     if kind == "string":
         codes, cells = pd.factorize(column)
         texts = pd.Series(cleaned(cell.replace("\0", "") for cell in cells), name=column.name)
-        column = texts.mask(texts.isin(["", *missing])).reindex(codes).set_axis(column.index)
+        is_code = is_declared(pd.to_numeric(texts, errors="coerce").to_numpy(float, na_value=np.nan), missing)
+        column = texts.mask(texts.isin(["", *missing]) | is_code).reindex(codes).set_axis(column.index)
     elif kind == "date":
         column = pd.Series(column.to_numpy(object, na_value=None).astype("datetime64[us]"), name=column.name)
     elif kind == "decimal":
