@@ -8,16 +8,16 @@ from stepwedge.errors import StepwedgeError, StepwedgeWarning
 if TYPE_CHECKING:
     from stepwedge import datasets
     from stepwedge.api import fit
-    from stepwedge.planning.design import Design
-    from stepwedge.planning.evaluate import evaluate
-    from stepwedge.planning.power import power
-    from stepwedge.planning.sample_size import sample_size
-    from stepwedge.planning.simulate import simulate
+    from stepwedge.files import read
+    from stepwedge.planning.design.design import Design
+    from stepwedge.planning.power.power import power
+    from stepwedge.planning.power.sample_size import sample_size
+    from stepwedge.planning.simulation.evaluate import evaluate
+    from stepwedge.planning.simulation.simulate import simulate
     from stepwedge.results.compare import compare
     from stepwedge.results.describe import describe
     from stepwedge.results.fit import Fit
     from stepwedge.results.randomisation import cluster_level
-    from stepwedge.trial.files import read
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,17 +39,17 @@ __all__ = [
 
 # Imported on first use, so that `stepwedge --help` does not wait for pandas.
 _HOMES = {
-    "Design": "planning.design",
+    "Design": "planning.design.design",
     "Fit": "results.fit",
     "cluster_level": "results.randomisation",
     "compare": "results.compare",
-    "evaluate": "planning.evaluate",
+    "evaluate": "planning.simulation.evaluate",
     "describe": "results.describe",
     "fit": "api",
-    "power": "planning.power",
-    "read": "trial.files",
-    "sample_size": "planning.sample_size",
-    "simulate": "planning.simulate",
+    "power": "planning.power.power",
+    "read": "files",
+    "sample_size": "planning.power.sample_size",
+    "simulate": "planning.simulation.simulate",
 }
 
 

@@ -3,17 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stepwedge.engines.method import resolve_method, solve
-from stepwedge.errors import warn
+from stepwedge.analysis import Spec, run
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.loading import load_trial, require_comparison
-from stepwedge.inference.options import resolve_inference
-from stepwedge.inference.uncertainty import uncertainty_of
 from stepwedge.results.call import Call
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import as_frame
-
-NOT_CONVERGED = "The fit did not converge, so do not rely on its numbers. Try a simpler model."
 
 
 def fit(
@@ -81,7 +76,8 @@ def fit(
     reml : bool
         REML or maximum likelihood, for Gaussian mixed models.
     engine : {"auto", "statsmodels", "native"}
-        They agree where both apply. The native one is faster.
+        By default, statsmodels' `fit` is started at the native solution where it has the model, and gives the numbers
+        if it agrees. "native" skips that, and is faster.
     size : str, optional
         A column of counts, for rows that are means or proportions of that many people.
     control : optional
@@ -125,8 +121,5 @@ def fit(
     call = Call.of(fit, formula, as_frame(data), given)
     parsed, trial = load_trial(formula, call.data, call.arguments)
     require_comparison(trial)
-    how = resolve_method(parsed, trial.roles, call.arguments)
-    choice = resolve_inference(how, call.arguments)
-    solution, name = solve(trial, parsed, how)
-    notes = () if solution.record.converged else (warn(NOT_CONVERGED),)
-    return Fit(call.seeded(choice), how, name, uncertainty_of(solution, choice), notes)
+    analysis = run(Spec.of(trial, parsed, call.arguments))
+    return Fit(call.changed(**analysis.inference.arguments), analysis)

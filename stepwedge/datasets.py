@@ -184,7 +184,7 @@ def fetch(name: str, *, cache: str | Path | None = None) -> pd.DataFrame:
 
     import pooch
 
-    from stepwedge.trial.files import read
+    from stepwedge.files import read
 
     if isinstance(name, str) and name in _STORIES:
         raise StepwedgeError(f"{name!r} comes with the package. Use datasets.load({name!r}).")

@@ -33,13 +33,24 @@ class StepwedgeWarning(UserWarning):
     """
 
 
+class Note(str):
+    """A warning's text, with the facts that other code may need, so that none has to read it."""
+
+    invalidates: bool  # whether the numbers that it goes with should not be used
+
+    def __new__(cls, text: str, *, invalidates: bool = False) -> "Note":
+        note = super().__new__(cls, text)
+        note.invalidates = invalidates
+        return note
+
+
 def warn(message: str) -> str:
     """Warn at the caller's own line, and hand the message back so that it can be kept as a note."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("stepwedge", "functools"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, StepwedgeWarning, stacklevel=level)
+    warnings.warn(StepwedgeWarning(message), stacklevel=level)
     return message
 
 
@@ -51,13 +62,19 @@ def collected_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StepwedgeWarning)
         yield messages
-    messages += [str(each.message) for each in caught]
+    messages += [each.message.args[0] for each in caught if isinstance(each.message, StepwedgeWarning)]
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:
     """Values separated by commas, cut short after `most`."""
     texts = [str(value) for value in values]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def joined(items: Iterable[str]) -> str:
+    """'a, b and c'."""
+    *others, last = list(items) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def counted(count: float, noun: str) -> str:

@@ -43,9 +43,9 @@ def covariance(data, v, model=None):
 
 def components(fit):
     values = dict(fit.variance_components()[["term", "estimate"]].to_numpy())
-    names = fit._model.random.covariance.names
+    names = fit._analysis.model.random.covariance.names
     if "decay" in names:
-        values["decay"] = fit._model.random.covariance.components(fit._solution.parameters)["decay"]
+        values["decay"] = fit._analysis.model.random.covariance.components(fit._analysis.solution.theta)["decay"]
     return values
 
 

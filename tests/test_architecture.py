@@ -1,6 +1,7 @@
 """Data flows one way: each layer imports only from itself and those before it."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,20 +10,13 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "stepwedge"
 LAYERS = [
-    "errors",
-    "_arrays",
-    "trial",
-    "formula",
-    "covariance",
-    "engines",
-    "inference",
-    "results",
-    "api",
-    "planning",
-    "datasets",
-    "cli",
-    "__main__",
+    *("errors", "_arrays", "trial", "files", "families", "formula", "covariance", "engines", "inference", "estimands"),
+    *("analysis", "diagnostics", "present", "results", "api", "planning", "datasets", "cli", "__main__"),
 ]
+MODULES = {
+    ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in SOURCE.rglob("*.py")
+}
 
 
 def imported(path):
@@ -48,6 +42,18 @@ def test_imports_run_one_way(layer):
         # The package's own namespace holds everything, so only the last layers may reach through it.
         used = {[*name.split("."), "cli"][1] for name in imported(path) if name.partition(".")[0] == "stepwedge"}
         assert used <= allowed or LAYERS.index(layer) >= LAYERS.index("cli"), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports for typing and inside functions count. The package's own namespace is a table of names."""
+    graph = {
+        module: {name if name in MODULES else name.rpartition(".")[0] for name in imported(path)}
+        - {"stepwedge", module}
+        for module, path in MODULES.items()
+        if module != "stepwedge"
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("stepwedge.analysis") < order.index("stepwedge.results.fit")
 
 
 def loaded_after(code):

@@ -33,7 +33,9 @@ def describe(file: str, outcome: str | None, form: str, show: str | None, **opti
         tables = {name: output.rows(getattr(description, name)()) for name in _TABLES}
         output.write_json(tables | {"notes": list(map(output.as_options, description.notes()))})
     elif form == "text" and not show:
-        click.echo(description._text(output.as_options))
+        from stepwedge.present.description import describe_in_text
+
+        click.echo(describe_in_text(description._tally, output.as_options))
     else:
         output.write_table(getattr(description, show or "tidy")(), form)
         for note in description.notes():

@@ -16,7 +16,7 @@ def example(name: str | None) -> None:
       stepwedge example falls > falls.csv
       stepwedge example blood_pressure | stepwedge fit - "y ~ treatment + C(period)"
     """
-    from stepwedge.results.text import paragraph
+    from stepwedge.present.text import paragraph
 
     if name is None:
         stories = {each: sw.datasets.load(each).attrs["description"] for each in sw.datasets.names()}

@@ -110,14 +110,15 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     loop, strata = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata")
     test = source.taken(options, "statistic", "null", "conf_int")
     permutes = options["permutation_test"] or bool(report) or show == "sensitivity"
-    if unused := [*test] * (not options["permutation_test"]) + [*strata] * (not permutes):
+    if unused := [*(() if options["permutation_test"] else test), *(() if permutes else strata)]:
         raise StepwedgeError(f"{unused[0]}= goes with --permutation-test.")
     if form == "csv" and show and options["permutation_test"]:
         raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
     if options["every_check"] and show != "checks":
         raise StepwedgeError("--all goes with --show checks.")
     if report is not None:
-        from stepwedge.results.report import checked_path, write_report
+        from stepwedge.inference.options import Loop
+        from stepwedge.present.report.page import checked_path
 
         checked_path(report)
 
@@ -146,7 +147,10 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     if permuted:
         _show_permutation(result, permuted, form, scale["exponentiate"])
     if report is not None:
-        write_report(result, report, level=level, command=click.get_current_context().meta["typed"], **loop, **strata)
+        options = {"reps": 999, "seed": 0, "n_jobs": None} | loop
+        result._report(
+            report, level, strata.get("strata"), Loop.of(**options), click.get_current_context().meta["typed"]
+        )
         output.tell("Report", report)
 
 
@@ -159,14 +163,17 @@ def _tables(
 
 
 def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponentiate: bool) -> str:
-    from stepwedge.results import text, wording
-    from stepwedge.results.summary import summarise
+    from stepwedge.estimands.measures import is_ratio
+    from stepwedge.present import text
+    from stepwedge.present.summary import summarise
 
     if exponentiate:
         result.tidy(exponentiate=True)  # refuses where the effects are differences
-    lines = [str(summarise(result, level, exponentiate, output.as_options))]
+    lines = [
+        str(summarise(result._analysis, result._call.formula, result._checks, level, exponentiate, output.as_options))
+    ]
     if estimand:
-        ratio = exponentiate or (wording.is_ratio(result) and "marginal" not in estimand)
+        ratio = exponentiate or (is_ratio(result._analysis.model) and "marginal" not in estimand)
         table = result.effect(level=level, exponentiate=ratio, **estimand)
         times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
         title = f"Effect{f' at exposure time {times}' * bool(times)} ({table.attrs['measure']})"
@@ -177,23 +184,24 @@ def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponenti
 
 def _tell_notes(result: "sw.Fit") -> None:
     """A bare table must not hide what the summary would have said."""
-    from stepwedge.results import checks, wording
+    from stepwedge.diagnostics import checks
+    from stepwedge.present import wording
 
     for message in checks.advice(result._checks):
         output.tell("Check", message)
     for message in checks.not_run(result._checks):
         output.tell("Not checked", message)
-    for note in wording.notes(result):
+    for note in wording.notes(result._analysis):
         output.tell("Note", note)
 
 
 def _show_permutation(result: "sw.Fit", permuted: Any, form: str, exponentiate: bool) -> None:
     from dataclasses import replace
 
-    from stepwedge.results import wording
+    from stepwedge.estimands.measures import is_ratio
 
     if form == "text":
-        table = permuted.tidy(exponentiate or wording.is_ratio(result))
+        table = permuted.tidy(exponentiate or is_ratio(result._analysis.model))
         click.echo(f"\n{replace(permuted, _table=table, _notes=tuple(map(output.as_options, permuted._notes)))}")
     else:
         for note in (f"{permuted._title}.", *permuted._notes):

@@ -77,7 +77,7 @@ def as_options(message: str) -> str:
 
 
 def _one_line(message: str) -> str:
-    from stepwedge.results.text import printable
+    from stepwedge.present.text import printable
 
     return printable(as_options(message))
 
@@ -113,7 +113,7 @@ def write_json(parts: Mapping[str, Any]) -> None:
 
 def write_table(table: "pd.DataFrame", form: str) -> None:
     """Any table, as CSV or as aligned text."""
-    from stepwedge.results.text import printable
+    from stepwedge.present.text import printable
 
     def cell(value: Any) -> str:
         if isinstance(value, float):

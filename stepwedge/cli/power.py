@@ -117,7 +117,7 @@ def power(sequences: list[int], design: str, form: str, paragraph: bool, **optio
     elif form == "csv":
         output.write_csv(result.tidy())
     else:
-        from stepwedge.results import text
+        from stepwedge.present import text
 
-        words = [text.paragraph(each) for each in result.paragraph().split("\n\n")] * paragraph
+        words = [text.paragraph(each) for each in result.paragraph().split("\n\n")] if paragraph else []
         click.echo("\n\n".join([result.summary().replace("df='clusters'", "--df clusters"), *words]))

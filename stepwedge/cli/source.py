@@ -173,7 +173,7 @@ def _kept(data: "pd.DataFrame", conditions: Sequence[str]) -> "pd.DataFrame":
         matches = matches if any(matches) else [has_label(Labels(labels.codes, (text,)), value) for text in texts]
         if not any(matches):
             raise StepwedgeError(f"No row has {value!r} in {column!r}. Give --where one of: {listing(texts, 20)}.")
-        wanted[column] = wanted.get(column, False) | labels.spread(matches, False)
+        wanted[column] = wanted.get(column, False) | labels.by_row(matches, False)
     if not wanted:
         return data
     import numpy as np

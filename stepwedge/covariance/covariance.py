@@ -19,14 +19,14 @@ class Part:
 
     structure: Structure
     repeats: int
-    parameters: slice
+    theta: slice
     effects: slice
 
-    def covariance(self, parameters: FloatArray) -> FloatArray:
-        return self.structure.covariance(self.structure.values(parameters))
+    def covariance(self, theta: FloatArray) -> FloatArray:
+        return self.structure.covariance(self.structure.values(theta))
 
-    def blocks(self) -> tuple[Any, Any]:
-        """The index, shaped (repeats, size, size), of its blocks in a cluster's matrix."""
+    def places(self) -> tuple[Any, Any]:
+        """The index, shaped (repeats, size, size), of its repeats in a block's matrix."""
         index = np.arange(self.effects.start, self.effects.stop).reshape(self.repeats, self.structure.size)
         return index[:, :, None], index[:, None, :]
 
@@ -44,15 +44,13 @@ class Covariance:
         own = [(Diagonal(("individual",), np.ones(1)), 0)] if isinstance(self.person, PersonIntercept) else []
         parts, parameter, effect = [], 0, 0
         for structure, repeats in (*self.structures, *own):
-            parameters = slice(parameter, parameter := parameter + len(structure.names))
-            parts.append(
-                Part(structure, repeats, parameters, slice(effect, effect := effect + repeats * structure.size))
-            )
+            theta = slice(parameter, parameter := parameter + len(structure.names))
+            parts.append(Part(structure, repeats, theta, slice(effect, effect := effect + repeats * structure.size)))
         return parts
 
     @cached_property
-    def _blocks(self) -> list[tuple[Part, Any, Any]]:
-        return [(part, *part.blocks()) for part in self.parts if part.repeats]
+    def _places(self) -> list[tuple[Part, Any, Any]]:
+        return [(part, *part.places()) for part in self.parts if part.repeats]
 
     @cached_property
     def names(self) -> list[str]:
@@ -63,12 +61,17 @@ class Covariance:
         return [kind for part in self.parts for kind in part.structure.kinds]
 
     @property
+    def covariances(self) -> list[str]:
+        """The names of the values that are covariances."""
+        return [name for name, kind in zip(self.names, self.kinds) if kind is Kind.COVARIANCE]
+
+    @property
     def n_effects(self) -> int:
         return self.parts[-1].effects.stop if self.parts else 0
 
     @cached_property
-    def is_rate(self) -> BoolArray:
-        return np.concatenate([np.zeros(0, bool), *(part.structure.is_rate for part in self.parts)])
+    def is_autocorrelation(self) -> BoolArray:
+        return np.concatenate([np.zeros(0, bool), *(part.structure.is_autocorrelation for part in self.parts)])
 
     @property
     def person_index(self) -> int:
@@ -76,73 +79,80 @@ class Covariance:
         return self.kinds.index(Kind.AUTOCORRELATION) if isinstance(self.person, PersonDecay) else len(self.names) - 1
 
     def _each(self, method: str, vector: FloatArray) -> FloatArray:
-        pieces = [getattr(part.structure, method)(vector[..., part.parameters]) for part in self.parts]
+        pieces = [getattr(part.structure, method)(vector[..., part.theta]) for part in self.parts]
         return np.concatenate([vector[..., :0], *pieces], axis=-1)
 
-    def values(self, parameters: FloatArray) -> FloatArray:
-        """Variances, covariances and rates."""
-        return self._each("values", parameters)
+    def values(self, theta: FloatArray) -> FloatArray:
+        """Variances, covariances and autocorrelations."""
+        return self._each("values", theta)
 
-    def boundary(self, parameters: FloatArray) -> FloatArray:
-        return self._each("boundary", parameters)
+    def boundary(self, theta: FloatArray) -> FloatArray:
+        return self._each("boundary", theta)
 
-    def start(self, spread: float, rate: float = 0.5) -> FloatArray:
-        return np.concatenate([np.zeros(0), *(part.structure.start(spread, rate) for part in self.parts)])
+    def start(self, sd: float, autocorrelation: float = 0.5) -> FloatArray:
+        return np.concatenate([np.zeros(0), *(part.structure.start(sd, autocorrelation) for part in self.parts)])
 
-    def off_boundary(self, parameters: FloatArray, margin: float = 0.05) -> FloatArray:
+    def off_boundary(self, theta: FloatArray, margin: float = 0.05) -> FloatArray:
         """A start near these parameters. On an edge the gradient is zero, and a search would never leave."""
-        edge = self.boundary(parameters)
-        near = np.abs(parameters - edge) < margin / 5
-        return np.where(near, edge + margin * np.where(self.is_rate, 4, 1), parameters)
+        edge = self.boundary(theta)
+        near = np.abs(theta - edge) < margin / 5
+        return np.where(near, edge + margin * np.where(self.is_autocorrelation, 4, 1), theta)
 
-    def other_rates(self, parameters: FloatArray) -> FloatArray:
-        """Starts with other rates of decay, if there is a rate: it can have an optimum at either end too."""
+    def other_autocorrelations(self, theta: FloatArray) -> FloatArray:
+        """Starts with other autocorrelations, if there is one: it can have an optimum at either end too."""
         highest = 0.99 if isinstance(self.person, PersonDecay) else 1.0  # where a person's residuals would be singular
-        ends = np.array([self.start(1.0, rate) for rate in (0.0, 0.5, highest)])[: 3 * self.is_rate.any()]
-        return np.where(self.is_rate, ends, self.off_boundary(parameters, 0.1))
+        ends = np.array([self.start(1.0, autocorrelation) for autocorrelation in (0.0, 0.5, highest)])[
+            : 3 * self.is_autocorrelation.any()
+        ]
+        return np.where(self.is_autocorrelation, ends, self.off_boundary(theta, 0.1))
 
-    def matrix(self, parameters: FloatArray) -> FloatArray:
-        """G, the covariance of one cluster's random effects."""
-        matrix = np.zeros((*parameters.shape[:-1], self.n_effects, self.n_effects))
-        for part, rows, columns in self._blocks:
-            matrix[..., rows, columns] = part.covariance(parameters[..., part.parameters])[..., None, :, :]
+    def matrix(self, theta: FloatArray, *, as_reported: bool = False) -> FloatArray:
+        """G, the covariance of one block's random effects: of the standardised columns, or of the user's own."""
+        matrix = np.zeros((*theta.shape[:-1], self.n_effects, self.n_effects))
+        for part, rows, columns in self._places:
+            values = part.structure.values(theta[..., part.theta])
+            values = part.structure.reported(values) if as_reported else values
+            matrix[..., rows, columns] = part.structure.covariance(values)[..., None, :, :]
         return matrix
 
-    def linearised(self, parameters: FloatArray) -> tuple[FloatArray, Callable[[FloatArray], FloatArray]]:
+    def theta_of(self, g: FloatArray) -> FloatArray:
+        return np.concatenate([part.structure.theta_of(g[rows[0], columns[0]]) for part, rows, columns in self._places])
+
+    def linearised(self, theta: FloatArray) -> tuple[FloatArray, Callable[[FloatArray], FloatArray]]:
         """G for a batch of parameters, and the map from a gradient in G to one in the parameters."""
-        matrix, slopes = np.zeros((len(parameters), self.n_effects, self.n_effects)), []
-        for part, rows, columns in self._blocks:
-            block, slope = differentiate(part.covariance, parameters[:, part.parameters])
-            matrix[:, rows, columns] = block[:, None]
+        matrix, slopes = np.zeros((len(theta), self.n_effects, self.n_effects)), []
+        for part, rows, columns in self._places:
+            own, slope = differentiate(part.covariance, theta[:, part.theta])
+            matrix[:, rows, columns] = own[:, None]
             slopes.append(slope)
 
         def chain(in_matrix: FloatArray) -> FloatArray:
-            gradient = np.zeros(parameters.shape)
-            for (part, rows, columns), slope in zip(self._blocks, slopes):
-                gradient[:, part.parameters] = np.einsum("bij,bkij->bk", in_matrix[:, rows, columns].sum(1), slope)
+            gradient = np.zeros(theta.shape)
+            for (part, rows, columns), slope in zip(self._places, slopes):
+                gradient[:, part.theta] = np.einsum("bij,bkij->bk", in_matrix[:, rows, columns].sum(1), slope)
             return gradient
 
         return matrix, chain
 
-    def directions(self, parameters: FloatArray) -> Iterator[FloatArray]:
+    def directions(self, theta: FloatArray) -> Iterator[FloatArray]:
         """The derivative of G in each value. Unlike those in the parameters, they do not vanish on an edge."""
-        values = self.values(parameters)
+        values = self.values(theta)
         for part in self.parts:
-            for slope in differentiate(part.structure.covariance, values[None, part.parameters])[1][0]:
+            for slope in differentiate(part.structure.covariance, values[None, part.theta])[1][0]:
                 direction = np.zeros((self.n_effects, self.n_effects))
-                direction[part.blocks()] = slope
+                direction[part.places()] = slope
                 yield direction
 
-    def components(self, parameters: FloatArray, scale: float = 1.0) -> dict[str, float]:
+    def components(self, theta: FloatArray, scale: float = 1.0) -> dict[str, float]:
         """The values by name, in the outcome's units if `scale` is the residual variance."""
-        reported = self._each("reported", self.values(parameters)) * np.where(self.is_rate, 1.0, scale)
+        reported = self._each("reported", self.values(theta)) * np.where(self.is_autocorrelation, 1.0, scale)
         return dict(zip(self.names, reported.tolist()))
 
     def known(self, variances: Mapping[str, Any], *, residual: bool = True) -> tuple[FloatArray, float]:
         """The parameters and the residual variance that `variances=` gives. A covariance left out is zero."""
-        needed = [*self.names, *["residual"] * residual]
-        spellings = {_unordered(name): name for name in needed}
-        given = {spellings.get(_unordered(str(key)), key): value for key, value in variances.items()}
+        needed = [*self.names, "residual"] if residual else self.names
+        spellings = {unordered(name): name for name in needed}
+        given = {spellings.get(unordered(str(key)), key): value for key, value in variances.items()}
         for key, value in given.items():
             if key not in needed:
                 raise StepwedgeError(
@@ -151,15 +161,14 @@ class Covariance:
                 )
             if not is_number(value) or not np.isfinite(value):
                 raise StepwedgeError(f"variances= has {shown(value)} for {key!r}, which must be a number.")
-        optional = [name for name, kind in zip(self.names, self.kinds) if kind is Kind.COVARIANCE]
-        if absent := [name for name in needed if name not in given and name not in optional]:
+        if absent := [name for name in needed if name not in given and name not in self.covariances]:
             raise StepwedgeError(f"variances= lacks {listing(map(repr, absent))}, which this model needs.")
         if (scale := float(given.get("residual", 1.0))) <= 0:
             raise StepwedgeError(f"variances= has {scale:g} for 'residual', which must be above zero.")
         reported = np.array([given.get(name, 0.0) for name in self.names], float)
-        return self._each("parameters", reported) / np.where(self.is_rate, 1.0, np.sqrt(scale)), scale
+        return self._each("theta_of_reported", reported) / np.where(self.is_autocorrelation, 1.0, np.sqrt(scale)), scale
 
 
-def _unordered(name: str) -> frozenset[str] | str:
+def unordered(name: str) -> frozenset[str] | str:
     """So that cov(a, b) and cov(b,a) are one key."""
     return frozenset(part.strip() for part in name[4:-1].split(",")) if name.startswith("cov(") else name

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
+from stepwedge.covariance.decay import Decay
 from stepwedge.covariance.persons import PersonDecay, PersonIntercept
-from stepwedge.covariance.structures import Decay
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import Working
 
@@ -51,7 +51,7 @@ class Correlations:
         columns: list[FloatArray] = []
         conditions = [{}, *({name: 1} for name in self._varying)]
         for term in self.random.terms:
-            rows = trial.rows if any(block.variables - laid_out for block in term.matrix.blocks) else trial.rows[:1]
+            rows = trial.rows if any(coded.variables - laid_out for coded in term.matrix.terms) else trial.rows[:1]
             weights = np.full(len(rows), 1 / len(rows))
             means = [[term.matrix.build(rows.under(c, p)).total(weights) for p in trial.periods] for c in conditions]
             columns.append(np.array(means) @ term.basis)
@@ -59,7 +59,7 @@ class Correlations:
 
     def between(
         self,
-        parameters: FloatArray,
+        theta: FloatArray,
         early: IntArray,
         late: IntArray,
         conditions: tuple[int, int] = (0, 0),
@@ -68,15 +68,15 @@ class Correlations:
     ) -> FloatArray:
         """Of two people's outcomes in each pair of periods, or with `own` of one person's."""
         covariance, (one, other) = self.random.covariance, conditions
-        first, second, shared = np.zeros((3, len(parameters), len(early)))
+        first, second, shared = np.zeros((3, len(theta), len(early)))
         for term, part, columns in zip(self.random.terms, covariance.parts, self._columns):
-            block, grouping = part.covariance(parameters[:, part.parameters]), term.grouping
+            block, grouping = part.covariance(theta[:, part.theta]), term.grouping
             left, right = columns[one, early], columns[other, late]
             first, second = first + (left @ block * left).sum(axis=-1), second + (right @ block * right).sum(axis=-1)
             if (own or not grouping.columns) and (one == other or not grouping.conditions):
                 shared = shared + (left @ block * right).sum(axis=-1) * ((early == late) | (not grouping.by_period))
         if covariance.person:
-            value = covariance.values(parameters)[:, [covariance.person_index]]
+            value = covariance.values(theta)[:, [covariance.person_index]]
             itself = covariance.person.covariance(value, 0 * early)
             first, second = first + itself, second + itself
             shared = shared + own * covariance.person.covariance(value, self._elapsed[late] - self._elapsed[early])
@@ -86,21 +86,21 @@ class Correlations:
     def _elapsed(self) -> IntArray:
         return self.random.trial.elapsed
 
-    def matrix(self, parameters: FloatArray) -> FloatArray:
+    def matrix(self, theta: FloatArray) -> FloatArray:
         periods = np.arange(len(self._elapsed))
-        return np.array([self.between(parameters[None], 0 * periods + period, periods)[0] for period in periods])
+        return np.array([self.between(theta[None], 0 * periods + period, periods)[0] for period in periods])
 
-    def named(self, parameters: FloatArray) -> dict[str, FloatArray]:
+    def named(self, theta: FloatArray) -> dict[str, FloatArray]:
         """Each ICC that the model has, averaged over periods."""
         covariance, periods = self.random.covariance, np.arange(len(self._elapsed))
         if not covariance.names:
             return {}
 
         def mean(early: IntArray, lag: int, conditions: tuple[int, int] = (0, 0), *, own: bool = False) -> FloatArray:
-            return self.between(parameters, early, early + lag, conditions, own=own).mean(axis=1)
+            return self.between(theta, early, early + lag, conditions, own=own).mean(axis=1)
 
-        adjacent = np.flatnonzero((np.diff(self._elapsed) == 1) | (not covariance.is_rate.any()))
-        found, values = {"within_period": mean(periods, 0)}, covariance.values(parameters)
+        adjacent = np.flatnonzero((np.diff(self._elapsed) == 1) | (not covariance.is_autocorrelation.any()))
+        found, values = {"within_period": mean(periods, 0)}, covariance.values(theta)
         if len(adjacent):
             found["between_period"] = mean(adjacent, 1)
             if self.random.varies_by_period:
@@ -112,10 +112,10 @@ class Correlations:
                 found["iac"] = _iac(found) if self.residual is None else person / (person + self.residual)
         for term, part in zip(self.random.terms, covariance.parts):
             if isinstance(term.structure, Decay) and term.grouping.is_cluster:
-                variance, decay = values[:, part.parameters].T
+                variance, decay = values[:, part.theta].T
                 found["decay"] = np.where((variance > 0) | isinstance(covariance.person, PersonDecay), decay, np.nan)
         for condition, name in enumerate(self._varying, 1):
-            suffix = f"[{name}]" * (len(self.random.trial.roles.treatments) > 1)
+            suffix = f"[{name}]" if len(self.random.trial.roles.treatments) > 1 else ""
             found[f"within_period_treated{suffix}"] = mean(periods, 0, (condition, condition))
             if len(adjacent):
                 found[f"between_conditions{suffix}"] = mean(adjacent, 1, (0, condition))
@@ -126,11 +126,11 @@ def _iac(found: dict[str, FloatArray]) -> FloatArray:
     return (found["within_individual"] - found["between_period"]) / (1 - found["within_period"])
 
 
-def working_iccs(working: Working, alpha: FloatArray) -> dict[str, FloatArray]:
+def working_iccs(working: Working, theta: FloatArray) -> dict[str, FloatArray]:
     """The same names for a GEE working correlation."""
     if not working.names:
         return {}
-    shared, own = working.correlations(alpha, np.array([0, 1]))
+    shared, own = working.correlations(theta, np.array([0, 1]))
     found = {"within_period": shared[:, 0], "between_period": shared[:, 1]}
     if working.varies_by_period:
         found["cac"] = _ratio(shared[:, 1], shared[:, 0])
@@ -138,4 +138,4 @@ def working_iccs(working: Working, alpha: FloatArray) -> dict[str, FloatArray]:
         found["within_individual"] = own[:, 1]
     if "within_individual" in working.names:
         found["iac"] = _iac(found)
-    return found | ({"decay": alpha[:, 1]} if "decay" in working.names else {})
+    return found | ({"decay": theta[:, 1]} if "decay" in working.names else {})

@@ -10,6 +10,10 @@ from stepwedge.covariance.structures import Kind
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.trial.trial import Trial
 
+_ABSORBED = 1e-8  # the share of a term's columns that X leaves unexplained, when that is only rounding
+_DISTINCT = 1e-11  # the least eigenvalue of the variances' normalised inner products that is more than rounding
+_INVOLVED = 1e-4  # a variance's weight in the combination that cannot be seen, for it to be named
+
 
 def check_people(trial: Trial, *, one_row_a_period: bool) -> None:
     """Refuse a cohort model on rows that are not a cohort."""
@@ -36,7 +40,7 @@ def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | 
 
     `products` has each cluster's [Z X]'[Z X]. `n_rows` is None where there is no residual variance.
     """
-    if covariance.is_rate.any() and n_periods < 2:
+    if covariance.is_autocorrelation.any() and n_periods < 2:
         raise StepwedgeError("A rate of decay cannot be estimated from one period. Use model='hussey_hughes'.")
     size = covariance.n_effects
     zz, zx, xx = products[:, :size, :size], products[:, :size, size:], products[:, size:, size:].sum(axis=0)
@@ -52,7 +56,7 @@ def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | 
     )
     total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
     for name, kind, whole, part in zip(names, kinds, total, explained):
-        if whole > 0 and whole - part < 1e-8 * whole and kind is not Kind.COVARIANCE:
+        if whole > 0 and whole - part < _ABSORBED * whole and kind is not Kind.COVARIANCE:
             raise StepwedgeError(
                 f"The variance of {name!r} cannot be estimated, as the fixed effects already fit those groups exactly. "
                 "Remove either the fixed or the random term."
@@ -64,15 +68,17 @@ def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | 
         names, inner = [*names, "residual"], np.block([[inner, total[:, None]], [total, n_rows]])
     length = np.sqrt(np.where(np.diag(inner) > 0, np.diag(inner), 1.0))
     values, vectors = np.linalg.eigh(inner / length / length[:, None])
-    if values[0] > 1e-11:
+    if values[0] > _DISTINCT:
         return
-    tangled = [name for name, weight in zip(names, vectors[:, 0]) if abs(weight) > 1e-4]
-    if isinstance(covariance.person, PersonDecay) and tangled == ["decay"]:
+    confounded = [name for name, weight in zip(names, vectors[:, 0]) if abs(weight) > _INVOLVED]
+    if isinstance(covariance.person, PersonDecay) and confounded == ["decay"]:
         return
     reason = (
         "each group has one row, so it cannot be told from the residual. Use people's own rows, pass size= for means "
         "of unequal numbers of people, or choose a simpler model such as 'hussey_hughes'."
-        if "residual" in tangled
+        if "residual" in confounded
         else "these data cannot tell them apart, or hold no information on them. Choose a simpler model."
     )
-    raise StepwedgeError(f"Cannot identify {listing(repr(name) for name in tangled if name != 'residual')}: {reason}")
+    raise StepwedgeError(
+        f"Cannot identify {listing(repr(name) for name in confounded if name != 'residual')}: {reason}"
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from stepwedge._arrays import FloatArray, IntArray
 
 Sum = tuple[int, int, FloatArray]  # a key, the count behind it, and a sum of cross-products
+_BELOW_ONE = 1 - 1e-12  # at an autocorrelation of exactly 1 the residuals would be singular
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class PersonDecay:
     The squares of successive visits are keyed by their gap, and their products by minus the gap.
     """
 
-    def covariance(self, rate: FloatArray, lags: IntArray) -> FloatArray:
-        return np.where(lags > 0, rate**lags, 0.0)
+    def covariance(self, autocorrelation: FloatArray, lags: IntArray) -> FloatArray:
+        return np.where(lags > 0, autocorrelation**lags, 0.0)
 
     def sums(self, rows: FloatArray, person: IntArray, time: IntArray) -> Iterator[Sum]:
         gaps = np.diff(time) * (person[1:] == person[:-1])
@@ -51,8 +52,8 @@ class PersonDecay:
             yield int(gap), len(earlier), earlier.T @ earlier + later.T @ later
             yield -int(gap), 0, (products := earlier.T @ later) + products.T
 
-    def weights(self, rate: FloatArray, keys: IntArray) -> FloatArray:
-        kept = (rate * (1 - 1e-12)) ** np.abs(keys)
+    def weights(self, autocorrelation: FloatArray, keys: IntArray) -> FloatArray:
+        kept = (autocorrelation * _BELOW_ONE) ** np.abs(keys)
         return np.stack([np.where(keys > 0, kept**2, -kept) / (1 - kept**2), np.log(1 - kept**2)], axis=-2)
 
 

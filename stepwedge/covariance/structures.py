@@ -14,14 +14,17 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, transposed
 from stepwedge.errors import StepwedgeError, listing
 
+_STEP = 1e-30  # imaginary, so it can be far below rounding
+_ROUNDING = 1e-9  # of the largest eigenvalue, which a correlation of exactly 1 may leave on the wrong side of zero
+
 
 def differentiate(function: Callable[[FloatArray], FloatArray], at: FloatArray) -> tuple[FloatArray, FloatArray]:
     """For a (batch, k) argument, the (batch, ...) values and (batch, k, ...) derivatives.
 
     A complex step has no subtraction, so it is exact to rounding (Squire and Trapp 1998).
     """
-    stepped = function(at[:, None, :] + 1e-30j * np.eye(at.shape[1]))
-    return stepped[:, 0].real, stepped.imag * 1e30
+    stepped = function(at[:, None, :] + 1j * _STEP * np.eye(at.shape[1]))
+    return stepped[:, 0].real, stepped.imag / _STEP
 
 
 class Kind(Enum):
@@ -47,33 +50,42 @@ class Structure:
         return len(self.names)
 
     @property
-    def is_rate(self) -> BoolArray:
-        """Which values are rates of decay, and so have no units."""
+    def is_autocorrelation(self) -> BoolArray:
+        """Which values are autocorrelations, and so have no units."""
         return np.array([kind is Kind.AUTOCORRELATION for kind in self.kinds], bool)
+
+    @property
+    def basis(self) -> FloatArray:
+        """What the columns are multiplied by, so that a slope on years near 2020 is well conditioned."""
+        return np.eye(self.size)
 
     def covariance(self, values: FloatArray) -> FloatArray:
         raise NotImplementedError
 
-    def values(self, parameters: FloatArray) -> FloatArray:
-        return parameters**2
+    def values(self, theta: FloatArray) -> FloatArray:
+        return theta**2
 
-    def start(self, spread: float, rate: float) -> FloatArray:
-        return np.full(len(self.names), spread)
+    def start(self, sd: float, autocorrelation: float) -> FloatArray:
+        return np.full(len(self.names), sd)
 
-    def boundary(self, parameters: FloatArray) -> FloatArray:
+    def boundary(self, theta: FloatArray) -> FloatArray:
         """The nearest edge for each parameter, or NaN if it has none."""
-        return np.zeros_like(parameters)
+        return np.zeros_like(theta)
 
     def reported(self, values: FloatArray) -> FloatArray:
         """The values for the columns as the user gave them, rather than standardised."""
         return values
 
-    def parameters(self, reported: FloatArray) -> FloatArray:
+    def theta_of(self, covariance: FloatArray) -> FloatArray:
+        """The θ that gives this covariance, which must be positive definite."""
+        raise NotImplementedError
+
+    def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         """The parameters that give these reported values, which are checked."""
-        return np.sqrt(_not_negative(reported, self.names))
+        return np.sqrt(not_negative(reported, self.names))
 
 
-def _not_negative(variances: FloatArray, names: tuple[str, ...]) -> FloatArray:
+def not_negative(variances: FloatArray, names: tuple[str, ...]) -> FloatArray:
     if (variances < 0).any():
         raise StepwedgeError(
             f"The variance of {names[variances.argmin()]!r} is {variances.min():g}: it cannot be negative."
@@ -86,7 +98,11 @@ class Diagonal(Structure):
     """Independent effects, each with its own variance."""
 
     names: tuple[str, ...]
-    scales: FloatArray  # what each column was multiplied by
+    scales: FloatArray
+
+    @property
+    def basis(self) -> FloatArray:
+        return np.diag(self.scales)
 
     def covariance(self, values: FloatArray) -> FloatArray:
         return values[..., None] * np.eye(self.size)
@@ -94,8 +110,11 @@ class Diagonal(Structure):
     def reported(self, values: FloatArray) -> FloatArray:
         return values * self.scales**2
 
-    def parameters(self, reported: FloatArray) -> FloatArray:
-        return super().parameters(reported) / self.scales
+    def theta_of(self, covariance: FloatArray) -> FloatArray:
+        return np.sqrt(np.diag(covariance))
+
+    def theta_of_reported(self, reported: FloatArray) -> FloatArray:
+        return super().theta_of_reported(reported) / self.scales
 
 
 @dataclass(frozen=True)
@@ -103,7 +122,11 @@ class Unstructured(Structure):
     """Correlated effects, through a Cholesky factor. The variances come first, then the covariances."""
 
     effects: tuple[str, ...]
-    basis: FloatArray  # what the columns were multiplied by
+    standardising: FloatArray
+
+    @property
+    def basis(self) -> FloatArray:
+        return self.standardising
 
     @cached_property
     def _entries(self) -> tuple[IntArray, IntArray]:
@@ -135,56 +158,26 @@ class Unstructured(Structure):
         lower = self._lower(values)
         return lower + transposed(lower) * (1 - np.eye(self.size))
 
-    def values(self, parameters: FloatArray) -> FloatArray:
-        factor = self._lower(parameters)
+    def values(self, theta: FloatArray) -> FloatArray:
+        factor = self._lower(theta)
         return self._flat(factor @ transposed(factor))
 
-    def start(self, spread: float, rate: float) -> FloatArray:
-        return self._flat(spread * (np.eye(self.size) + (rate - 0.5) * np.tri(self.size, k=-1)))
+    def start(self, sd: float, autocorrelation: float) -> FloatArray:
+        return self._flat(sd * (np.eye(self.size) + (autocorrelation - 0.5) * np.tri(self.size, k=-1)))
 
-    def boundary(self, parameters: FloatArray) -> FloatArray:
-        return np.where(np.arange(len(parameters)) < self.size, 0.0, np.nan)
+    def boundary(self, theta: FloatArray) -> FloatArray:
+        return np.where(np.arange(len(theta)) < self.size, 0.0, np.nan)
 
     def reported(self, values: FloatArray) -> FloatArray:
         return self._flat(self.basis @ self.covariance(values) @ self.basis.T)
 
-    def parameters(self, reported: FloatArray) -> FloatArray:
-        _not_negative(reported[: self.size], self.names)
+    def theta_of(self, covariance: FloatArray) -> FloatArray:
+        return self._flat(np.linalg.cholesky(covariance))
+
+    def theta_of_reported(self, reported: FloatArray) -> FloatArray:
+        not_negative(reported[: self.size], self.names)
         inverse = np.linalg.inv(self.basis)
         values, vectors = np.linalg.eigh(inverse @ self.covariance(reported) @ inverse.T)
-        if values[0] < -1e-9 * values[-1]:
+        if values[0] < -_ROUNDING * values[-1]:
             raise StepwedgeError(f"{listing(self.names[self.size :])} would need a correlation outside -1 to 1.")
         return self._flat(np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T)[1].T)
-
-
-@dataclass(frozen=True)
-class Decay(Structure):
-    """Effects of periods, whose correlation falls by a factor with each elapsed period (Kasza et al. 2019)."""
-
-    names: tuple[str, ...]
-    lags: IntArray
-
-    @property
-    def size(self) -> int:
-        return len(self.lags)
-
-    @property
-    def kinds(self) -> tuple[Kind, ...]:
-        return Kind.VARIANCE, Kind.AUTOCORRELATION
-
-    def covariance(self, values: FloatArray) -> FloatArray:
-        return values[..., 0, None, None] * values[..., 1, None, None] ** self.lags
-
-    def values(self, parameters: FloatArray) -> FloatArray:
-        return np.stack([parameters[..., 0], np.sin(parameters[..., 1])], axis=-1) ** 2
-
-    def start(self, spread: float, rate: float) -> FloatArray:
-        return self.parameters(np.array([spread**2, rate]))
-
-    def boundary(self, parameters: FloatArray) -> FloatArray:
-        return np.array([0.0, np.round(parameters[1] / (np.pi / 2)) * np.pi / 2])
-
-    def parameters(self, reported: FloatArray) -> FloatArray:
-        if not 0 <= reported[1] <= 1:
-            raise StepwedgeError(f"{self.names[1]} is {reported[1]:g}, and must be between 0 and 1.")
-        return np.array([np.sqrt(_not_negative(reported[:1], self.names)[0]), np.arcsin(np.sqrt(reported[1]))])

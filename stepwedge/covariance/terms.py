@@ -1,25 +1,33 @@
 """Random terms on a trial: each one's groups, its columns and the names of its variances."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
+from stepwedge.covariance.blocks import Blocks
 from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.decay import Decay, decaying
 from stepwedge.covariance.grouping import Grouping, find_grouping
-from stepwedge.covariance.models import MODELS, bars_of
+from stepwedge.covariance.models import MODELS, Effects, bars_of
 from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
-from stepwedge.covariance.structures import Decay, Diagonal, Structure, Unstructured
-from stepwedge.errors import StepwedgeError
-from stepwedge.formula.expressions import Expression
+from stepwedge.covariance.slopes import correlated, independent
+from stepwedge.covariance.structures import Diagonal, Structure, Unstructured
+from stepwedge.errors import StepwedgeError, joined, listing
 from stepwedge.formula.factors import Categorical, Factor
 from stepwedge.formula.matrix import Built, Matrix
 from stepwedge.formula.syntax import Bar
 from stepwedge.trial.trial import Rows, Trial
 
+# By its operator or function, what gives a random term's columns and their covariance structure.
+RANDOM_TERMS: dict[str, Callable[[Bar, Grouping], tuple[Matrix, Structure]]] = {
+    "|": correlated,
+    "||": independent,
+    "ar1": decaying,
+}
 MAX_EFFECTS = 2_000
 _OWN_NAMES = ("cluster_period", "decay", "individual", "residual", "slope")
 
@@ -29,8 +37,11 @@ class RandomTerm:
     text: str
     grouping: Grouping
     matrix: Matrix
-    basis: FloatArray  # standardises the columns, so that a slope on years near 2020 is well conditioned
     structure: Structure
+
+    @property
+    def basis(self) -> FloatArray:
+        return self.structure.basis
 
     @property
     def varies_by_period(self) -> bool:
@@ -43,7 +54,7 @@ class RandomTerm:
     def signature(self) -> tuple[Any, ...]:
         """The same for two terms that are one model, however they were written."""
         grouping = self.grouping
-        effects = frozenset(tuple(_identity(factor) for factor, _ in block.factors) for block in self.matrix.blocks)
+        effects = frozenset(tuple(_identity(factor) for factor, _ in part.factors) for part in self.matrix.terms)
         structure = type(self.structure) if self.structure.size > 1 else None
         return grouping.by_period, grouping.conditions, grouping.columns, effects, structure
 
@@ -60,10 +71,11 @@ class BuiltEffects:
     terms: list[tuple[RandomTerm, Built, IntArray | None]]
     n_effects: int
 
-    def piece(self, which: IntArray) -> FloatArray:
+    def piece(self, which: IntArray, *, standardised: bool = True) -> FloatArray:
         columns, first = np.zeros((self.n_effects, len(which))), 0
         for term, built, slots in self.terms:
-            values, size = term.basis.T @ built.piece(which).T, term.structure.size
+            values, size = built.piece(which).T, term.structure.size
+            values = term.basis.T @ values if standardised else values
             if slots is None:
                 columns[first : first + size] = values
             else:
@@ -83,20 +95,21 @@ class RandomEffects:
     terms: tuple[RandomTerm, ...]
     person: Person | None
     texts: tuple[str, ...]
+    model: str | None = None  # the named model that was asked for
 
     @classmethod
     def of(cls, trial: Trial, model: str | None, bars: tuple[Bar, ...] = ()) -> "RandomEffects":
         """From a named model or, with none, from bars."""
         bars = bars_of(model, trial.roles) if model else bars
-        person: Person | None = PersonDecay() if model == "proportional_decay" else None
+        person: Person | None = PersonDecay() if model and MODELS[model].people_decay else None
         terms = []
         for bar in bars:
             grouping = find_grouping(bar, trial)
-            if grouping.is_person and bar.terms == ((),) and bar.kind != "ar1" and person is None:
+            if grouping.is_person and bar.terms == ((),) and bar.kind in ("|", "||") and person is None:
                 person = PersonIntercept()
             else:
-                terms.append(_term(bar, grouping, trial))
-        random = cls(trial, tuple(terms), person, tuple(dict.fromkeys(bar.text for bar in bars)))
+                terms.append(_term(bar, grouping))
+        random = cls(trial, tuple(terms), person, tuple(dict.fromkeys(bar.text for bar in bars)), model)
         names = random.covariance.names
         slopes = {name for term in terms for name in term.matrix.names}
         if clash := [name for name in _OWN_NAMES if name in slopes and [*names, "residual"].count(name) > 1]:
@@ -116,34 +129,48 @@ class RandomEffects:
         return random
 
     @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.trial)
+
+    @cached_property
     def covariance(self) -> Covariance:
         return Covariance(tuple((term.structure, term.grouping.count) for term in self.terms), self.person)
 
     @cached_property
     def name(self) -> str | None:
-        """The named model that these terms amount to, if any."""
-        if isinstance(self.person, PersonDecay):
-            return "proportional_decay"
-        roles, own = (
-            self.trial.roles,
-            {term.signature for term in self.terms} | ({"individual"} if self.person else set()),
-        )
-        intercept, effects = (), [((False, name),) for name in roles.treatments]
+        """The named model that these terms are or amount to, if any."""
+        if self.model:
+            return self.model
+        roles, intercept = self.trial.roles, ()
+        slopes = [((False, name),) for name in roles.treatments]
 
-        def signature(blocks: list[Any], structure: type | None = None, *, by_period: bool = False) -> tuple[Any, ...]:
-            return by_period, (), (), frozenset(blocks), structure or (Unstructured if len(blocks) > 1 else None)
+        def signature(columns: list[Any], structure: type | None = None, *, by_period: bool = False) -> tuple[Any, ...]:
+            return by_period, (), (), frozenset(columns), structure or (Unstructured if len(columns) > 1 else None)
 
-        signatures = {
-            "cluster": signature([intercept]),
-            "cluster_period": signature([intercept], by_period=True),
-            "decay": signature([((True, roles.period),)], Decay),
-            "slope": signature([intercept, ((False, roles.period),)]),
-            "interventions": signature([intercept, *effects]),
-            "own_interventions": signature(effects),
+        known = {
+            signature([intercept]): Effects.CLUSTER,
+            signature([intercept], by_period=True): Effects.CLUSTER_PERIOD,
+            signature([((True, roles.period),)], Decay): Effects.DECAY,
+            signature([intercept, ((False, roles.period),)]): Effects.SLOPE,
+            signature([intercept, *slopes]): Effects.INTERVENTIONS,
+            signature(slopes): Effects.OWN_INTERVENTIONS,
         }
-        return next(
-            (name for name, model in MODELS.items() if {signatures.get(t, t) for t in model.terms} == own), None
-        )
+        own = {known.get(term.signature) for term in self.terms} | ({Effects.INDIVIDUAL} if self.person else set())
+        return next((name for name, each in MODELS.items() if set(each.effects) == own and not each.people_decay), None)
+
+    @property
+    def title(self) -> str:
+        return f"the {MODELS[self.name].title} model" if self.name else f"random effects {' + '.join(self.texts)}"
+
+    @property
+    def in_words(self) -> str:
+        if not self.name:
+            return f"the random effects {' + '.join(self.texts)}, in lme4's notation"
+        named = MODELS[self.name]
+        words = joined(effects.value for effects in named.effects) or "no random effects"
+        if named.people_decay:
+            words += ", and the same decay in each person's residuals"
+        return f"{words} (the {named.title} model)"
 
     @property
     def varies_by_period(self) -> bool:
@@ -167,68 +194,22 @@ class RandomEffects:
         """The variance of each row's random part, as a function of the parameters."""
         columns, covariance = [term.matrix.build(rows).piece() @ term.basis for term in self.terms], self.covariance
 
-        def variances(parameters: FloatArray) -> FloatArray:
+        def variances(theta: FloatArray) -> FloatArray:
             total = np.zeros(len(rows))
             for z, part in zip(columns, covariance.parts):
-                total += (z @ part.covariance(parameters[part.parameters]) * z).sum(axis=1)
-            return total + (parameters[covariance.person_index] ** 2 if isinstance(self.person, PersonIntercept) else 0)
+                total += (z @ part.covariance(theta[part.theta]) * z).sum(axis=1)
+            return total + (theta[covariance.person_index] ** 2 if isinstance(self.person, PersonIntercept) else 0)
 
         return variances
 
 
-def _term(bar: Bar, grouping: Grouping, trial: Trial) -> RandomTerm:
-    period = trial.roles.period
-    if bar.kind == "ar1":
-        factors = [factor for term in bar.terms for factor in term]
-        if [factor.column or factor.categorical_column for factor in factors] != [period] or grouping.by_period:
-            raise StepwedgeError(f"{bar.text} must have the period before its bar, as in ar1({period}|cluster).")
-        trial.calendar.require_order("correlation that decays")
-        matrix = Matrix.of(((Expression.of_categories(period),),), trial, random=True)
-        elapsed = trial.elapsed
-        names = (
-            replace(grouping, by_period=True).name,
-            "decay" if grouping.name == "cluster" else f"decay[{grouping.name}]",
+def _term(bar: Bar, grouping: Grouping) -> RandomTerm:
+    if bar.kind not in RANDOM_TERMS:
+        known = listing(f"{name}()" for name in RANDOM_TERMS if name.isidentifier())
+        raise StepwedgeError(
+            f"A formula has no random term {bar.kind}() here. Use (1|cluster) and its like, or {known}."
         )
-        decay = Decay(names, np.abs(elapsed[:, None] - elapsed))
-        return RandomTerm(bar.text, grouping, matrix, np.eye(decay.size), decay)
-    matrix = Matrix.of(bar.terms, trial, random=True)
-    if not matrix.names:
-        raise StepwedgeError(f"The random term {bar.text} has no effects. Write (1|cluster) for an intercept.")
-    effects = tuple(_effect_names(matrix, grouping))
-    correlated = bar.kind == "|" and len(effects) > 1
-    basis = _standardising(matrix, centred=correlated and () in bar.terms)
-    structure = Unstructured(effects, basis) if correlated else Diagonal(effects, np.diag(basis))
+    matrix, structure = RANDOM_TERMS[bar.kind](bar, grouping)
     if len(structure.names) > MAX_EFFECTS:
         raise StepwedgeError(f"{bar.text} has {len(structure.names):,} variances and covariances. Use || or ar1().")
-    return RandomTerm(bar.text, grouping, matrix, basis, structure)
-
-
-def _effect_names(matrix: Matrix, grouping: Grouping) -> list[str]:
-    period, names = matrix.trial.roles.period, []
-    for block in matrix.blocks:
-        factor, reduced = block.factors[0] if len(block.factors) == 1 else (None, False)
-        if not block.factors:
-            names.append(grouping.name)
-        elif isinstance(factor, Categorical) and factor.expression.categorical_column == period and not reduced:
-            texts = [matrix.trial.calendar.texts[index] for index in matrix.trial.periods]
-            names += [f"{replace(grouping, by_period=True).name}[{text}]" for text in texts]
-        else:
-            own = ["slope"] if factor and factor.expression.column == period else block.names
-            names += own if grouping.name == "cluster" else [f"{name}|{grouping.name}" for name in own]
-    return names
-
-
-def _standardising(matrix: Matrix, *, centred: bool) -> FloatArray:
-    """Scales the columns that are not indicators, and centres them too if an intercept can make up for it."""
-    basis = np.eye(len(matrix.names))
-    if all(not block.factors for block in matrix.blocks):
-        return basis
-    rows = matrix.trial.rows
-    sample = matrix.build(rows).piece(slice(None, None, max(len(rows) // 4096, 1)))
-    measured = np.flatnonzero(~np.isin(sample, (0, 1)).all(axis=0))
-    centre = sample[:, measured].mean(axis=0) * centred
-    spread = np.sqrt(((sample[:, measured] - centre) ** 2).mean(axis=0))
-    spread[spread == 0] = 1.0
-    basis[0, measured] = -centre / spread
-    basis[measured, measured] = 1 / spread
-    return basis
+    return RandomTerm(bar.text, grouping, matrix, structure)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 
-_MOST = 0.999
+_MOST = 0.999  # a correlation that still leaves every matrix invertible
 
 
 class Working:
@@ -27,9 +27,9 @@ class Working:
         """For each parameter, its pairs, shaped (2, *lags.shape)."""
         return np.zeros((0, 2, *lags.shape), bool)
 
-    def correlations(self, alpha: FloatArray, lags: IntArray) -> tuple[FloatArray, FloatArray]:
+    def correlations(self, theta: FloatArray, lags: IntArray) -> tuple[FloatArray, FloatArray]:
         """Between two people, and between one person's rows."""
-        shared, own = (np.tensordot(alpha, each.astype(float), 1) for each in self.classes(lags).swapaxes(0, 1))
+        shared, own = (np.tensordot(theta, each.astype(float), 1) for each in self.classes(lags).swapaxes(0, 1))
         return shared, np.where(lags == 0, 1.0, own)
 
     def estimate(self, sums: FloatArray, counts: FloatArray, lags: IntArray) -> FloatArray:
@@ -40,9 +40,9 @@ class Working:
         """The parameters that no pair informs."""
         return [name for name, pairs in zip(self.names, self.classes(lags)) if not counts[pairs].sum() > 0]
 
-    def safe(self, alpha: FloatArray) -> FloatArray:
+    def safe(self, theta: FloatArray) -> FloatArray:
         """Nearby parameters that are valid for clusters of any size."""
-        return np.clip(alpha, 0, _MOST)
+        return np.clip(theta, 0, _MOST)
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,10 @@ class Exchangeable(Working):
         shared = [(lags == 0, none), (lags > 0, none)] if self.nested else [(~none, none)]
         return np.array(shared + [(none, lags > 0)] * self.cohort)
 
-    def safe(self, alpha: FloatArray) -> FloatArray:
-        within = np.clip(alpha[..., 0], 0, _MOST)
-        between = np.clip(alpha[..., 1], 0, within) if self.nested else within
-        own = np.clip(alpha[..., -1], between, _MOST - within + between)
+    def safe(self, theta: FloatArray) -> FloatArray:
+        within = np.clip(theta[..., 0], 0, _MOST)
+        between = np.clip(theta[..., 1], 0, within) if self.nested else within
+        own = np.clip(theta[..., -1], between, _MOST - within + between)
         return np.stack([within, *[between] * self.nested, *[own] * self.cohort], axis=-1)
 
 
@@ -86,21 +86,23 @@ class Decaying(Working):
     def classes(self, lags: IntArray) -> BoolArray:
         return np.array([(lags == 0, lags < 0), (lags > 0, (lags > 0) & self.cohort)])
 
-    def correlations(self, alpha: FloatArray, lags: IntArray) -> tuple[FloatArray, FloatArray]:
-        within, rate = (each.reshape(*each.shape, *[1] * lags.ndim) for each in np.moveaxis(alpha, -1, 0))
-        return within * rate**lags, (rate * self.cohort) ** lags
+    def correlations(self, theta: FloatArray, lags: IntArray) -> tuple[FloatArray, FloatArray]:
+        within, r = (each.reshape(*each.shape, *[1] * lags.ndim) for each in np.moveaxis(theta, -1, 0))
+        return within * r**lags, (r * self.cohort) ** lags
 
     def estimate(self, sums: FloatArray, counts: FloatArray, lags: IntArray) -> FloatArray:
         """α₀ has a closed form given r, which is found on a grid and then by bisection on the slope."""
         sums, counts, own = sums[..., None, :, :], counts[..., None, :, :], (lags > 0) & self.cohort
 
-        def profile(rate: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            powers = rate[..., None] ** lags
-            within = (sums[..., 0, :] * powers).sum(-1) / np.maximum((counts[..., 0, :] * powers**2).sum(-1), 1e-300)
+        def profile(r: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            powers = r[..., None] ** lags
+            within = (sums[..., 0, :] * powers).sum(-1) / np.maximum(
+                (counts[..., 0, :] * powers**2).sum(-1), np.finfo(float).tiny
+            )
             height = np.stack(np.broadcast_arrays(within[..., None], own), axis=-2)
             fitted, slope = (
                 height * powers[..., None, :],
-                height * (lags * rate[..., None] ** np.maximum(lags - 1, 0))[..., None, :],
+                height * (lags * r[..., None] ** np.maximum(lags - 1, 0))[..., None, :],
             )
             return (
                 within,
@@ -115,11 +117,11 @@ class Decaying(Working):
             inner = low + (high - low) * np.arange(1, 16) / 16
             falling = (profile(inner)[2] < 0).cumprod(axis=-1).sum(axis=-1, keepdims=True)
             low, high = low + (high - low) * falling / 16, low + (high - low) * (falling + 1) / 16
-        rate = np.where(high == 1, 1.0, low)
-        return np.concatenate([profile(rate)[0], rate], axis=-1)
+        r = np.where(high == 1, 1.0, low)
+        return np.concatenate([profile(r)[0], r], axis=-1)
 
-    def safe(self, alpha: FloatArray) -> FloatArray:
-        return np.clip(alpha, 0, [_MOST, _MOST if self.cohort else 1])
+    def safe(self, theta: FloatArray) -> FloatArray:
+        return np.clip(theta, 0, [_MOST, _MOST if self.cohort else 1])
 
 
 WORKING: dict[str, Working] = {

@@ -8,22 +8,27 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.terms import BuiltEffects, RandomEffects
-from stepwedge.engines.families import Family
 from stepwedge.errors import StepwedgeError, warn
+from stepwedge.families.family import Family
 from stepwedge.formula.aliasing import Root, find_aliased
+from stepwedge.formula.effects import Effect, effects_of
 from stepwedge.formula.matrix import Built, Matrix
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import slips_in
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Rows, Trial
 
+_NOT_AT_LIMIT = 1e-6  # along `limit` a separated row moves by 1 or more, and any other by rounding
+
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows ready to be summarised. `order` lists those that count, by cluster, and then by person and period."""
+    """Rows ready to be summarised. `order` lists those that count, by block, and then by person and period."""
 
     trial: Trial
     rows: Rows
+    block: IntArray  # of each row
+    n_blocks: int
     order: IntArray
     person: IntArray | None
     fixed: Built
@@ -48,7 +53,9 @@ class Model:
     response: Response
     built: Built
     basis: FloatArray
-    least_squares: tuple[FloatArray, float]  # coefficients and residual spread, which centre and scale the outcome
+    least_squares: tuple[
+        FloatArray, float
+    ]  # coefficients and residual standard deviation, which centre and scale the outcome
     notes: tuple[str, ...]
     # Where some rows are fitted perfectly only in the limit, such as a period with no events:
     limit: FloatArray | None = None  # the direction in which the coefficients run off
@@ -56,64 +63,74 @@ class Model:
     at_limit: BoolArray | None = None
 
     @cached_property
+    def effects(self) -> list[Effect]:
+        """One for each intervention in the formula. It refuses a formula that has none."""
+        return effects_of(self.fixed, self.response.people)
+
+    @cached_property
     def sample(self) -> Sample:
         rows, keep = self.trial.rows, None if self.at_limit is None else ~self.at_limit
-        order, person = self._ordered(rows, keep)
-        return Sample(self.trial, rows, order, person, self.built, self.basis, self.random.build(rows), self.response)
+        return self._sample(rows, keep, self.built, self.response, rows)
 
     def sample_of(self, rows: Rows, keep: BoolArray, response: Response, random_rows: Rows) -> Sample:
         """The model on other rows, such as the same people under another allocation."""
         built = self.fixed.build(rows)
         if self.limit is not None:
-            keep = keep & (np.abs(built.times(self.limit)) < 1e-6)
-        order, person = self._ordered(rows, keep)
-        return Sample(self.trial, rows, order, person, built, self.basis, self.random.build(random_rows), response)
+            keep = keep & (np.abs(built.times(self.limit)) < _NOT_AT_LIMIT)
+        return self._sample(rows, keep, built, response, random_rows)
 
-    def _ordered(self, rows: Rows, keep: BoolArray | None) -> tuple[IntArray, IntArray | None]:
+    def _sample(self, rows: Rows, keep: BoolArray | None, built: Built, response: Response, random: Rows) -> Sample:
+        blocks = self.random.blocks
         person = Grouping(self.trial, columns=(str(self.trial.roles.individual),)).keys(rows) if self.cohort else None
-        key = rows.cluster if person is None else person * len(self.trial.calendar.labels) + rows.period
+        key = blocks.codes(rows) if person is None else person * len(self.trial.calendar.labels) + rows.period
         order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
-        return order if keep is None else order[keep[order]], person
+        order = order if keep is None else order[keep[order]]
+        effects = self.random.build(random)
+        return Sample(
+            self.trial, rows, blocks.codes(rows), len(blocks), order, person, built, self.basis, effects, response
+        )
 
-    def linear_predictor(self, coefficients: FloatArray, rows: Rows, offset: FloatArray | None = None) -> FloatArray:
+    def linear_predictor(self, beta: FloatArray, rows: Rows, offset: FloatArray | None = None) -> FloatArray:
         """The fixed part, with the trial's own offset unless another is given. It is infinite for rows at a limit."""
         built = self.fixed.build(rows)
-        linear = built.times(self.basis @ coefficients) + (self.response.offset if offset is None else offset)
+        linear = built.times(self.basis @ beta) + (self.response.offset if offset is None else offset)
         if self.limit is None:
             return linear
         drift = built.times(self.limit)
-        return np.where(np.abs(drift) < 1e-6, linear, np.copysign(np.inf, drift))
+        return np.where(np.abs(drift) < _NOT_AT_LIMIT, linear, np.copysign(np.inf, drift))
 
     @property
-    def n_people(self) -> float:
+    def n_observations(self) -> float:
         """N in the small-sample corrections."""
-        counted = self.response.size if self.at_limit is None else self.response.size[~self.at_limit]
-        return float(len(counted) if self.family.name == "gaussian" else counted.sum())
+        trials = self.response.trials
+        return float((trials if self.at_limit is None else trials[~self.at_limit]).sum())
 
 
 def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEffects, *, cohort: bool) -> Model:
     """Evaluate the formula, drop aliased covariates, and refuse what no engine could fit."""
-    response = read_response(formula, trial, trial.rows, family.name)
+    response = read_response(formula, trial, trial.rows, family)
     if response.mean.min() == response.mean.max() and not (formula.offsets and response.mean[0]):
         raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
+    if cohort and trial.roles.size and response.people.max() > 1:
+        raise StepwedgeError("A cohort model needs each person's own rows, not means or totals.")
     fixed = Matrix.of(formula.terms, trial)
     if not fixed.names:
         raise StepwedgeError("The formula has no fixed effects. Try 'y ~ treatment + C(period)'.")
     built = fixed.build(trial.rows)
     root = Root.of(built, response.mean - response.offset if formula.offsets else response.mean)
-    slips = list(map(warn, slips_in(formula, fixed, response, family.name, family.link)))
+    slips = list(map(warn, slips_in(formula, fixed, response, family)))
     aliased, notes = find_aliased(fixed, root)
     notes = slips + notes
     if aliased.all():
         raise StepwedgeError("Every fixed effect in the formula is zero in these data.")
     fixed = fixed.without(aliased)
     least_squares = root.least_squares(~aliased)
-    if family.name == "gaussian" and not least_squares[1]:
+    if family.is_normal and not least_squares[1]:
         raise StepwedgeError(
             f"The fixed effects fit {response.name!r} exactly, which leaves no variance to estimate. "
             "Check that there are more rows than coefficients, and that no covariate was made from the outcome."
         )
-    if not fixed.where(lambda block: _is_time(block.variables, trial)).any() and len(trial.periods) > 1:
+    if not fixed.where(lambda term: _is_time(term.variables, trial)).any() and len(trial.periods) > 1:
         notes.append(
             warn(
                 f"The formula has no term in {trial.roles.period!r}, so any trend over time will be taken for an "

@@ -1,4 +1,4 @@
-"""Rows laid out as units × people × visits and padded with weightless rows, so that clusters can be batched."""
+"""Rows laid out as units × people × visits and padded, so that blocks can be batched."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import Array, FloatArray, IntArray, ranks_within
+from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, ranks_within
 from stepwedge.engines.model import Sample
+from stepwedge.families.family import Family
 
 
 @dataclass(frozen=True)
@@ -16,14 +17,20 @@ class Panel:
 
     x: FloatArray
     z: FloatArray
-    y: FloatArray  # the mean of the merged rows
-    size: FloatArray  # their number of people; 0 for padding
-    squares: FloatArray  # their people's sum of squares about that mean
+    y: FloatArray  # the mean of the row's observations
+    trials: FloatArray  # their number, over all the rows that were merged into it
+    squares: FloatArray  # their sum of squares about that mean
     offset: FloatArray
     period: IntArray
+    is_row: BoolArray  # and not padding, where every other array is zero
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def visits(self) -> int:
+        """The most that a person has."""
+        return self.y.shape[2]
 
     @property
     def unit_size(self) -> int:
@@ -33,7 +40,7 @@ class Panel:
         return [getattr(self, field.name) for field in fields(self)]
 
     def batch(self, index: IntArray | None) -> "Panel":
-        """As fits × clusters × rows, with each person's visits adjacent. With no index, one fit of all the units."""
+        """As fits × blocks × rows, with each person's visits adjacent. With no index, one fit of all the units."""
         flat = [array.reshape(len(array), self.y[0].size, *array.shape[3:]) for array in self._arrays()]
         return Panel(*(array[None] if index is None else array[index] for array in flat))
 
@@ -46,40 +53,36 @@ class Panel:
         return cls(*(join(arrays) for arrays in zip(*(part._arrays() for part in parts))))
 
     @classmethod
-    def of(cls, sample: Sample, *, merge: bool, binary: bool) -> "Panel":
+    def of(cls, sample: Sample, family: Family, *, merge: bool) -> "Panel":
         order, response = sample.order, sample.response
-        y, size = response.mean[order], response.size[order]
-        squares = size * y * (1 - y) * binary
+        y, trials = response.mean[order], response.trials[order]
+        squares = trials * y * (1 - y) if family.is_binary else np.zeros(len(y))
         if merge and sample.person is None:
             first, group = _alike(sample)
-            total = np.bincount(group, size)
-            mean = np.bincount(group, size * y) / total
-            order, y, size, squares = (
-                order[first],
-                mean,
-                total,
-                np.bincount(group, squares + size * (y - mean[group]) ** 2),
-            )
-        cluster = sample.rows.cluster[order]
+            total = np.bincount(group, trials)
+            mean = np.bincount(group, trials * y) / total
+            squares = np.bincount(group, squares + trials * (y - mean[group]) ** 2)
+            order, y, trials = order[first], mean, total
+        block = sample.block[order]
         visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])
-        person = ranks_within(cluster[visit == 0])[np.cumsum(visit == 0) - 1]
-        shape = (len(sample.trial.clusters), person.max() + 1, visit.max() + 1)
+        person = ranks_within(block[visit == 0])[np.cumsum(visit == 0) - 1]
+        shape = (sample.n_blocks, person.max() + 1, visit.max() + 1)
 
         def padded(values: Array) -> Array:
             array = np.zeros(shape + values.shape[1:], values.dtype)
-            array[cluster, person, visit] = values
+            array[block, person, visit] = values
             return array
 
-        columns = sample.x(order), sample.random.piece(order), y, size, squares, response.offset[order]
-        return cls(*map(padded, (*columns, sample.rows.period[order])))
+        columns = sample.x(order), sample.random.piece(order), y, trials, squares, response.offset[order]
+        return cls(*map(padded, (*columns, sample.rows.period[order], np.ones(len(order), bool))))
 
 
 def _alike(sample: Sample) -> tuple[IntArray, IntArray]:
-    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in cluster order."""
+    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in block order."""
     order = sample.order
     group = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
     built = [sample.fixed, *(built for _, built, _ in sample.random.terms)]
-    factors = [values for each in built for block in each.blocks for values in block]
+    factors = [values for each in built for term in each.terms for values in term]
     keys = [key for values in factors for key in (values.table if values.codes is None else [values.codes])]
     keys += [sample.response.offset, *(slots for _, _, slots in sample.random.terms if slots is not None)]
     for key in keys:

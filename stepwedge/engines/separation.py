@@ -7,37 +7,41 @@ from typing import TypeVar
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray
-from stepwedge.engines.families import LINKS_OF, Family
 from stepwedge.engines.glm import fit_independent
 from stepwedge.engines.model import Model
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.solution import Estimator
 from stepwedge.errors import StepwedgeError, counted, listing, warn
+from stepwedge.families.family import Family
 
 Engine = TypeVar("Engine", bound=Estimator)
+_AT_LIMIT = 1e-6  # how near to its outcome the fit under independence has brought a separated row's mean
+_NO_ROWS = 1e-11  # of the largest eigenvalue of X'X: what rounding leaves of a direction that no row has
+_INVOLVED = 1e-6  # a coefficient's share in an infinite direction that is more than rounding
 
 
 def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Bases for the directions that these rows see, and for those that they do not."""
     values, vectors = np.linalg.eigh(x.T @ x)
-    seen = values > 1e-11 * max(values[-1], 1.0)
+    seen = values > _NO_ROWS * max(values[-1], 1.0)
     return vectors[:, seen], vectors[:, ~seen]
 
 
-def _runaway(panel: Panel, family: Family, coefficients: FloatArray) -> FloatArray | None:
+def _separating_direction(panel: Panel, family: Family, coefficients: FloatArray) -> FloatArray | None:
     """A direction that improves some rows without end and spoils none. `coefficients` have begun to follow it."""
-    real = panel.size > 0
+    real = panel.is_row
     x, y = panel.x[real], panel.y[real]
-    mean = family.mean(x @ coefficients + panel.offset[real])
-    suspect = (np.abs(y - mean) < 1e-6) & ((y == 0) | ((y == 1) & (family.name == "binomial")))
+    mean = family.link.mean(x @ coefficients + panel.offset[real])
+    suspect = (np.abs(y - mean) < _AT_LIMIT) & np.isin(y, family.mean_range)
     if not suspect.any() or not (free := _split(x[~suspect])[1]).size:
         return None
     from scipy import optimize, sparse
 
+    # Linear programming finds the direction that moves most suspect rows towards their limits (Konis 2007).
     signed = np.unique(np.round((2 * y[suspect, None] - 1) * x[suspect] @ free, 9), axis=0)
     count, size = signed.shape
     constraints = sparse.hstack([-signed, sparse.eye(count)])
-    bounds = [(-1e6, 1e6)] * size + [(0, 1)] * count
+    bounds = [(-1 / _AT_LIMIT, 1 / _AT_LIMIT)] * size + [(0, 1)] * count
     best = optimize.linprog(np.r_[np.zeros(size), -np.ones(count)], constraints, np.zeros(count), bounds=bounds)
     if not best.success or best.fun > -0.5:
         return None
@@ -49,16 +53,16 @@ def prepared(model: Model, estimator_for: Callable[[Model], Engine]) -> tuple[Mo
     """The model without any separated rows, its estimator and units, and the coefficients under independence."""
     estimator, family = estimator_for(model), model.family
     units = estimator.summarise(model.sample)
-    if family.name != "gaussian":
-        # Separation depends on the rows alone, and only the canonical link is sure to follow it.
-        canonical = Family(family.name, LINKS_OF[family.name][0])
-        panel = units if family == canonical else replace(units, offset=0 * units.offset)
-        coefficients = fit_independent(panel, canonical)
-        if (direction := _runaway(panel, canonical, coefficients)) is not None:
+    if not family.is_normal:
+        # Separation depends on the rows alone, and only the usual link is sure to follow it.
+        usual = family.usual()
+        panel = units if family == usual else replace(units, offset=0 * units.offset)
+        coefficients = fit_independent(panel, usual)
+        if (direction := _separating_direction(panel, usual, coefficients)) is not None:
             model = _in_the_limit(model, direction)
             estimator = estimator_for(model)
             units = estimator.summarise(model.sample)
-        elif family == canonical:
+        elif family == usual:
             return model, estimator, units, coefficients
     return model, estimator, units, fit_independent(units, family)
 
@@ -69,7 +73,7 @@ def _in_the_limit(model: Model, direction: FloatArray) -> Model:
     at_limit = np.abs(x @ direction) > 0.5
     seen, unseen = _split(x[~at_limit])
     unidentified = model.basis @ unseen
-    lost = np.linalg.norm(unidentified, axis=1) > 1e-6 * np.linalg.norm(model.basis, axis=1)
+    lost = np.linalg.norm(unidentified, axis=1) > _INVOLVED * np.linalg.norm(model.basis, axis=1)
     names = np.array(model.fixed.names)
     if (treatment := lost & model.fixed.using(*model.trial.roles.treatments)).any() or at_limit.all():
         raise StepwedgeError(

@@ -1,7 +1,7 @@
 """What every engine returns, and what it must be able to do again for inference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,8 +14,36 @@ from stepwedge.engines.optimiser import Objective
 BATCH = 1 << 20  # numbers in the largest array of a batch of fits
 
 
+@dataclass(frozen=True)
+class Parameters:
+    """One fit's or, with a further first dimension, a batch's."""
+
+    beta: FloatArray  # (p,) fixed effects, in the model's orthogonal basis
+    theta: FloatArray  # (k,) covariance parameters, or GEE's working correlations
+    scale: FloatArray  # () the residual variance, GEE's scale, or else 1
+    dispersion: FloatArray  # () the family's own parameter, or 0
+
+    @classmethod
+    def of(cls, beta: FloatArray, theta: FloatArray, scale: Any = 1.0, dispersion: Any = 0.0) -> "Parameters":
+        return cls(beta, theta, np.full(beta.shape[:-1], scale, float), np.full(beta.shape[:-1], dispersion, float))
+
+    def _arrays(self) -> list[FloatArray]:
+        return [getattr(self, each.name) for each in fields(self)]
+
+    def __getitem__(self, which: Any) -> "Parameters":
+        return Parameters(*(array[which] for array in self._arrays()))
+
+    def __setitem__(self, which: Any, others: "Parameters") -> None:
+        for array, values in zip(self._arrays(), others._arrays()):
+            array[which] = values
+
+    def repeated(self, count: int) -> "Parameters":
+        """A batch of copies."""
+        return Parameters(*(np.repeat(np.asarray(array, float)[None], count, axis=0) for array in self._arrays()))
+
+
 class Units(Protocol):
-    """What an engine needs of each cluster. One cluster under several sequences is several units."""
+    """What an engine needs of each block. One block under several allocations is several units."""
 
     def __len__(self) -> int: ...
 
@@ -29,9 +57,9 @@ class Units(Protocol):
 
 @dataclass(frozen=True)
 class Start:
-    """An engine's parameters, coefficients first, and the curvature there."""
+    """Where refits begin, and the Hessian of the engine's objective there."""
 
-    state: FloatArray
+    parameters: Parameters
     curvature: FloatArray | None = None
 
 
@@ -39,40 +67,36 @@ class Start:
 class Refits:
     """A batch of fits. `covariances` are those of a Wald statistic: model-based, or robust for GEE."""
 
-    states: FloatArray
-    covariances: FloatArray
-    information: FloatArray
+    parameters: Parameters
+    covariances: FloatArray  # (fits, p, p)
+    information: FloatArray  # (fits, p, p)
     converged: BoolArray
-
-    @property
-    def coefficients(self) -> FloatArray:
-        return self.states[:, : self.information.shape[-1]]
 
 
 class Estimator(Protocol):
-    """A native engine. It holds no rows, so it is cheap to send to a worker."""
+    """An engine's algebra for one model. It holds no rows, so it is cheap to send to a worker."""
 
     def summarise(self, sample: Sample) -> Any:
-        """The sample's clusters as Units."""
+        """The sample's blocks as Units."""
 
     def refit(self, units: Any, index: IntArray, start: Start) -> Refits:
         """One fit for each row of `index`, which lists the units in it."""
 
-    def contributions(self, units: Any, state: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each unit's score and information for the coefficients."""
+    def contributions(self, units: Any, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+        """Each unit's score uᵢ, (units, p), and information Aᵢ, (units, p, p), for the coefficients."""
 
-    def effects(self, sample: Sample, units: Any, state: FloatArray) -> tuple[FloatArray, FloatArray | None]:
-        """The predicted random effects of each cluster and, if they have one, of each person in the sample's order."""
+    def effects(self, sample: Sample, units: Any, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
+        """The predicted random effects of each block and, if they have one, of each person in the sample's order."""
 
 
 @dataclass(frozen=True)
 class Record:
     """How the search went."""
 
-    engine: str
     converged: bool
     steps: int
-    statsmodels_log_lik: float | None = None  # where MixedLM's own search ended
+    statsmodels: str | None = None  # the class whose fit() gave the numbers, if one did
+    why_native: str = ""  # where statsmodels has the model and yet its numbers are not the ones given
 
 
 @dataclass(frozen=True)
@@ -82,7 +106,7 @@ class Profile:
     deviance: Objective
     point: FloatArray
     curvature: FloatArray
-    variances: slice  # where the covariance parameters are in the point
+    theta: slice  # where the covariance parameters are in the point
 
 
 @dataclass(frozen=True)
@@ -92,29 +116,44 @@ class Solution:
     model: Model
     estimator: Estimator
     units: Units
+    parameters: Parameters
     start: Start
-    covariance: FloatArray
-    scores: FloatArray
-    information: FloatArray
-    parameters: FloatArray  # of the random effects, or of GEE's working correlation
+    covariance: FloatArray  # (p, p), model-based
+    scores: FloatArray  # (blocks, p)
+    information: FloatArray  # (blocks, p, p)
     record: Record
-    scale: float = 1.0  # the residual variance, or GEE's scale
-    dispersion: float = 0.0  # a negative binomial's
     log_lik: float = np.nan
     n_parameters: int = 0
     singular: bool = False
     profile: Profile | None = None
     covariance_slopes: FloatArray | None = None  # Satterthwaite: its changes with independent unit errors
-    joint_covariance: FloatArray | None = None  # of the coefficients and `parameters`
+    joint_covariance: FloatArray | None = None  # of beta and theta
     working: Working | None = None  # GEE's
-    replicates: FloatArray | None = None  # GEE's `parameters` without each cluster in turn
+    replicates: FloatArray | None = None  # GEE's theta without each block in turn
     criteria: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
-    def coefficients(self) -> FloatArray:
-        return self.start.state[: len(self.covariance)]
+    def beta(self) -> FloatArray:
+        return self.parameters.beta
+
+    @property
+    def theta(self) -> FloatArray:
+        return self.parameters.theta
+
+    @property
+    def scale(self) -> float:
+        return float(self.parameters.scale)
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.parameters.dispersion)
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.scores)
 
     @property
     def bread(self) -> FloatArray:
+        """M = (ΣAᵢ)⁻¹."""
         return np.linalg.inv(self.information.sum(axis=0))

@@ -9,11 +9,13 @@ from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.formula.encodings import CalendarTime
 from stepwedge.formula.factors import Encoded
-from stepwedge.formula.matrix import Block, Built, Matrix
+from stepwedge.formula.matrix import Built, CodedTerm, Matrix
 from stepwedge.trial.trial import Trial
 
 # Products square the condition number. Below this eigenvalue they cannot tell an alias from a near one, and QR is used.
 _WELL_CONDITIONED = 1e-8
+_ALIASED = 1e-7  # of a column's standard deviation, left after the others: the tolerance of R's lm
+_ROUNDING = 1e-13  # of its mean, which is all that is left of a constant column
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Root:
             root = np.zeros_like(products)
             for columns in pieces():
                 root = np.linalg.qr(np.vstack([root, columns.T / np.sqrt(built.n_rows)]), mode="r")
-        return cls(root[:, 1:] + root[:, :1] * centre[1:], 1e-7 * sd[1:] + 1e-13 * np.abs(centre[1:]))
+        return cls(root[:, 1:] + root[:, :1] * centre[1:], _ALIASED * sd[1:] + _ROUNDING * np.abs(centre[1:]))
 
     def aliased(self, order: IntArray) -> BoolArray:
         """Which columns of X add nothing to those before them in this order."""
@@ -72,26 +74,26 @@ class Root:
         """The coefficients of y in that basis, and its root mean squared residual, or 0 if that is negligible."""
         columns, outcome = self.rows[:, :-1][:, kept] @ self.basis(kept), self.rows[:, -1]
         coefficients = columns.T @ outcome
-        spread = float(np.linalg.norm(outcome - columns @ coefficients))
-        return coefficients, spread if spread > self.negligible[-1] else 0.0
+        sd = float(np.linalg.norm(outcome - columns @ coefficients))
+        return coefficients, sd if sd > self.negligible[-1] else 0.0
 
 
 def find_aliased(matrix: Matrix, root: Root) -> tuple[BoolArray, list[str]]:
     """The columns to drop, with notes. Treatment comes last, so that it can never push a time effect out."""
     trial, roles = matrix.trial, matrix.trial.roles
     treatment = matrix.using(*roles.treatments)
-    time = matrix.where(lambda block: block.variables <= {roles.period})
+    time = matrix.where(lambda term: term.variables <= {roles.period})
     order = np.argsort(np.where(treatment, 2, ~time), kind="stable")
     aliased = root.aliased(order)
     expected = _all_treated_periods(matrix)
     if (confounded := aliased & treatment & ~expected).any():
         with_time = root.aliased(order[(time | treatment)[order]])
-        alone = root.aliased(order[(treatment | matrix.where(lambda block: not block.variables))[order]])
+        alone = root.aliased(order[(treatment | matrix.where(lambda term: not term.variables))[order]])
         raise StepwedgeError(_confounding(matrix, int(confounded.argmax()), with_time, alone))
     names, notes = np.array(matrix.names), []
     if (aliased & expected).any():
         notes.append(f"{listing(names[aliased & expected])} cannot be told from time, as every cluster is treated.")
-    empty = [":".join(f.expression.name for f, _ in block.factors) for block in matrix.blocks if not block.names]
+    empty = [":".join(f.expression.name for f, _ in term.factors) for term in matrix.terms if not term.names]
     if dropped := [*names[aliased & ~expected], *empty]:
         notes.append(warn(f"Dropped {listing(dropped)} from the model: constant, or determined by the other terms."))
     for name in roles.treatments:
@@ -110,16 +112,16 @@ def contrasted_periods(trial: Trial, name: str) -> IntArray:
 def _all_treated_periods(matrix: Matrix) -> BoolArray:
     """The calendar-time columns of periods that have no controls."""
 
-    def flags(block: Block) -> BoolArray:
+    def flags(term: CodedTerm) -> BoolArray:
         found = np.zeros(1, bool)
-        for factor, reduced in block.factors:
+        for factor, reduced in term.factors:
             own = np.zeros(len(factor.names(reduced)), bool)
             if isinstance(factor, Encoded) and isinstance(factor.encoding, CalendarTime):
                 own = ~np.isin(factor.encoding.seen.periods, contrasted_periods(matrix.trial, factor.encoding.column))
             found = (own[:, None] | found).ravel()
         return found
 
-    return np.concatenate([np.zeros(0, bool), *map(flags, matrix.blocks)])
+    return np.concatenate([np.zeros(0, bool), *map(flags, matrix.terms)])
 
 
 def _same_switch(trial: Trial, name: str) -> str:

@@ -100,7 +100,7 @@ class Categorical:
         known = {fold(label_text(level)): code for code, level in enumerate(self.levels)}
         known |= {label_text(level): code for code, level in enumerate(self.levels)}
         texts = map(label_text, labels.levels)
-        return labels.spread(np.array([known.get(text, known.get(fold(text), -1)) for text in texts], np.int32), -1)
+        return labels.by_row(np.array([known.get(text, known.get(fold(text), -1)) for text in texts], np.int32), -1)
 
     def values(self, rows: Rows, reduced: bool) -> Values:
         codes = self.codes(rows)

@@ -91,7 +91,7 @@ def _missing_values(calculation: Calculation) -> BoolArray:
 
 def _without_empty_rows(formula: Formula, trial: Trial) -> Trial:
     """Rows with no people, or with no time at risk and no events, say nothing."""
-    if trial.roles.size or len(formula.response) == 2:
+    if trial.roles.size or formula.has_totals:
         trial = trial.without(read_sizes(formula, trial, trial.measured) == 0, "no people")
     if not formula.offsets:
         return trial

@@ -22,7 +22,7 @@ PIECE = 1 << 18  # numbers in one piece of a matrix: few enough to stay in the p
 
 
 @dataclass(frozen=True)
-class Block:
+class CodedTerm:
     """Adjacent columns that are a product of factors, each coded in full or reduced by one level."""
 
     factors: tuple[tuple[Factor, bool], ...]
@@ -47,15 +47,15 @@ def _too_many(count: int) -> StepwedgeError:
 class Built:
     """A matrix whose factors have been evaluated on some rows, but not yet multiplied out."""
 
-    blocks: list[list[Values]]
+    terms: list[list[Values]]
     kept: BoolArray
     n_rows: int
 
     def piece(self, which: slice | IntArray = slice(None)) -> FloatArray:
         count = len(range(self.n_rows)[which]) if isinstance(which, slice) else len(which)
         columns = [np.empty((0, count))]
-        for block in self.blocks:
-            factors = [values.at(which) for values in block] or [np.ones((1, count))]
+        for term in self.terms:
+            factors = [values.at(which) for values in term] or [np.ones((1, count))]
             columns.append(reduce(lambda left, right: (right[:, None] * left).reshape(-1, count), factors))
         stacked = np.concatenate(columns)
         return (stacked if self.kept.all() else stacked[self.kept]).T
@@ -78,7 +78,7 @@ class Matrix:
     """The columns of some terms. Those not `kept` were aliased."""
 
     trial: Trial
-    blocks: tuple[Block, ...]
+    terms: tuple[CodedTerm, ...]
     kept: BoolArray
 
     @classmethod
@@ -86,40 +86,40 @@ class Matrix:
         expressions = list(dict.fromkeys(expression for term in terms for expression in term))
         factors = [learn_factor(expression, trial, random=random) for expression in expressions]
         numbered = tuple(tuple(expressions.index(expression) for expression in term) for term in terms)
-        blocks = _blocks(numbered, factors, [f.spans_intercept and not isinstance(f, Indicator) for f in factors])
+        coded = _coded_terms(numbered, factors, [f.spans_intercept and not isinstance(f, Indicator) for f in factors])
         if any(isinstance(factor, Indicator) for factor in factors):
             # An indicator keeps its one column of 0/1, unless that is a smaller model than R's: arm:sex, with no sex.
-            as_in_r = _blocks(numbered, factors, [factor.spans_intercept for factor in factors])
-            blocks = as_in_r if _width(as_in_r) > _width(blocks) else blocks
-        if (count := _width(blocks)) > MAX_COLUMNS:
+            as_in_r = _coded_terms(numbered, factors, [factor.spans_intercept for factor in factors])
+            coded = as_in_r if _width(as_in_r) > _width(coded) else coded
+        if (count := _width(coded)) > MAX_COLUMNS:
             raise _too_many(count)
-        return cls(trial, blocks, np.ones(count, bool))
+        return cls(trial, coded, np.ones(count, bool))
 
     @cached_property
     def names(self) -> list[str]:
-        return [name for name, kept in zip((n for block in self.blocks for n in block.names), self.kept) if kept]
+        return [name for name, kept in zip((n for term in self.terms for n in term.names), self.kept) if kept]
 
     @property
     def factors(self) -> list[Factor]:
-        return [factor for block in self.blocks for factor, _ in block.factors]
+        return [factor for term in self.terms for factor, _ in term.factors]
 
     def encodings(self, name: str) -> list[Encoding]:
         found = [factor.encoding for factor in self.factors if isinstance(factor, Encoded)]
         return list(dict.fromkeys(encoding for encoding in found if encoding.column == name))
 
-    def where(self, test: Callable[[Block], object]) -> BoolArray:
-        """Which columns belong to blocks that pass the test."""
-        passes = np.array([bool(test(block)) for block in self.blocks], bool)
-        return np.repeat(passes, [len(block.names) for block in self.blocks])[self.kept]
+    def where(self, test: Callable[[CodedTerm], object]) -> BoolArray:
+        """Which columns belong to terms that pass the test."""
+        passes = np.array([bool(test(term)) for term in self.terms], bool)
+        return np.repeat(passes, [len(term.names) for term in self.terms])[self.kept]
 
     def using(self, *variables: str) -> BoolArray:
         """Which columns depend on any of these variables."""
-        return self.where(lambda block: block.variables.intersection(variables))
+        return self.where(lambda term: term.variables.intersection(variables))
 
     def only(self, variable: str) -> "Matrix":
         """The columns that depend on a variable."""
         uses = replace(self, kept=np.ones_like(self.kept)).using(variable)
-        return Matrix(self.trial, tuple(block for block in self.blocks if variable in block.variables), self.kept[uses])
+        return Matrix(self.trial, tuple(term for term in self.terms if variable in term.variables), self.kept[uses])
 
     def without(self, dropped: BoolArray) -> "Matrix":
         kept = self.kept.copy()
@@ -134,19 +134,21 @@ class Matrix:
         return np.logical_and.reduce([np.ones(len(rows), bool), *known])
 
     def build(self, rows: Rows) -> Built:
-        blocks = [[factor.values(rows, reduced) for factor, reduced in b.factors] for b in self.blocks]
-        return Built(blocks, self.kept, len(rows))
+        coded = [[factor.values(rows, reduced) for factor, reduced in b.factors] for b in self.terms]
+        return Built(coded, self.kept, len(rows))
 
 
-def _width(blocks: tuple[Block, ...]) -> int:
-    return sum(len(block.names) for block in blocks)
+def _width(coded: tuple[CodedTerm, ...]) -> int:
+    return sum(len(term.names) for term in coded)
 
 
-def _blocks(terms: tuple[tuple[int, ...], ...], factors: list[Factor], spans: list[bool]) -> tuple[Block, ...]:
+def _coded_terms(terms: tuple[tuple[int, ...], ...], factors: list[Factor], spans: list[bool]) -> tuple[CodedTerm, ...]:
     """`spans` says which factors are to be taken as spanning the intercept. An indicator that is not is reduced."""
     always = [factor.spans_intercept and not taken for factor, taken in zip(factors, spans)]
     coding = _coding(terms, tuple(spans))
-    return tuple(Block(tuple((factors[index], reduced or always[index]) for index, reduced in each)) for each in coding)
+    return tuple(
+        CodedTerm(tuple((factors[index], reduced or always[index]) for index, reduced in each)) for each in coding
+    )
 
 
 @lru_cache(maxsize=128)

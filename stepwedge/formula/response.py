@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stepwedge._arrays import BoolArray, FloatArray
+from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError
+from stepwedge.families.family import Family, Observed
 from stepwedge.formula.calculation import Calculation, as_numbers
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.language.vectors import Vector
@@ -17,17 +18,23 @@ from stepwedge.trial.trial import Rows, Trial
 
 @dataclass(frozen=True)
 class Response:
-    """Each row's mean outcome, the number of people that it stands for, and its offset."""
+    """Each row's mean outcome, what stands behind it, and its offset."""
 
     name: str
     mean: FloatArray
-    size: FloatArray
+    trials: FloatArray  # the observations that a row adds up: a binomial denominator, or the people behind a count
+    weights: FloatArray | None  # for a normal outcome, the people whose mean is a row's one observation
     offset: FloatArray
     event: str | None = None  # the label that counts as an event
 
     @property
+    def people(self) -> FloatArray:
+        """How many each row stands for, in either way."""
+        return self.trials if self.weights is None else self.weights
+
+    @property
     def overall(self) -> FloatArray:
-        return np.array(np.average(self.mean, weights=self.size))
+        return np.array(np.average(self.mean, weights=self.people))
 
 
 def _one_column(value: object, name: str, rows: Rows, *, finite: bool = True) -> FloatArray:
@@ -35,7 +42,7 @@ def _one_column(value: object, name: str, rows: Rows, *, finite: bool = True) ->
         labels = value.labels.used()
         if np.isnan(numbers := level_numbers(labels)).any():
             raise StepwedgeError(f"{name} must be numbers, but has {labels.levels[np.isnan(numbers).argmax()]!r}.")
-        value = Vector.of_numbers(labels.spread(numbers, np.nan))
+        value = Vector.of_numbers(labels.by_row(numbers, np.nan))
     table = as_numbers(value, name, rows, finite=finite)
     if len(table) != 1:
         raise StepwedgeError(f"{name} must give one number for each row.")
@@ -46,29 +53,18 @@ def numbers_of(expression: Expression, trial: Trial, rows: Rows, *, finite: bool
     return _one_column(Calculation.of(expression, trial).on(rows), expression.name, rows, finite=finite)
 
 
-def _refuse(wrong: BoolArray, values: FloatArray, rows: Rows, name: str, way_out: str) -> None:
-    if wrong.any():
-        first = wrong.argmax()
-        raise StepwedgeError(f"{name} is {values[first]:g} in row {rows.position[first] + 1}. {way_out}")
-
-
-def _counts(values: FloatArray, rows: Rows, name: str, if_negative: str = "", if_fraction: str = "") -> FloatArray:
-    _refuse(values < 0, values, rows, name, if_negative or "A count cannot be negative.")
-    fraction = np.abs(values - np.round(values)) > 1e-6 * np.maximum(values, 1) ** 0.5
-    _refuse(fraction, values, rows, name, if_fraction or "A count must be a whole number, not a fraction.")
-    return np.round(values)
-
-
 def read_sizes(formula: Formula, trial: Trial, rows: Rows) -> FloatArray:
     """The number of people in each row."""
-    if len(formula.response) == 2:
-        events, others = (numbers_of(part, trial, rows) for part in formula.response)
-        first, second = (part.name for part in formula.response)
-        too_many = "There are more events than trials; write cbind(events, n - events)."
-        return _counts(events, rows, first) + _counts(others, rows, second, too_many)
+
+    def observed(expression: Expression) -> Observed:
+        return Observed(expression.name, numbers_of(expression, trial, rows), rows.position)
+
+    if formula.has_totals:
+        events, others = map(observed, formula.response)
+        return events.counts() + others.counts("There are more events than trials; write cbind(events, n - events).")
     if name := trial.roles.size:
-        sizes = numbers_of(Expression.of_column(name), trial, rows)
-        return _counts(sizes, rows, name, "", "size= takes whole numbers of people, not survey weights or fractions.")
+        whole = "size= takes whole numbers of people, not survey weights or fractions."
+        return observed(Expression.of_column(name)).counts(if_fraction=whole)
     return np.broadcast_to(1.0, len(rows))
 
 
@@ -82,7 +78,7 @@ def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray
     expression, event = formula.response[0], None
     value = Calculation.of(expression, trial).on(rows)
     has_labels = isinstance(value, Vector) and not value.is_numeric and np.isnan(level_numbers(value.labels)).any()
-    if has_labels and len(formula.response) == 1:
+    if has_labels and not formula.has_totals:
         column = rows.columns.get(str(expression.column))
         is_declared = isinstance(column, Labels) and column.declared
         events, event = read_event(replace(value.labels, declared=is_declared), expression.name)
@@ -90,20 +86,14 @@ def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray
     return _one_column(value, expression.name, rows), event
 
 
-def read_response(formula: Formula, trial: Trial, rows: Rows, family: str) -> Response:
-    """The outcome on rows that each stand for at least one person."""
+def read_response(formula: Formula, trial: Trial, rows: Rows, family: Family | None = None) -> Response:
+    """The outcome on rows that each stand for at least one person. With no family, any numbers will do."""
     name, size, offset = formula.response[0].name, read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
     mean, event = read_outcome(formula, trial, rows)
-    if len(formula.response) == 2:
+    if formula.has_totals:
         mean = np.round(mean) / size
-    elif family == "binomial":
-        way_out = "A binomial outcome is 0/1 or yes/no; for counts write cbind(events, n - events)."
-        _refuse((mean < 0) | (mean > 1), mean, rows, name, way_out)
-        way_out = "A proportion needs its denominator: write cbind(events, n - events), or pass size=."
-        if trial.roles.size:
-            way_out = f"That is not a whole number of events out of {trial.roles.size!r}. Use cbind(events, others)."
-        _refuse(np.abs(mean * size - np.round(mean * size)) > 1e-3, mean, rows, name, way_out)
-        mean = np.round(mean * size) / size
-    elif family != "gaussian":
-        mean = _counts(mean * size, rows, name) / size
-    return Response(name, mean, size, offset, event)
+    elif family:
+        mean = family.checked(Observed(name, mean, rows.position), size, trial.roles.size)
+    if family and family.is_normal and trial.roles.size:
+        return Response(name, mean, np.broadcast_to(1.0, len(rows)), size, offset, event)
+    return Response(name, mean, size, None, offset, event)

@@ -9,6 +9,8 @@ from scipy import special
 
 from stepwedge._arrays import Array, IntArray
 from stepwedge.errors import StepwedgeError, is_number, listing
+from stepwedge.families.family import Family
+from stepwedge.families.links import IDENTITY
 from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator
@@ -25,17 +27,18 @@ from stepwedge.trial.trial import Trial
 
 _LARGEST_LOG = 50  # e^50 is 5e21, and no time at risk is that large in any unit
 _CLEARLY_BETTER = 10  # in log-likelihood: far beyond chance for models with the same number of parameters
+_ROUNDING = 1e-9  # relative: two rows that were worked out alike differ by less
 _SAMPLE = 2_000  # rows, which are enough to clear almost every ordinary covariate
 _MOST_CODES = 10  # levels; numbers with more than this are more likely a measurement than a code
 _FEW_AMOUNTS = 12  # up to so many, amounts such as '10 mg' and '20 mg' are likely to be meant as categories
 _NON_EVENTS = re.compile(r"fail\w*|others?|rest|miss(es|ed)?|neg(atives?)?|surviv\w+|alive|without|non\w*|not|0")
 
 
-def slips_in(formula: Formula, fixed: Matrix, response: Response, family: str, link: str) -> list[str]:
+def slips_in(formula: Formula, fixed: Matrix, response: Response, family: Family) -> list[str]:
     """What to warn of. A slip that no reading makes right is refused."""
     trial = fixed.trial
     return [
-        *_offsets(formula, response, family, link),
+        *_offsets(formula, response, family),
         *_totals(formula, trial, response),
         *_event_first(formula, trial, response, family),
         *_left_out(fixed),
@@ -48,22 +51,22 @@ def slips_in(formula: Formula, fixed: Matrix, response: Response, family: str, l
     ]
 
 
-def _offsets(formula: Formula, response: Response, family: str, link: str) -> Iterator[str]:
+def _offsets(formula: Formula, response: Response, family: Family) -> Iterator[str]:
     if not formula.offsets:
         return
     name, outcome = " + ".join(offset.name for offset in formula.offsets), response.name
     is_logged, offset = any(has_logarithm(each.tree) for each in formula.offsets), response.offset
     is_count = (response.mean >= 0).all() and not (response.mean % 1).any()
-    if link == "identity" and family != "gaussian":
+    if family.link == IDENTITY and not family.is_normal:
         way_out = "Leave link= out for a rate ratio; effect(marginal='difference') then gives the absolute effect."
-        if family == "binomial":
+        if family.is_binary:
             way_out = "For a rate, model the number of events with family='poisson'."
         if is_logged:
             raise StepwedgeError(
                 f"Under link='identity', offset({name}) is added to the mean, so it gives no rate. {way_out}"
             )
         yield f"Under link='identity', offset({name}) is added to the mean, and is not a time at risk. {way_out}"
-    elif link == "identity":
+    elif family.link == IDENTITY:
         if not has_logarithm(formula.response[0].tree) and (is_logged or (is_count and (offset % 1).any())):
             yield (
                 f"{outcome} is fitted as Gaussian, so offset({name}) is merely subtracted from it. If {outcome} is a "
@@ -86,8 +89,8 @@ def _offsets(formula: Formula, response: Response, family: str, link: str) -> It
 
 def _gain_from_logging(response: Response) -> float:
     """In Poisson log-likelihood, with one rate throughout: Σ y log(share of the time at risk)."""
-    events, given = response.mean * response.size, response.offset
-    as_given, logged = (each * response.size / (each @ response.size) for each in (np.exp(given), given))
+    events, given = response.mean * response.people, response.offset
+    as_given, logged = (each * response.people / (each @ response.people) for each in (np.exp(given), given))
     with np.errstate(all="ignore"):
         return float(np.sum(special.xlogy(events, logged) - special.xlogy(events, as_given)))
 
@@ -102,12 +105,12 @@ def _names_non_events(name: str, events: str) -> bool:
 
 def _totals(formula: Formula, trial: Trial, response: Response) -> Iterator[str]:
     """cbind(events, n). With rare events the numbers cannot tell, so the name and the other columns are asked."""
-    if len(formula.response) != 2 or response.mean.max() > 0.5:
+    if not formula.has_totals or response.mean.max() > 0.5:
         return
     events, second = formula.response[0].tree.text, formula.response[1]
     if second.variables:
         others = trial.source.iloc[trial.rows.position[:_SAMPLE]].select_dtypes("number")
-        totals = others.drop(columns=list(second.variables), errors="ignore").eq(response.size[:_SAMPLE], axis=0)
+        totals = others.drop(columns=list(second.variables), errors="ignore").eq(response.people[:_SAMPLE], axis=0)
         if not second.column or totals.all().any() or _names_non_events(second.column, events):
             return
     yield (
@@ -116,10 +119,10 @@ def _totals(formula: Formula, trial: Trial, response: Response) -> Iterator[str]
     )
 
 
-def _event_first(formula: Formula, trial: Trial, response: Response, family: str) -> Iterator[str]:
+def _event_first(formula: Formula, trial: Trial, response: Response, family: Family) -> Iterator[str]:
     """R's glm() takes a factor's first level for the non-event, whatever it is called. Here the labels decide."""
     outcome = formula.response[0]
-    if family != "binomial" or len(formula.response) != 1:
+    if not family.is_binary or formula.has_totals:
         return
     value = Calculation.of(outcome, trial).value
     if not isinstance(value, Vector) or not value.is_factor:
@@ -151,7 +154,7 @@ def _is_function_of(values: Array, keys: IntArray) -> bool:
         codes, own = pd.factorize(keys[::step])[0], values[:, ::step]
         one_each = np.zeros((len(own), codes.max() + 1))
         one_each[:, codes] = own
-        if not np.allclose(one_each[:, codes], own, rtol=1e-9, atol=0):
+        if not np.allclose(one_each[:, codes], own, rtol=_ROUNDING, atol=0):
             return False
     return True
 
@@ -244,7 +247,7 @@ def _numbers_as_categories(fixed: Matrix) -> Iterator[str]:
 def _labelled_conditions(formula: Formula, fixed: Matrix) -> Iterator[str]:
     """Where it matters whether a column of two values is numbers or a factor, say which it was taken for."""
     trial = fixed.trial
-    in_full = [f for block in fixed.blocks for f, reduced in block.factors if isinstance(f, Indicator) and not reduced]
+    in_full = [f for term in fixed.terms for f, reduced in term.factors if isinstance(f, Indicator) and not reduced]
     typed = {factor.column for term in formula.terms for factor in term}
     for name in dict.fromkeys(str(factor.expression.column) for factor in in_full):
         if name in trial.rollouts and name in typed and is_labelled(name, trial):

@@ -1,13 +1,15 @@
 """A formula's tree becomes its response, fixed terms, offsets and random terms (Wilkinson and Rogers 1973)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 
 from stepwedge.errors import StepwedgeError
 from stepwedge.formula.expressions import Expression, compile_expression, named_as_term
 from stepwedge.formula.language.categories import MAX_COLUMNS
+from stepwedge.formula.language.functions import FUNCTIONS
 from stepwedge.formula.language.grammar import Form, Node, read_sides
+from stepwedge.formula.language.python import OBJECTS
 
 Term = tuple[Expression, ...]  # a product of factors; the intercept has none
 
@@ -19,7 +21,7 @@ class Bar:
     text: str
     terms: tuple[Term, ...]
     groups: tuple[str, ...]
-    kind: str  # "|", "||" or "ar1"
+    kind: str  # "|", "||", or a function such as "ar1"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,14 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]
+    written_with: str | None = None  # the function that joins the response's parts
+
+    @property
+    def has_totals(self) -> bool:
+        return self.written_with == "cbind"
+
+    def with_terms(self, *terms: Term) -> "Formula":
+        return replace(self, terms=(*self.terms, *terms))
 
     @property
     def predictors(self) -> list[Expression]:
@@ -70,10 +80,10 @@ def parse(text: str, columns: tuple[str, ...]) -> Formula:
     response = _response(left, columns)
     outcomes = {name for part in response for name in part.variables}
     expansion = _Expansion(columns, [name for name in columns if name not in outcomes])
-    terms = expansion.terms(right)
+    terms, written_with = expansion.terms(right), left.function if len(response) > 1 else None
     if len(response) == 1 and response[0].column in [f.column for term in terms for f in term if f.column]:
         raise StepwedgeError(f"{response[0].name!r} is on both sides of the formula. Take it off the right.")
-    return Formula(response, terms, tuple(dict.fromkeys(expansion.offsets)), tuple(expansion.bars))
+    return Formula(response, terms, tuple(dict.fromkeys(expansion.offsets)), tuple(expansion.bars), written_with)
 
 
 def _is_grouped(node: Node) -> bool:
@@ -82,7 +92,10 @@ def _is_grouped(node: Node) -> bool:
 
 
 def _is_bar(node: Node) -> bool:
-    return (_is_grouped(node) or node.function == "ar1") and node.parts[-1].joins("|", "||")
+    """Inside a function that calculates, such as I(), a bar is a logical or."""
+    name = node.function or ""
+    is_own_function = name.isidentifier() and name not in (*FUNCTIONS, *OBJECTS, "offset")
+    return (_is_grouped(node) or is_own_function) and node.parts[-1].joins("|", "||")
 
 
 def without_bars(text: str) -> str:
@@ -235,8 +248,8 @@ def _is_test(node: Node) -> bool:
 
 
 def _bars(node: Node, columns: tuple[str, ...]) -> list[Bar]:
-    inside, decays = node.parts[-1], node.function == "ar1"
-    if len(inside.parts) != 2 or (decays and (inside.value != ("|",) or len(node.arguments) != 1)):
+    inside, function = node.parts[-1], node.function
+    if len(inside.parts) != 2 or (function and (inside.value != ("|",) or len(node.arguments) != 1)):
         raise StepwedgeError(
             f"Cannot read the random term {node.text}. Write it as (1|cluster) or ar1(period|cluster)."
         )
@@ -244,7 +257,7 @@ def _bars(node: Node, columns: tuple[str, ...]) -> list[Bar]:
     terms = expansion.terms(inside.parts[0])
     if expansion.bars or expansion.offsets:
         raise StepwedgeError(f"The random term {node.text} cannot hold an offset or another random term.")
-    kind = "ar1" if decays else inside.value[0]
+    kind = function or inside.value[0]
     return [Bar(node.text, terms, groups, kind) for groups in _groupings(inside.parts[1], node.text, columns)]
 
 

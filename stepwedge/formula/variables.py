@@ -32,9 +32,9 @@ def values_of(name: str, trial: Trial, rows: Rows) -> Column:
     if name == trial.roles.period:
         if trial.calendar.doubt and not all(isinstance(label, int | float) for label in trial.calendar.labels):
             trial.calendar.require_order("linear time")
-        return labels_of(name, trial, rows).spread(trial.calendar.linear.astype(float), np.nan)
+        return labels_of(name, trial, rows).by_row(trial.calendar.linear.astype(float), np.nan)
     if name in rows.exposure:
-        return labels_of(name, trial, rows).spread(np.array([0.0, 1.0]), np.nan)
+        return labels_of(name, trial, rows).by_row(np.array([0.0, 1.0]), np.nan)
     column, own = rows.columns[name], trial.recorded.columns[name]
     if isinstance(own, Labels) and not (isinstance(column, Labels) and column.levels == own.levels):
         # New rows: what they are is settled by the trial's own column, not by the few values that they have.
@@ -50,7 +50,7 @@ def _on_levels(labels: Labels, own: Labels) -> Labels:
     places = {fold(label_text(level)): code for code, level in enumerate(own.levels)}
     further = [level for level in labels.levels if fold(label_text(level)) not in places]
     places |= {fold(label_text(level)): code for code, level in enumerate(further, len(own.levels))}
-    codes = labels.spread(np.array([places[fold(label_text(level))] for level in labels.levels], np.int32), -1)
+    codes = labels.by_row(np.array([places[fold(label_text(level))] for level in labels.levels], np.int32), -1)
     return replace(own, codes=codes, levels=(*own.levels, *further))
 
 

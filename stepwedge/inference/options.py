@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stepwedge.engines.method import Method
+from stepwedge.engines.engine import Engine, Offers
 from stepwedge.errors import StepwedgeError, flag, is_number, one_of, shown, whole_number
 
 STANDARD_ERRORS = {
@@ -20,7 +20,8 @@ STANDARD_ERRORS = {
     "jackknife": "cluster jackknife",
     "bootstrap": "cluster bootstrap",
 }
-_FREEDOM = {
+DEFAULTS = {"se": None, "df": None, "inflate": False, "reps": None, "seed": None, "n_jobs": None}
+_DF = {
     "satterthwaite": "Satterthwaite degrees of freedom",
     "kr": "Kenward-Roger degrees of freedom",
     "clusters": "clusters - 2 degrees of freedom",
@@ -30,7 +31,7 @@ _FREEDOM = {
 
 @dataclass(frozen=True)
 class Loop:
-    """The three options of every loop of refits."""
+    """The three options of every loop of refits. Pickles name this class, so it must stay in this module."""
 
     reps: int
     seed: int
@@ -51,29 +52,52 @@ class Inference:
     df: str | float
     inflate: bool
     loop: Loop
+    arguments: Mapping[str, Any]  # those in DEFAULTS, as they were given, and with the seed that a bootstrap drew
 
-    def describe(self) -> str:
-        draws = f" ({self.loop.reps:,} draws, seed {self.loop.seed})" if self.se == "bootstrap" else ""
-        freedom = _FREEDOM[self.df] if isinstance(self.df, str) else f"{self.df:g} degrees of freedom"
-        return f"{STANDARD_ERRORS[self.se]} standard errors{draws}{', inflated,' * self.inflate} with {freedom}"
+    @classmethod
+    def of(cls, engine: Engine, arguments: Mapping[str, Any]) -> "Inference":
+        """From `fit`'s arguments. Any that are left out take their defaults."""
+        given = {name: arguments.get(name, default) for name, default in DEFAULTS.items()}
+        se = engine.default_se if given["se"] is None else one_of("se", given["se"], STANDARD_ERRORS)
+        is_linear = Offers.LINEAR_THEORY in engine.offers
+        if se in ("kr", "cr2") and not is_linear:
+            raise StepwedgeError(
+                f"se={se!r} is for Gaussian mixed models, not GEE or other families. Use se='kc' or 'md'."
+            )
+        if se == "kr" and (not engine.is_restricted or engine.known_variances is not None):
+            raise StepwedgeError("se='kr' corrects for variances estimated by REML. Leave out reml= and variances=.")
+        own = "kr" if se == "kr" else "satterthwaite" if is_linear and se in ("model", "cr2") else "clusters"
+        df: Any = own if given["df"] is None else given["df"]
+        if is_number(df):
+            if not df > 0:
+                raise StepwedgeError(f"df={shown(df)} must be above zero.")
+        elif one_of("df", df, _DF) not in (own, "clusters", "normal"):
+            needs = "se='kr'" if df == "kr" else "se='model' or 'cr2'"
+            raise StepwedgeError(f"df={shown(df)} needs a Gaussian mixed model with {needs}. Use df={own!r}.")
+        if given["reps"] is not None and se != "bootstrap":
+            raise StepwedgeError("reps= is for se='bootstrap'. For permutations, pass it to permutation_test().")
+        loop = Loop.of(1000 if given["reps"] is None else given["reps"], given["seed"], given["n_jobs"], least=20)
+        seeded = given | {"seed": loop.seed} if se == "bootstrap" else given
+        return cls(se, df, flag("inflate", given["inflate"]), loop, seeded)
 
+    def changed(self, engine: Engine, **changes: Any) -> "Inference":
+        """A new `se` brings its own `df`, unless one that suits any was given."""
+        if changes.get("se", self.se) != self.se:
+            tied = {"df": None} if self.arguments["df"] in ("satterthwaite", "kr") else {}
+            changes = {"reps": None, **tied, **changes}
+        return Inference.of(engine, {**self.arguments, **changes})
 
-def resolve_inference(method: Method, given: Mapping[str, Any]) -> Inference:
-    """From `fit`'s arguments."""
-    se = ("kc" if method.is_gee else "model") if given["se"] is None else one_of("se", given["se"], STANDARD_ERRORS)
-    if se in ("kr", "cr2") and not method.is_linear:
-        raise StepwedgeError(f"se={se!r} is for Gaussian mixed models, not GEE or other families. Use se='kc' or 'md'.")
-    if se == "kr" and (not method.reml or method.variances is not None):
-        raise StepwedgeError("se='kr' corrects for variances estimated by REML. Leave out reml= and variances=.")
-    own = "kr" if se == "kr" else "satterthwaite" if method.is_linear and se in ("model", "cr2") else "clusters"
-    df: Any = own if given["df"] is None else given["df"]
-    if is_number(df):
-        if not df > 0:
-            raise StepwedgeError(f"df={shown(df)} must be above zero.")
-    elif one_of("df", df, _FREEDOM) not in (own, "clusters", "normal"):
-        needs = "se='kr'" if df == "kr" else "se='model' or 'cr2'"
-        raise StepwedgeError(f"df={shown(df)} needs a Gaussian mixed model with {needs}. Use df={own!r}.")
-    if given["reps"] is not None and se != "bootstrap":
-        raise StepwedgeError("reps= is for se='bootstrap'. For permutations, pass it to permutation_test().")
-    loop = Loop.of(1000 if given["reps"] is None else given["reps"], given["seed"], given["n_jobs"], least=20)
-    return Inference(se, df, flag("inflate", given["inflate"]), loop)
+    @property
+    def is_model_based(self) -> bool:
+        """Whether it is right only if the correlation model is."""
+        return self.se in ("model", "kr")
+
+    def describe(self, n_clusters: int | None = None) -> str:
+        """With the number of clusters, degrees of freedom that go by it are given as a number."""
+        df = n_clusters - 2 if self.df == "clusters" and n_clusters else self.df
+        words = f"{STANDARD_ERRORS[self.se]} standard errors"
+        if self.se == "bootstrap":
+            words += f" ({self.loop.reps:,} draws, seed {self.loop.seed})"
+        if self.inflate:
+            words += ", inflated,"
+        return f"{words} with {_DF[df] if isinstance(df, str) else f'{df:g} degrees of freedom'}"

@@ -1,64 +1,94 @@
 """Many refits of one model, on chosen units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power, transposed
-from stepwedge.engines.solution import BATCH, Estimator, Solution, Start, Units
+from stepwedge.engines.solution import BATCH, Estimator, Refits, Solution, Start, Units
 from stepwedge.inference.loops import run
+
+_VANISHED = 1e-7  # information in some direction, as a share of the full fit's
+_INVOLVED = 1e-6  # the share of a contrast's variance in such directions that is more than rounding
+_MOST_IN_BATCH = 250  # so that progress shows, and workers share the work
 
 
 @dataclass(frozen=True)
-class Refitted:
-    """Each refit's estimates of some contrasts, their Wald variances, and how it went."""
+class Coefficients:
+    """Each refit's β."""
+
+    beta: FloatArray  # (fits, p)
+    converged: BoolArray
+    inestimable: (
+        FloatArray  # (p, p): a quadratic form that is above zero for a contrast that some refit cannot estimate
+    )
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Each refit's estimates of some contrasts and their Wald variances, (fits, contrasts); NaN where it failed."""
 
     estimates: FloatArray
     variances: FloatArray
-    converged: BoolArray
-    blind: FloatArray  # the share of each contrast that a refit has no information on; or, with none, a quadratic form
-
-    @property
-    def failed(self) -> BoolArray:
-        return ~(self.converged[:, None] & (self.blind < 1e-6) & (self.variances > 0) & np.isfinite(self.estimates))
 
 
-def _refit(
-    estimator: Estimator, units: Units, start: Start, root: FloatArray, contrasts: FloatArray | None, index: IntArray
-) -> tuple[FloatArray, FloatArray, BoolArray, FloatArray]:
-    found = estimator.refit(units, index, start)
-    # Information relative to the full fit's. Where it has vanished, the refit's estimate is arbitrary or infinite.
-    values, vectors = np.linalg.eigh(root @ np.nan_to_num(found.information, posinf=0, neginf=0) @ root)
-    unseen = root @ (vectors * (values < 1e-7 * np.maximum(values[:, -1:], 1e-7))[:, None])
-    if contrasts is None:
-        return (
-            found.coefficients,
-            np.ones((len(index), 1)),
-            found.converged,
-            (unseen @ transposed(unseen))[found.converged].sum(axis=0)[None],
-        )
+def is_lost(contrasts: FloatArray, inestimable: FloatArray, bread: FloatArray) -> BoolArray:
+    """Which contrasts some refit could not estimate."""
+    lost, whole = ((contrasts @ each * contrasts).sum(axis=-1) for each in (inestimable, bread))
+    return lost > _INVOLVED * whole
+
+
+def _inestimable(fits: Refits, root: FloatArray) -> FloatArray:
+    """For each refit, the form of the directions in which its information has vanished, (fits, p, p)."""
+    values, vectors = np.linalg.eigh(root @ np.nan_to_num(fits.information, posinf=0, neginf=0) @ root)
+    unseen = root @ (vectors * (values < _VANISHED * np.maximum(values[:, -1:], _VANISHED))[:, None])
+    return unseen @ transposed(unseen)
+
+
+def _coefficients(root: FloatArray, fits: Refits) -> tuple[Any, ...]:
+    return fits.parameters.beta, fits.converged, _inestimable(fits, root)[fits.converged].sum(axis=0)[None]
+
+
+def _contrasts(contrasts: FloatArray, root: FloatArray, fits: Refits) -> tuple[Any, ...]:
     with np.errstate(invalid="ignore", over="ignore"):  # in refits that have failed
-        estimates, variances = (
-            found.coefficients @ contrasts.T,
-            (contrasts @ found.covariances * contrasts).sum(axis=-1),
-        )
-    blind = ((contrasts @ unseen) ** 2).sum(axis=-1) / ((contrasts @ root) ** 2).sum(axis=-1)
-    return estimates, variances, found.converged, blind
+        estimates = fits.parameters.beta @ contrasts.T
+        variances = (contrasts @ fits.covariances * contrasts).sum(axis=-1)
+    is_sound = fits.converged[:, None] & (variances > 0) & np.isfinite(estimates)
+    is_sound &= ~is_lost(contrasts, _inestimable(fits, root), root @ root)
+    return np.where(is_sound, estimates, np.nan), np.where(is_sound, variances, np.nan)
 
 
-def refit(
+def _refit(estimator: Estimator, units: Units, start: Start, keep: Callable[[Refits], Any], index: IntArray) -> Any:
+    return keep(estimator.refit(units, index, start))
+
+
+def _in_batches(
+    solution: Solution, units: Units, index: IntArray, start: Start, keep: Any, n_jobs: int | None, label: str
+) -> list[FloatArray]:
+    """One warm-started refit for each row of `index`. Only what `keep` takes from a batch comes back."""
+    size = int(np.clip(BATCH // (index.shape[1] * units.unit_size), 1, _MOST_IN_BATCH))
+    keep = partial(keep, symmetric_power(solution.bread, 0.5, floor=0.0))
+    work = partial(_refit, solution.estimator, units, start, keep)
+    parts = run(work, [index[at : at + size] for at in range(0, len(index), size)], n_jobs, label)
+    return [np.concatenate(each) for each in zip(*parts)]
+
+
+def refit_blocks(solution: Solution, index: IntArray, n_jobs: int | None, label: str) -> Coefficients:
+    """On lists of the fit's own blocks."""
+    found = _in_batches(solution, solution.units, index, solution.start, _coefficients, n_jobs, label)
+    return Coefficients(found[0], found[1], found[2].sum(axis=0))
+
+
+def refit_contrasts(
     solution: Solution,
     units: Units,
     index: IntArray,
+    start: Start,
+    contrasts: FloatArray,
     n_jobs: int | None,
     label: str,
-    contrasts: FloatArray | None = None,
-    start: Start | None = None,
-) -> Refitted:
-    """One warm-started refit for each row of `index`. With no contrasts, the estimates are the coefficients."""
-    size = int(np.clip(BATCH // (index.shape[1] * units.unit_size), 1, 250))
-    root = symmetric_power(solution.bread, 0.5, floor=0.0)
-    work = partial(_refit, solution.estimator, units, start or solution.start, root, contrasts)
-    parts = run(work, [index[at : at + size] for at in range(0, len(index), size)], n_jobs, label)
-    return Refitted(*(np.concatenate(each) for each in zip(*parts)))
+) -> Contrasts:
+    return Contrasts(*_in_batches(solution, units, index, start, partial(_contrasts, contrasts), n_jobs, label))

@@ -1,1 +1,1 @@
-"""Tables, the summary, checks, plots and the report."""
+"""The public classes, each a thin layer of documented methods."""

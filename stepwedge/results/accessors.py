@@ -1,16 +1,18 @@
 """statsmodels' names for a fit's numbers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from stepwedge.analysis import Analysis
 from stepwedge.errors import proportion
-from stepwedge.inference.uncertainty import Uncertainty
 
 
 class Accessors:
     """Each is read from the tidy table, so none can disagree with it."""
 
-    _uncertainty: Uncertainty
+    _analysis: Analysis
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         raise NotImplementedError
@@ -36,7 +38,7 @@ class Accessors:
     @property
     def llf(self) -> float:
         """The log-likelihood, with lme4's constants; the REML criterion's for a REML fit, and NaN for GEE."""
-        return float(self._uncertainty.solution.log_lik)
+        return float(self._analysis.solution.log_lik)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients' intervals at level 1 - `alpha`, in columns 0 and 1.
@@ -56,7 +58,32 @@ class Accessors:
         >>> fit.cov_params().shape
         (6, 6)
         """
-        basis, errors = self._uncertainty.solution.model.basis, self.bse
+        basis, errors = self._analysis.model.basis, self.bse
         missing = errors.isna().to_numpy()
-        covariance = np.where(missing | missing[:, None], np.nan, basis @ self._uncertainty.covariance @ basis.T)
+        covariance = np.where(
+            missing | missing[:, None], np.nan, basis @ self._analysis.estimates.variance.covariance @ basis.T
+        )
         return pd.DataFrame(covariance, errors.index, errors.index)
+
+    def to_statsmodels(self) -> Any:
+        """The fit as statsmodels' own results, on the analysed rows and with the formula's columns.
+
+        Its coefficients, variances and likelihood are this fit's. Its standard errors and tests are statsmodels' own,
+        with no correction for few clusters.
+
+        Returns
+        -------
+        MixedLMResults or GEEResults
+
+        Raises
+        ------
+        StepwedgeError
+            Where statsmodels does not have the model.
+
+        Examples
+        --------
+        >>> results = fit.to_statsmodels()
+        >>> int(results.nobs), round(float(results.fe_params["treatment"] - fit.params["treatment"]), 4) + 0
+        (1918, 0.0)
+        """
+        return self._analysis.engine.to_statsmodels(self._analysis.solution)

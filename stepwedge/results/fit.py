@@ -1,38 +1,37 @@
 """The result of `sw.fit`."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from stepwedge.engines.method import Method
-from stepwedge.engines.model import Model
-from stepwedge.engines.solution import Solution
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.checks import Check, checks_table, run_checks
+from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.formula.estimands import Effect, effects_of
-from stepwedge.inference.hypotheses import read_hypothesis
-from stepwedge.inference.iccs import correlation_matrix, icc_table
-from stepwedge.inference.options import Inference, Loop, resolve_inference
-from stepwedge.inference.permutation import permute
-from stepwedge.inference.uncertainty import Uncertainty, uncertainty_of
-from stepwedge.inference.wald import f_test
-from stepwedge.results import tables, wording
+from stepwedge.estimands import effects
+from stepwedge.estimands.hypotheses import read_hypothesis
+from stepwedge.estimands.measures import log_unit
+from stepwedge.estimands.prediction import new_rows, predictions, random_effects_table
+from stepwedge.inference.icc.table import correlation_matrix, icc_table
+from stepwedge.inference.options import DEFAULTS, Loop
+from stepwedge.inference.randomisation.permutation import permute
+from stepwedge.present import tables
+from stepwedge.present.summary import summarise
+from stepwedge.present.text import Printable
 from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call, restore
-from stepwedge.results.checks import Check, checks_table, run_checks
-from stepwedge.results.prediction import predictions, random_effects_table
-from stepwedge.results.presenting import Presenting
 from stepwedge.results.randomisation import PermutationTest
-from stepwedge.results.sensitivity import sensitivity_table
-from stepwedge.results.summary import summarise
-from stepwedge.results.text import Printable
-from stepwedge.trial.new_rows import read_new_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Accessors, Presenting, Printable):
+class Fit(Accessors, Printable):
     """A fitted trial. It is immutable and picklable, and every table is a fresh DataFrame.
 
     Examples
@@ -44,30 +43,11 @@ class Fit(Accessors, Presenting, Printable):
     """
 
     _call: Call
-    _method: Method
-    _name: str | None  # the named model, if the random terms amount to one
-    _uncertainty: Uncertainty
-    _warnings: tuple[str, ...] = ()
-
-    @property
-    def _solution(self) -> Solution:
-        return self._uncertainty.solution
-
-    @property
-    def _model(self) -> Model:
-        return self._solution.model
-
-    @property
-    def _inference(self) -> Inference:
-        return self._uncertainty.choice
-
-    @cached_property
-    def _effects(self) -> list[Effect]:
-        return effects_of(self._model.fixed, self._model.response.size)
+    _analysis: Analysis
 
     @cached_property
     def _checks(self) -> list[Check]:
-        return run_checks(self)
+        return run_checks(self._analysis)
 
     def __reduce__(self) -> tuple[Any, ...]:
         call = self._call.changed(n_jobs=None)
@@ -81,7 +61,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.summary()
         Stepped-wedge trial...
         """
-        return summarise(self)
+        return summarise(self._analysis, self._call.formula, self._checks)
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients.
@@ -98,7 +78,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> list(fit.tidy())
         ['term', 'estimate', 'std_error', 'statistic', 'df', 'p_value', 'conf_low', 'conf_high']
         """
-        return tables.finished(self, tables.coefficients(self, level), exponentiate)
+        return effects.coefficients(self._analysis.estimates, level, exponentiate)
 
     def effect(
         self,
@@ -124,7 +104,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> bool(fit.effect().conf_high[0] < 0)
         True
         """
-        return tables.effect(self, exposure, marginal, level, exponentiate)
+        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal)
 
     def effect_curve(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The effect at each exposure time or, for `calendar_time`, in each `period`. The arguments are `tidy`'s.
@@ -134,7 +114,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.effect_curve().exposure.tolist()
         [1, 2, 3, 4]
         """
-        return tables.finished(self, tables.effect_curve(self, level), exponentiate)
+        return effects.effect_curve(self._analysis.estimates, level, exponentiate)
 
     def time_effects(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Each later period against the first, under control. The arguments are `tidy`'s.
@@ -144,7 +124,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.time_effects().period.tolist()
         [2, 3, 4, 5]
         """
-        return tables.finished(self, tables.time_effects(self, level), exponentiate)
+        return effects.time_effects(self._analysis.estimates, level, exponentiate)
 
     def icc(self, scale: str = "observed", level: float = 0.95) -> pd.DataFrame:
         """The intraclass correlations that the model has, with intervals.
@@ -161,7 +141,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.icc().term.tolist()
         ['within_period', 'between_period', 'cac']
         """
-        return icc_table(self._solution, scale, level)
+        return icc_table(self._analysis.solution, scale, level)
 
     def correlation(self, scale: str = "observed") -> pd.DataFrame:
         """The correlation of two people's outcomes under control, periods × periods. `scale` is as for `icc`.
@@ -171,7 +151,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.correlation().shape
         (5, 5)
         """
-        return correlation_matrix(self._solution, scale)
+        return correlation_matrix(self._analysis.solution, scale)
 
     def variance_components(self) -> pd.DataFrame:
         """The variances and covariances of the random effects. GEE has none.
@@ -181,7 +161,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.variance_components().term.tolist()
         ['cluster', 'cluster_period', 'residual']
         """
-        return tables.variance_components(self)
+        return tables.variance_components(self._analysis)
 
     def glance(self) -> pd.DataFrame:
         """One row about the fit as a whole.
@@ -191,7 +171,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> int(fit.glance().n_clusters[0])
         12
         """
-        return tables.glance(self)
+        return tables.glance(self._analysis)
 
     def test(self, hypothesis: str | list[str]) -> pd.DataFrame:
         """An F test.
@@ -206,7 +186,8 @@ class Fit(Accessors, Presenting, Printable):
         >>> int(fit.test("no_time_effect").df_num[0])
         4
         """
-        return tables.finished(self, f_test(self._uncertainty, *read_hypothesis(hypothesis, self._model)))
+        estimates = self._analysis.estimates
+        return effects.finished(estimates, estimates.test(*read_hypothesis(hypothesis, estimates.model)))
 
     def with_inference(self, **changes: Any) -> "Fit":
         """The same estimates under another standard error or reference distribution, with no refit.
@@ -222,16 +203,12 @@ class Fit(Accessors, Presenting, Printable):
         >>> float(fit.with_inference(se="kc").effect().df[0])
         10.0
         """
-        if unknown := set(changes) - {"se", "df", "inflate", "reps", "seed", "n_jobs"}:
+        if unknown := set(changes) - set(DEFAULTS):
             raise StepwedgeError(
                 f"with_inference takes se, df, inflate, reps, seed and n_jobs. To change {min(unknown)}, fit again."
             )
-        if changes.get("se", self._inference.se) != self._inference.se:
-            tied = {"df": None} if self._call.arguments["df"] in ("satterthwaite", "kr") else {}
-            changes = {"reps": None, **tied, **changes}
-        call = self._call.changed(**changes)
-        choice = resolve_inference(self._method, call.arguments)
-        return replace(self, _call=call.seeded(choice), _uncertainty=uncertainty_of(self._solution, choice))
+        analysis = self._analysis.with_inference(**changes)
+        return Fit(self._call.changed(**analysis.inference.arguments), analysis)
 
     def permutation_test(
         self,
@@ -271,20 +248,17 @@ class Fit(Accessors, Presenting, Printable):
         >>> bool(fit.permutation_test(reps=199, seed=1).tidy().p_value[0] < 0.05)
         True
         """
-        loop = Loop.of(reps, seed, n_jobs)
-        options: dict[str, Any] = {
-            "strata": strata,
-            "null": null,
-            "conf_int": flag("conf_int", conf_int),
-            "level": level,
-        }
-        return PermutationTest._of(
-            permute(self._solution, statistic=statistic, loop=loop, **options),
-            statistic,
-            loop,
-            level,
-            wording.log_unit(self),
+        loop, conf_int = Loop.of(reps, seed, n_jobs), flag("conf_int", conf_int)
+        found = permute(
+            self._analysis.solution,
+            statistic=statistic,
+            loop=loop,
+            strata=strata,
+            null=null,
+            conf_int=conf_int,
+            level=level,
         )
+        return PermutationTest._of(found, statistic, loop, level, log_unit(self._analysis.model))
 
     def checks(self, all: bool = False) -> pd.DataFrame:
         """A row for each sign of trouble: `check`, `p_value`, `message` and `remedy`. Empty if there is none.
@@ -327,9 +301,8 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.sensitivity(reps=99).analysis.tolist()[:3]
         ['as fitted', 'Hussey-Hughes', 'exponential decay']
         """
-        Loop.of(reps, seed, n_jobs)
-        table = sensitivity_table(self, level, strata=strata, reps=reps, seed=seed, n_jobs=n_jobs)
-        return tables.finished(self, table, exponentiate)
+        found = alternatives(self._analysis, level, strata, Loop.of(reps, seed, n_jobs))
+        return sensitivity_table(self._analysis, found, exponentiate)
 
     def augment(self) -> pd.DataFrame:
         """The analysed rows, with `fitted`, `fitted_fixed` (random effects at zero) and `residual`, each per person.
@@ -339,7 +312,7 @@ class Fit(Accessors, Presenting, Printable):
         >>> list(fit.augment())[-3:]
         ['fitted', 'fitted_fixed', 'residual']
         """
-        return tables.augment(self)
+        return tables.augment(self._analysis, self._call.data)
 
     def predict(self, data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series:
         """Predicted means.
@@ -358,16 +331,11 @@ class Fit(Accessors, Presenting, Printable):
         >>> len(fit.predict({"period": [1, 1], "treatment": [0, 1]}))
         2
         """
-        trial, rows = self._model.trial, None
-        index = self._call.data.index[trial.rows.position]
-        if data is not None:
-            encoded = [name for name in trial.rollouts if Effect(self._model.fixed, np.ones(1), name).by_exposure]
-            formula = self._model.formula
-            rows = read_new_rows(trial, data, formula.covariates, formula.only_in_calculations, encoded)
-            index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(rows))
-        return pd.Series(
-            predictions(self._solution, rows, random=flag("random", random), scale=scale), index, name="fitted"
-        )
+        rows = None if data is None else new_rows(self._analysis.model, data)
+        own = self._call.data.index[self._analysis.trial.rows.position]
+        index = own if data is None else data.index if isinstance(data, pd.DataFrame) else None
+        fitted = predictions(self._analysis.solution, rows, random=flag("random", random), scale=scale)
+        return pd.Series(fitted, index, name="fitted")
 
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects: `term`, `cluster`, the `group` within it, and `estimate`.
@@ -377,4 +345,61 @@ class Fit(Accessors, Presenting, Printable):
         >>> fit.random_effects().term.value_counts().to_dict()
         {'cluster_period': 60, 'cluster': 12}
         """
-        return random_effects_table(self._solution)
+        return random_effects_table(self._analysis.solution)
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95, **options: Any) -> "Axes":
+        """Draw the trial or the fit, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        kind : str, optional
+            "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects" or
+            "sensitivity". The default is "effect_curve" if the effect may vary with time, and otherwise "outcomes".
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new pyplot figure.
+        level : float
+            The confidence level.
+        **options
+            For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed` and `n_jobs`.
+
+        Examples
+        --------
+        >>> fit.plot("time_effects").figure.savefig("time.png")
+        """
+        from stepwedge.present.plots import canvas, kinds
+
+        return canvas.drawn(kinds.drawing_of(self._analysis, kind, level, **options), ax)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: float = 0.95,
+        strata: str | list[str] | None = None,
+        reps: int = 999,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> Path:
+        """Write one self-contained page with what the CONSORT extension for stepped-wedge trials asks of the analysis.
+
+        Parameters
+        ----------
+        path : str or Path
+            An .html file. One that exists is replaced only once the new page is whole.
+        level : float
+            The confidence level.
+        strata, reps, seed, n_jobs
+            For the permutation test among the sensitivity analyses, as for `sensitivity`.
+
+        Examples
+        --------
+        >>> fit.report("trial.html", reps=99).name
+        'trial.html'
+        """
+        return self._report(path, level, strata, Loop.of(reps, seed, n_jobs))
+
+    def _report(self, path: Any, level: float, strata: Any, loop: Loop, command: str | None = None) -> Path:
+        from stepwedge.present.report.page import Origin, write_report
+
+        origin = Origin(self._call.formula, str(self._call), self._call.data.shape, command)
+        return write_report(self._analysis, origin, path, level, strata, loop)

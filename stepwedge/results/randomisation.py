@@ -10,11 +10,11 @@ from stepwedge.formula.aliasing import contrasted_periods
 from stepwedge.formula.expressions import quoted
 from stepwedge.formula.loading import load_trial, require_comparison
 from stepwedge.formula.response import read_response
-from stepwedge.inference.cluster_level import ESTIMATORS, Analysis
 from stepwedge.inference.options import Loop
-from stepwedge.inference.permutation import Permuted
-from stepwedge.inference.wald import exponentiated, require_log_unit
-from stepwedge.results.text import Printable, Text, aligned, bullets, estimate_rows
+from stepwedge.inference.randomisation.cluster_level import ESTIMATORS, Means
+from stepwedge.inference.randomisation.permutation import Permuted
+from stepwedge.inference.wald import exponentiated
+from stepwedge.present.text import Printable, Text, aligned, bullets, estimate_rows
 from stepwedge.trial.table import as_frame, match_column
 
 if TYPE_CHECKING:
@@ -73,21 +73,12 @@ class PermutationTest(_Tabled):
     def _of(
         cls, found: Permuted, statistic: str, loop: Loop, level: float, log_unit: float | None
     ) -> "PermutationTest":
-        columns = {
-            "term": found.terms,
-            "estimate": found.estimates,
-            "p_value": found.p_values,
-            "conf_low": found.intervals[:, 0],
-            "conf_high": found.intervals[:, 1],
-            "n_permutations": found.allocations.count,
-            "exact": found.allocations.exact,
-        }
         allocations, statistics = (
             found.allocations.describe(loop.seed),
             pd.DataFrame(found.statistics, columns=found.terms),
         )
         title = f"Permutation test: the {statistic} statistic over {allocations}"
-        return cls(title, pd.DataFrame(columns), level, found.notes, statistics, statistic, allocations, log_unit)
+        return cls(title, found.table(), level, found.notes, statistics, statistic, allocations, log_unit)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each intervention.
@@ -105,7 +96,7 @@ class PermutationTest(_Tabled):
         99
         """
         if flag("exponentiate", exponentiate):
-            return exponentiated(self._table, require_log_unit(self._log_unit))
+            return exponentiated(self._table, self._log_unit)
         return super().tidy()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -121,7 +112,7 @@ class PermutationTest(_Tabled):
         >>> fit.permutation_test(reps=99, seed=1).plot().get_xlabel()
         'Wald statistic'
         """
-        from stepwedge.results.plots import canvas, diagnostics
+        from stepwedge.present.plots import canvas, diagnostics
 
         return canvas.drawn(diagnostics.permutation(self._statistics, self._statistic, self._table.p_value), ax)
 
@@ -202,10 +193,10 @@ def cluster_level(
         raise StepwedgeError("The cluster-level estimators take one intervention. Use sw.fit for several.")
     if not len(contrasted_periods(trial, trial.roles.treatments[0])) and estimator != "within_cluster":
         raise StepwedgeError(f"{treatment!r} is confounded with period: no period has both conditions.")
-    response = read_response(formula, trial, trial.reallocated, "gaussian")
+    response = read_response(formula, trial, trial.reallocated)
     if response.mean.min() == response.mean.max():
         raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
     options = {"level": proportion("level", level), "delay": delay, "strata": strata, "loop": Loop.of(reps, seed, None)}
-    table, notes = estimate(Analysis.of(trial, response, **options))
+    table, notes = estimate(Means.of(trial, response, **options))
     title = f"Cluster-level analysis: the {estimator.replace('_', '-')} estimator"
     return ClusterLevel(title, table, level, (*trial.notes, *notes))

@@ -32,7 +32,7 @@ class Labels:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def spread(self, per_level: Any, missing: Any) -> Array:
+    def by_row(self, per_level: Any, missing: Any) -> Array:
         """A value for each row from a value for each level."""
         return np.append(per_level, np.array(missing, np.asarray(per_level).dtype))[self.codes]
 
@@ -147,7 +147,7 @@ def as_variable(column: Column, name: str) -> Column:
     values = level_numbers(column)
     numeric = ~np.isnan(values)
     if numeric.all():
-        return column.spread(values, np.nan)
+        return column.by_row(values, np.nan)
     others = [level for level, is_number in zip(column.levels, numeric) if not is_number]
     as_categories = f"a covariate can also be C({in_formula(name)}), as categories"
     if not isinstance(others[0], str):
@@ -155,7 +155,7 @@ def as_variable(column: Column, name: str) -> Column:
             f"Column {name!r} holds dates or other objects, such as {quoted_label(others[0])}. "
             f"Turn it into numbers; {as_categories}."
         )
-    if column.spread(numeric, False).mean() > 0.5 or numeric.mean() > 0.5 or all(map(_is_local_number, others)):
+    if column.by_row(numeric, False).mean() > 0.5 or numeric.mean() > 0.5 or all(map(_is_local_number, others)):
         raise StepwedgeError(
             f"Column {name!r} is numbers but for values such as {others[0]!r}. "
             f"Replace those with plain numbers, such as 1234.5, or with missing values; {as_categories}."

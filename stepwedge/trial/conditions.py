@@ -59,8 +59,8 @@ def read_condition(labels: Labels, name: str, control: Any, transition: Sequence
     if control is None and not familiar:
         raise StepwedgeError(f"Cannot tell which value of {name!r} means control. Pass control=..., one of: {shown}.")
     controls = _CONTROL if control is None else {_word(control)}
-    states = [TRANSITION if word in left_out else CONTROL if word in controls else TREATED for word in words]
-    return labels.spread(np.array(states, np.int8), MISSING)
+    conditions = [TRANSITION if word in left_out else CONTROL if word in controls else TREATED for word in words]
+    return labels.by_row(np.array(conditions, np.int8), MISSING)
 
 
 def _way_to_numbers(labels: Labels, name: str) -> str:
@@ -85,4 +85,4 @@ def read_event(labels: Labels, name: str) -> tuple[FloatArray, str]:
             + _way_to_numbers(labels, name)
         )
     events = np.array([word in _EVENT for word in words])
-    return labels.spread(events.astype(float), np.nan), listing(np.array(labels.levels, object)[events])
+    return labels.by_row(events.astype(float), np.nan), listing(np.array(labels.levels, object)[events])

@@ -22,7 +22,7 @@ def _codes(series: pd.Series, name: str, levels: Collection[Any], *, keep_case: 
         {key(level): code for code, level in enumerate(levels)},
         read_labels(series, name, keep_case=keep_case),
     )
-    return labels.spread(np.array([known.get(key(level), -1) for level in labels.levels], int), -1)
+    return labels.by_row(np.array([known.get(key(level), -1) for level in labels.levels], int), -1)
 
 
 def _require(wrong: Any, series: pd.Series, reason: str) -> None:

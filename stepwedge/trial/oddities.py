@@ -14,9 +14,9 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, renumbered
 from stepwedge.errors import counted, listing, plain
-from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.columns import Labels, level_numbers
 from stepwedge.trial.rollout import Rollout
+from stepwedge.trial.time.calendar import Calendar
 from stepwedge.trial.trial import Rows
 
 # 9, 99, 99.9, 998, 888, -99 and so on. The lesser codes count only beside one of these, as 98 does beside 99.
@@ -76,7 +76,7 @@ def undeclared_codes(name: str, rows: Rows) -> str | None:
     if isinstance(column, Labels):
         if column.declared or np.isnan(numbers := level_numbers(column)).any():
             return None
-        column = column.spread(numbers, np.nan)
+        column = column.by_row(numbers, np.nan)
     codes = np.concatenate([_codes_at_end(column, sign, rows) for sign in (1, -1)])
     if not len(codes):
         return None

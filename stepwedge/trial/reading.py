@@ -9,13 +9,13 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
-from stepwedge.trial.calendar import Calendar, read_calendar
 from stepwedge.trial.columns import Labels, is_missing, quoted_label, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
 from stepwedge.trial.oddities import alike_clusters, stray_periods, undeclared_codes, wrapped_periods
 from stepwedge.trial.rollout import Rollout
-from stepwedge.trial.scales import MAX_PERIODS
 from stepwedge.trial.table import match_column, role_column
+from stepwedge.trial.time.calendar import Calendar, read_calendar
+from stepwedge.trial.time.scales import MAX_PERIODS
 from stepwedge.trial.trial import Roles, Rows, Trial
 
 
@@ -72,7 +72,7 @@ def read_trial(
     time, period = _read_periods(frame[roles.period], roles.period, calendar)
     # Said at once, since a stray period may be why what follows is refused.
     doubts = _warned(stray_periods(roles.period, time, period))
-    states = _read_conditions(frame, roles.treatments, control, as_list(transition))
+    conditions = _read_conditions(frame, roles.treatments, control, as_list(transition))
     laid_out = (roles.period, *roles.treatments)
     names = dict.fromkeys([*outcomes, *covariates, *as_list(roles.size)])
     columns = {name: read_column(frame[name], name) for name in names if name not in laid_out}
@@ -85,7 +85,7 @@ def read_trial(
     placed = ~(missing[roles.cluster] | missing[roles.period])
     if not placed.any():
         raise StepwedgeError(f"No rows have both {roles.cluster!r} and {roles.period!r}.")
-    missing |= {name: state == MISSING for name, state in states.items()}
+    missing |= {name: condition == MISSING for name, condition in conditions.items()}
     missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
     no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
     ids = (roles.cluster, roles.period, *as_list(roles.individual))
@@ -94,8 +94,8 @@ def read_trial(
 
     cells = np.where(placed, clusters.codes * np.int64(len(time.labels)) + period, 0)
     rollouts = {}
-    for (name, state), column in zip(states.items(), _start_columns(frame, roles.treatments, start)):
-        known = _without_trailing(np.where(placed, state, MISSING), clusters.codes, period, no_outcome)
+    for (name, condition), column in zip(conditions.items(), _start_columns(frame, roles.treatments, start)):
+        known = _without_trailing(np.where(placed, condition, MISSING), clusters.codes, period, no_outcome)
         rollouts[name] = Rollout.of(name, clusters.levels, time, cells, known)
         if column is not None:
             rollouts[name] = rollouts[name].starting(_read_starts(frame[column], column, clusters, time), column)
@@ -105,11 +105,13 @@ def read_trial(
     if calendar is None and all(isinstance(label, int | float | str) for label in time.labels):
         doubts += _warned(wrapped_periods(roles.period, rollouts[roles.treatments[0]]))
 
-    exposure = {name: rollouts[name].exposure.ravel()[cells] * (state == TREATED) for name, state in states.items()}
-    for name, state in states.items():
-        exposure[name][state == MISSING] = MISSING
+    exposure = {
+        name: rollouts[name].exposure.ravel()[cells] * (condition == TREATED) for name, condition in conditions.items()
+    }
+    for name, condition in conditions.items():
+        exposure[name][condition == MISSING] = MISSING
     rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns, grouping)
-    in_transition = np.logical_or.reduce([state == TRANSITION for state in states.values()])
+    in_transition = np.logical_or.reduce([condition == TRANSITION for condition in conditions.values()])
     recorded = rows[~in_transition] if in_transition.any() else rows
     trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition)
     culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
@@ -150,7 +152,7 @@ def _read_periods(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar
         labels, ordered = labels.used(), False
     given = None if calendar is None else list(calendar)
     time, index = read_calendar(pd.Index(list(labels.levels)), name, given, ordered)
-    period = labels.spread(index.astype(np.int32), -1)
+    period = labels.by_row(index.astype(np.int32), -1)
     if not ordered:
         return time, period
     # An unused category between two used ones is an elapsed period; those at either end are nothing.
@@ -184,15 +186,15 @@ def _read_conditions(
     return {name: read_condition(labels[name], name, each, transition) for name, each in zip(treatments, controls)}
 
 
-def _without_trailing(state: IntArray, cluster: IntArray, period: IntArray, no_outcome: BoolArray) -> IntArray:
+def _without_trailing(condition: IntArray, cluster: IntArray, period: IntArray, no_outcome: BoolArray) -> IntArray:
     """Forget 'control' on rows with no outcome that follow a treated cluster's last outcome: they are padding."""
-    suspect = no_outcome & (state == CONTROL)
+    suspect = no_outcome & (condition == CONTROL)
     if not suspect.any():
-        return state
+        return condition
     last_outcome, first_treated = np.full(cluster.max() + 1, -1), np.full(cluster.max() + 1, period.max() + 1)
     np.maximum.at(last_outcome, cluster[~no_outcome], period[~no_outcome])
-    np.minimum.at(first_treated, cluster[state == TREATED], period[state == TREATED])
-    return np.where(suspect & (period > np.maximum(last_outcome, first_treated)[cluster]), MISSING, state)
+    np.minimum.at(first_treated, cluster[condition == TREATED], period[condition == TREATED])
+    return np.where(suspect & (period > np.maximum(last_outcome, first_treated)[cluster]), MISSING, condition)
 
 
 def _start_columns(frame: pd.DataFrame, treatments: Sequence[str], start: Any) -> list[str | None]:
@@ -206,7 +208,7 @@ def _start_columns(frame: pd.DataFrame, treatments: Sequence[str], start: Any) -
 
 def _read_starts(series: pd.Series, column: str, clusters: Labels, time: Calendar) -> FloatArray:
     labels = read_labels(series, column).used()
-    starts = labels.spread(
+    starts = labels.by_row(
         np.asarray(time.locate(pd.Index(list(labels.levels), tupleize_cols=False), column), float), np.nan
     )
     span = pd.Series(starts).groupby(clusters.codes).agg(["min", "max"]).reindex(range(len(clusters.levels)))

@@ -1,4 +1,4 @@
-"""When each cluster received each intervention, and for how long."""
+"""What a trial's rows show of when each cluster received an intervention, and for how long."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing
-from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.conditions import CONTROL, TRANSITION, TREATED
+from stepwedge.trial.time.calendar import Calendar
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Rollout:
 
     @classmethod
     def of(
-        cls, name: str, clusters: tuple[Any, ...], calendar: Calendar, cells: IntArray, states: IntArray
+        cls, name: str, clusters: tuple[Any, ...], calendar: Calendar, cells: IntArray, conditions: IntArray
     ) -> "Rollout":
         """From each row's cell (cluster × periods + period) and condition."""
         seen = np.zeros((len(clusters) * len(calendar.labels), 4), bool)
-        seen[cells, states] = True
+        seen[cells, conditions] = True
         control, treated, transition = seen.reshape(len(clusters), -1, 4).transpose(2, 0, 1)[:3]
         unknown = np.full(len(clusters), np.nan)
         return cls(name, clusters, calendar, control, treated, transition, unknown, np.zeros(len(clusters), bool))
@@ -109,7 +109,7 @@ class Rollout:
                 f"that in {self.named(self.hidden)}. Pass start=..., a column with each cluster's first treated period."
             )
 
-    def sequences(self, needed_for: str) -> IntArray:
+    def conditions(self, needed_for: str) -> IntArray:
         """Each cluster's condition in every period, its unobserved periods included."""
         if (mixed := (self.control & self.treated).any(axis=1)).any():
             raise StepwedgeError(
@@ -117,15 +117,17 @@ class Rollout:
                 "Give that period's rows a label of their own and pass it as transition=."
             )
         seen = self.control | self.treated | self.transition
-        states = np.where(self.treated, TREATED, np.where(self.control, CONTROL, TRANSITION))
+        conditions = np.where(self.treated, TREATED, np.where(self.control, CONTROL, TRANSITION))
         if seen.all():
-            return states
+            return conditions
         self.calendar.require_order(needed_for)
         periods = np.arange(seen.shape[1])
         before = np.maximum.accumulate(np.where(seen, periods, -1), axis=1)
         after = np.minimum.accumulate(np.where(seen, periods, len(periods))[:, ::-1], axis=1)[:, ::-1]
         # A stepped wedge begins under control and ends treated, unless something has replaced the intervention.
-        ends = np.column_stack([states, np.where(self.replaced | self.reverts, CONTROL, TREATED), 0 * states[:, 0]])
+        ends = np.column_stack(
+            [conditions, np.where(self.replaced | self.reverts, CONTROL, TREATED), 0 * conditions[:, 0]]
+        )
         before, after = np.take_along_axis(ends, before, 1), np.take_along_axis(ends, after, 1)
         before, after = np.where(before == TRANSITION, TREATED, before), np.where(after == TRANSITION, CONTROL, after)
         declared = ~np.isnan(self.declared)[:, None]
@@ -136,7 +138,7 @@ class Rollout:
                 f"{needed_for} needs each cluster's sequence, and unobserved periods hide it in {self.named(unknown)}. "
                 "Pass start=... to fit: a column with each cluster's first treated period."
             )
-        return np.where(seen, states, np.where(undecided, by_start, before))
+        return np.where(seen, conditions, np.where(undecided, by_start, before))
 
     def oddities(self) -> list[str]:
         """Sentences on what departs from a plain stepped wedge."""

@@ -76,12 +76,18 @@ def _repeated(name: str, columns: Sequence[str]) -> str:
     return f" More than one column had that name. Use one of: {listing(map(in_formula, sorted(numbered)))}."
 
 
+class NoSuchColumnError(StepwedgeError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def find_column(name: str, columns: Sequence[str]) -> str:
     """As `match_column`, refusing a name that is not there."""
     found = match_column(name, columns)
     if found is None:
         near = _repeated(name, columns) or suggestion(name, columns) or f" The columns are: {listing(columns, 30)}."
-        raise StepwedgeError(f"Column {name!r} is not in the data.{near}{wide_form(columns, outcome=name)}")
+        raise NoSuchColumnError(f"Column {name!r} is not in the data.{near}{wide_form(columns, outcome=name)}", name)
     return found
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, counted, listing, warn
-from stepwedge.trial.calendar import Calendar
 from stepwedge.trial.columns import Column, Labels
 from stepwedge.trial.rollout import Rollout
+from stepwedge.trial.time.calendar import Calendar
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,12 @@ class Trial:
     def elapsed(self) -> IntArray:
         """The periods elapsed at each of `periods`."""
         return self.calendar.elapsed[self.periods]
+
+    @property
+    def periods_in_words(self) -> str:
+        texts, step = self.calendar.texts, self.calendar.step
+        words = f"{counted(len(self.periods), 'period')}, {texts[self.periods[0]]} to {texts[self.periods[-1]]}"
+        return f"{words} in steps of {step}" if step else words
 
     @property
     def cells(self) -> IntArray:

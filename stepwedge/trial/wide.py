@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from stepwedge.errors import listing
-from stepwedge.trial.dates import DATE_READERS, MONTHS
+from stepwedge.trial.time.dates import DATE_READERS, MONTHS
 
 TIME_WORDS = "period|time|month|week|quarter|year|step|visit|wave|date"
 _WHEN = (
@@ -80,12 +80,12 @@ def wide_form(columns: Sequence[str], *, outcome: str | None = None, period: str
         return ""
     if wanted or (series and len(series[0].columns) >= max(len(periods), _LEAST)):
         series = [*wanted, *(each for each in series if each not in wanted)]
-        spread, line = list(series[0].columns.values()), _stacking(series, columns, period)
+        by_period, line = list(series[0].columns.values()), _stacking(series, columns, period)
     elif len(periods) >= _LEAST:
-        spread, line = periods, _melting(periods, columns, period, outcome or "y")
+        by_period, line = periods, _melting(periods, columns, period, outcome or "y")
     else:
         return ""
-    times = list(series[0].columns if spread is not periods else periods)
+    times = list(series[0].columns if by_period is not periods else periods)
     # After months 0, 3, 6, a start of 3 may be the month or the third period.
     numbered = all(map(str.isdigit, times)) and max(map(int, times)) - min(map(int, times)) < len(times)
     treatment = ""
@@ -96,6 +96,6 @@ def wide_form(columns: Sequence[str], *, outcome: str | None = None, period: str
             start = "d['start'].astype(str).str.extract('([0-9]+)')[0].astype(float)"
             line += f".assign(treatment=lambda d: d[{period!r}].astype(int) >= {start})"
     return (
-        f" The table seems to be in wide form, with a column for each period ({listing(spread, 4)}). The line at the "
-        f"end gives it a row for each, in pandas.{treatment} Run: data = {line}"
+        f" The table seems to be in wide form, with a column for each period ({listing(by_period, 4)}). The line at "
+        f"the end gives it a row for each, in pandas.{treatment} Run: data = {line}"
     )

@@ -18,14 +18,15 @@ import time
 import tracemalloc
 import warnings
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import stepwedge as sw
-from stepwedge.inference.allocations import Allocations
 from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.allocations import Allocations
 
 TERMS = "~ treatment + C(period) + age"
 SIZES = {"small": (24, 5, 100), "large": (100, 11, 200)}
@@ -45,7 +46,7 @@ def make_trial(clusters, periods, people):
 
 @cache
 def trial(size):
-    return make_trial(*SIZES[size])
+    return make_trial(*(SIZES | {"weekly": (24, 52, 10)})[size])
 
 
 def timed(work):
@@ -62,8 +63,8 @@ def timed(work):
 def in_r(workload, size):
     with tempfile.TemporaryDirectory() as folder:
         trial(size).to_csv(data := Path(folder, "trial.csv"), index=False)
-        received = 3 - np.arange(24) // 6  # the package numbers sequences from the latest start
-        starts = 5 - Allocations.of(received, 0 * received, Loop(999, 1, None)).table
+        received = np.arange(24) // 6
+        starts = 2 + Allocations.of(received, 0 * received, Loop(999, 1, None)).table
         pd.DataFrame(starts).to_csv(allocations := Path(folder, "allocations.csv"), index=False)
         command = ["Rscript", Path(__file__).with_name("peers.R"), workload, data, allocations]
         seconds, *answer = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
@@ -174,6 +175,24 @@ def compare(chosen):
     return agreed
 
 
+def engines():
+    """What calling statsmodels adds to the native engine."""
+    print("\n| model | trial | native (s) | default (s) | ratio | default's peak memory (MB) |\n" + "|---" * 6 + "|")
+    models = {
+        "Hussey-Hughes": partial(ours),
+        "nested": partial(ours, model="nested_exchangeable"),
+        "random intervention": partial(ours, model="random_intervention"),
+        "gee, nested": partial(ours, "event", model="nested_exchangeable", **GEE),
+    }
+    for (name, model), size in product(models.items(), [*SIZES, "weekly"]):
+        native, default = (timed(partial(model(engine=engine), trial(size)))[0] for engine in ("native", "auto"))
+        tracemalloc.start()
+        model()(trial(size))
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(f"| {name} | {size} | {native:.3g} | {default:.3g} | {default / native:.1f} | {peak:.0f} |", flush=True)
+
+
 def scale():
     print("\n| rows | seconds | seconds per million | peak extra memory / frame |\n" + "|---" * 4 + "|")
     for people in (1_000, 3_000, 10_000):
@@ -219,7 +238,7 @@ if __name__ == "__main__":
         return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
 
     agreed = compare(chosen)
-    for part in (scale, alone):
+    for part in (engines, scale, alone):
         if chosen(part.__name__):
             part()
     sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error.")

@@ -5,10 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import optimize
-from statsmodels.regression.mixed_linear_model import MixedLMParams
 
 import stepwedge as sw
-from stepwedge.engines import mixedlm
 from tests import dense
 from tests.data import load, random_trial
 
@@ -53,44 +51,13 @@ def _residual(fit):
 @settings(max_examples=2)
 @given(SEEDS, st.booleans())
 def test_gradient_equals_a_numerical_one(structure, seed, reml):
-    profile = fitted(random_trial(seed), structure, reml=reml, engine="native")._solution.profile
+    profile = fitted(random_trial(seed), structure, reml=reml, engine="native")._analysis.solution.profile
     point = np.random.default_rng(seed).uniform(0.2, 1.2, len(profile.point))
     steps = 1e-6 * np.eye(len(point))
     values, gradients = profile.deviance(
         np.vstack([point, point + steps, point - steps]), np.zeros(2 * len(point) + 1, int)
     )
     assert gradients[0] == approx(np.subtract(*values[1:].reshape(2, -1)) / 2e-6, rel=1e-5, abs=1e-5)
-
-
-@pytest.mark.parametrize("model", ["hussey_hughes", "nested_exchangeable", "random_intervention", "random_coefficient"])
-def test_engines_reach_the_same_likelihood(model):
-    """MixedLM's own search is compared, before the analytic gradient refines it."""
-    singular = 0
-    for seed in range(20):
-        data = random_trial(seed, spread=(0, 0.2, 0.6)[seed % 3])
-        default, native = (fitted(data, model, reml=seed % 4 > 0, engine=engine) for engine in ("auto", "native"))
-        assert default.glance().engine[0] == "statsmodels"
-        assert default._solution.record.statsmodels_log_lik == approx(native.llf, abs=2e-3)
-        assert default.llf == approx(native.llf, abs=1e-6)
-        assert default.bse.to_numpy() == approx(native.bse.to_numpy(), rel=1e-4)
-        singular += native.glance().singular[0]
-    assert 0 < singular < 20
-
-
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("reml", [True, False])
-def test_collapsed_mixedlm_equals_mixedlm_on_raw_rows(reml):
-    data = random_trial(1)
-    raw = smf.mixedlm(f"y {dense.FORMULA}", data, groups="cluster", re_formula="1 + treatment")
-    raw.fit(reml=reml, method="powell", maxiter=1)  # which sets the model up
-    fit = fitted(data, "random_intervention", reml=reml)
-    collapsed = mixedlm.collapsed(fit._solution.units, 2, reml=reml)
-    matrices = [np.array([[0.3, 0.1], [0.1, 0.2]]), np.diag([1e-4, 2.0]), np.eye(2)]
-    # The collapsed rows are centred and scaled, which adds one constant to every log-likelihood.
-    gaps = [raw.loglike(MixedLMParams.from_components(cov_re=g)) + mixedlm.deviance(collapsed, g) / 2 for g in matrices]
-    assert np.ptp(gaps) < 1e-5
-    optimum = fit._model.random.covariance.matrix(fit._solution.parameters) + 1e-9 * np.eye(2)
-    assert raw.loglike(MixedLMParams.from_components(cov_re=optimum)) == approx(fit.llf, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 37])
@@ -156,7 +123,7 @@ def test_independence_is_ordinary_least_squares():
 def test_pieces_of_rows_add_up(monkeypatch):
     data = random_trial(4, people=150)
     whole = fitted(data, "proportional_decay")
-    monkeypatch.setattr("stepwedge.engines.products.PIECE", 1)
+    monkeypatch.setattr("stepwedge.engines.lmm.products.PIECE", 1)
     monkeypatch.setattr("stepwedge.formula.matrix.PIECE", 1)
     assert fitted(data, "proportional_decay").llf == approx(whole.llf, abs=1e-8)
 

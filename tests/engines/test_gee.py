@@ -4,7 +4,6 @@ from pytest import approx
 
 import stepwedge as sw
 from stepwedge.covariance.working import WORKING
-from stepwedge.engines.gee_statsmodels import search_with_gee
 from tests import dense
 from tests.data import load, random_trial
 
@@ -23,18 +22,9 @@ def test_equals_a_dense_calculation(model, family, maee):
     data = random_trial(11, periods=5, people=4, spread=0.9).query("period != 3")
     fit = fitted(data, model, family, maee=maee)
     beta, alpha, covariance = dense.gee(data, OUTCOMES[family], model, family, maee)
-    assert fit._solution.parameters == approx(alpha, abs=1e-5)
+    assert fit._analysis.solution.theta == approx(alpha, abs=1e-5)
     assert fit.params.to_numpy() == approx(beta, abs=1e-5)
     assert fit.cov_params().to_numpy() == approx(covariance, abs=1e-5)
-
-
-@pytest.mark.parametrize("model", WORKING)
-@pytest.mark.parametrize("family", OUTCOMES)
-def test_statsmodels_reaches_the_native_solution_by_itself(model, family):
-    solution = fitted(random_trial(3, clusters=12, spread=0.8), model, family, engine="native")._solution
-    start = np.r_[0.5 * solution.coefficients, 0 * solution.parameters, 1, 0]
-    state, _ = search_with_gee(solution.estimator, solution.model.sample, solution.units, start)
-    assert state[:-2] == approx(solution.start.state[:-2], abs=1e-5)
 
 
 def test_a_negative_correlation_stands_while_it_can():
@@ -51,7 +41,7 @@ def test_an_impossible_correlation_is_bounded():
     with pytest.warns(sw.StepwedgeWarning, match="bounded"):
         fit = fitted(data, "hussey_hughes", "gaussian")
     assert fit.glance().converged[0]
-    assert np.linalg.eigvalsh(dense.working_correlation(data, "hussey_hughes", fit._solution.parameters))[0] > 0
+    assert np.linalg.eigvalsh(dense.working_correlation(data, "hussey_hughes", fit._analysis.solution.theta))[0] > 0
 
 
 def test_negative_binomial_dispersion_brings_pearson_to_its_expectation():
@@ -70,7 +60,7 @@ def mozambique(outcome, model):
 
 @pytest.mark.parametrize("outcome", ["worms", "anaemia", "proteinuria", "blood_pressure", "malaria", "syphilis_screen"])
 def test_converges_under_very_strong_correlation(outcome):
-    solution = mozambique(outcome, "nested_exchangeable")._solution
+    solution = mozambique(outcome, "nested_exchangeable")._analysis.solution
     assert solution.record.converged
     assert np.abs(solution.scores.sum(axis=0) @ solution.bread).max() < 1e-6
 
@@ -88,6 +78,6 @@ def test_the_root_with_positive_correlations_is_preferred():
     with pytest.warns(sw.StepwedgeWarning, match="second solution"):
         fit = sw.fit("tested ~ intervention + C(time)", load("hiv_testing"), **options)
     assert (fit.icc().estimate > 0).all()
-    assert np.abs(fit._solution.scores.sum(axis=0) @ fit._solution.bread).max() < 1e-6
+    assert np.abs(fit._analysis.solution.scores.sum(axis=0) @ fit._analysis.solution.bread).max() < 1e-6
     adjusted = sw.fit(fit._call.formula, load("hiv_testing"), maee=True, **options)
     assert fit.effect().estimate[0] == approx(adjusted.effect().estimate[0], abs=0.05)

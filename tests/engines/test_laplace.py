@@ -26,11 +26,11 @@ def test_likelihood_and_gradient(family, link, model):
     outcome = "event" if family == "binomial" else "count"
     fit = sw.fit(f"{outcome} {dense.FORMULA}", data, family=family, link=link, model=model, individual="person")
     expected = dense.laplace(
-        data, outcome, fit.params.to_numpy(), dense.components(fit), family, link, fit._solution.dispersion
+        data, outcome, fit.params.to_numpy(), dense.components(fit), family, link, fit._analysis.solution.dispersion
     )
     assert fit.glance().converged[0]
     assert fit.llf == approx(expected, abs=1e-4)
-    profile = fit._solution.profile
+    profile = fit._analysis.solution.profile
     point = profile.point + np.random.default_rng(0).uniform(0.01, 0.03, len(profile.point))
     steps = 1e-5 * np.eye(len(point))
     values, gradients = profile.deviance(

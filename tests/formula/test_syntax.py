@@ -32,7 +32,10 @@ DATA = random_trial(0, people=12).assign(
     ],
 )
 def test_the_matrix_is_formulaics(terms):
-    built, expected = sw.fit(f"y ~ {terms}", DATA, model="independence")._model, formulaic.model_matrix(terms, DATA)
+    built, expected = (
+        sw.fit(f"y ~ {terms}", DATA, model="independence")._analysis.model,
+        formulaic.model_matrix(terms, DATA),
+    )
     assert built.built.piece() == approx(expected.to_numpy(float))
     if "2.5" not in terms:
         assert built.fixed.names == list(expected.columns)

@@ -71,7 +71,9 @@ def test_a_poisson_icc_has_its_closed_form():
 def test_marginal_effects_and_their_errors_equal_a_direct_calculation():
     data = random_trial(2, clusters=12, people=15, spread=0.9)
     fit = sw.fit(f"event {dense.FORMULA}", data, family="binomial")
-    basis, solution = fit._model.basis, fit._solution
+    basis, solution = fit._analysis.model.basis, fit._analysis.solution
+
+    point = np.r_[solution.beta, solution.theta]
 
     def risks(state):
         linear = [dense.design(data.assign(treatment=x)) @ basis @ state[:-1] for x in (1, 0)]
@@ -79,10 +81,8 @@ def test_marginal_effects_and_their_errors_equal_a_direct_calculation():
 
     for measure, scale in {"difference": np.asarray, "ratio": np.log, "odds_ratio": special.logit}.items():
         value = lambda state, scale=scale: np.subtract(*scale(risks(state)))  # noqa: E731
-        gradient, row = optimize.approx_fprime(solution.start.state, value, 1e-7), fit.effect(marginal=measure).iloc[0]
-        assert (row.estimate if measure == "difference" else np.log(row.estimate)) == approx(
-            value(solution.start.state)
-        )
+        gradient, row = optimize.approx_fprime(point, value, 1e-7), fit.effect(marginal=measure).iloc[0]
+        assert (row.estimate if measure == "difference" else np.log(row.estimate)) == approx(value(point))
         assert row.std_error**2 == approx(gradient @ solution.joint_covariance @ gradient, rel=1e-4)
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import stepwedge as sw
-from stepwedge.inference.allocations import Allocations
 from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.allocations import Allocations
 from tests.data import load, random_trial
 
 USUAL = "~ treatment + C(period)"

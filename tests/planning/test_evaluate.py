@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import stepwedge as sw
-from stepwedge.api import NOT_CONVERGED
+from stepwedge.analysis import NOT_CONVERGED
 from stepwedge.errors import warn
-from stepwedge.planning import analyses
+from stepwedge.planning.simulation import analyses
 from tests.planning.models import VARIANCES
 
 DESIGN = sw.Design.stepped([3, 3, 3])

@@ -9,7 +9,7 @@ from scipy import special
 
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, listing
-from stepwedge.formula.language.operators import MAX_SEQUENCE, arithmetic, shared_text, truth
+from stepwedge.formula.language.operators import FUZZ, MAX_SEQUENCE, arithmetic, shared_text, truth
 from stepwedge.formula.language.vectors import (
     Kind,
     Vector,
@@ -119,7 +119,7 @@ def _as_numeric(x: Any) -> Vector:
     if vector.is_numeric:
         return Vector.of_numbers(vector.values, vector.missing)
     if vector.kind is Kind.TEXT:
-        return Vector.of_numbers(vector.labels.spread(level_numbers(vector.labels), np.nan))
+        return Vector.of_numbers(vector.labels.by_row(level_numbers(vector.labels), np.nan))
     if vector.kind is Kind.TIME:
         raise StepwedgeError(
             f"{vector.name} holds dates or their labels. The period is 1, 2, 3, ... as it stands; for any other "
@@ -142,7 +142,7 @@ def _as_logical(x: Any) -> Vector:
     if vector.is_numeric:
         return Vector.of_logicals(truth(vector))
     text = as_text(vector)
-    return Vector.of_logicals(text.labels.spread(np.array([_WORDS.get(word, np.nan) for word in text.levels]), np.nan))
+    return Vector.of_logicals(text.labels.by_row(np.array([_WORDS.get(word, np.nan) for word in text.levels]), np.nan))
 
 
 def _combine(*values: Any) -> list[Any] | Vector:
@@ -162,7 +162,7 @@ def _seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> list[An
     step = np.copysign(1, end - start) if by is None else one_number(by, "by")
     if length_out is not None or not step or not 0 <= (end - start) / step < MAX_SEQUENCE:
         raise StepwedgeError(f"give by= or length.out=, to reach the end in at most {MAX_SEQUENCE:,} steps.")
-    values = start + step * np.arange(int((end - start) / step + 1e-10) + 1)
+    values = start + step * np.arange(int((end - start) / step + FUZZ) + 1)
     return as_list(Vector.of_numbers(np.clip(values, min(start, end), max(start, end))))
 
 

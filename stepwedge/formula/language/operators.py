@@ -26,6 +26,7 @@ from stepwedge.trial.columns import level_numbers
 from stepwedge.trial.table import fold
 
 MAX_SEQUENCE = 100_000
+FUZZ = 1e-10  # R's own, so that a sequence reaches an end that rounding has moved
 
 
 def arithmetic(function: Callable[..., FloatArray], *values: Any) -> Vector:
@@ -117,7 +118,7 @@ def _ranks(ordered: Vector, other: Vector) -> FloatArray:
     levels, other = as_text(ordered).levels, as_text(other)
     if ordered.order_in_doubt or not set(other.levels) <= set(levels):
         raise StepwedgeError(f"{ordered.name} can be compared only with its levels: {listing(map(repr, levels), 20)}.")
-    return other.labels.spread(np.array([levels.index(level) for level in other.levels], float), np.nan)
+    return other.labels.by_row(np.array([levels.index(level) for level in other.levels], float), np.nan)
 
 
 def _alphabetical_ranks(a: Vector, b: Vector) -> tuple[FloatArray, FloatArray]:
@@ -130,7 +131,7 @@ def _alphabetical_ranks(a: Vector, b: Vector) -> tuple[FloatArray, FloatArray]:
         raise StepwedgeError(f"the alphabetical order of {listing(map(repr, a.levels))} is not clear. {way_out}")
     warn(f"{column.name} is text, so it was compared alphabetically, as in R: {listing(order)}. {way_out}")
     places = np.array([order.index(level) for level in a.levels], float)
-    return a.labels.spread(places, np.nan), b.labels.spread(places, np.nan)
+    return a.labels.by_row(places, np.nan), b.labels.by_row(places, np.nan)
 
 
 def _order(function: Callable[..., Any], left: Any, right: Any) -> Vector:
@@ -166,7 +167,7 @@ def _steps(first: Any, last: Any) -> Vector:
     start, end = one_number(first, "from"), one_number(last, "to")
     if not abs(end - start) < MAX_SEQUENCE:
         raise StepwedgeError(f"a sequence has at most {MAX_SEQUENCE:,} values.")
-    return Vector.of_numbers(start + np.copysign(np.arange(int(abs(end - start) + 1e-10) + 1), end - start))
+    return Vector.of_numbers(start + np.copysign(np.arange(int(abs(end - start) + FUZZ) + 1), end - start))
 
 
 def subset(value: Any, index: Any) -> Vector:

@@ -90,7 +90,7 @@ class Vector:
                 f"{self.name} has labels such as {example!r}, where numbers are needed. Compare it with a label, as in "
                 f"{self.name} == {example!r}, or correct the column."
             )
-        return self.labels.spread(numbers, np.nan)
+        return self.labels.by_row(numbers, np.nan)
 
     def categorised(self) -> "Vector":
         """As labels, with a level for each value."""
@@ -105,7 +105,7 @@ class Vector:
 
     def recoded(self, places: Sequence[int], levels: Sequence[Any]) -> "Vector":
         """With level i moved to `places[i]` among new levels, or made missing by -1."""
-        codes = self.labels.spread(np.array(places, np.int32), -1)
+        codes = self.labels.by_row(np.array(places, np.int32), -1)
         return replace(self, values=codes, missing=codes < 0, levels=tuple(levels), written=None)
 
 
@@ -197,7 +197,7 @@ def as_vector(value: Any) -> Vector:
 def as_list(vector: Vector) -> list[Any]:
     """As Python's own values, with None for what is missing."""
     if not vector.is_numeric:
-        return vector.labels.spread(np.array(vector.levels, object), None).tolist()
+        return vector.labels.by_row(np.array(vector.levels, object), None).tolist()
     convert: Any = bool if vector.kind is Kind.LOGICAL else lambda x: int(x) if x.is_integer() else x
     return [None if gone else convert(x) for x, gone in zip(vector.values.tolist(), vector.missing)]
 

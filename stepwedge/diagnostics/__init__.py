@@ -1,0 +1,1 @@
+"""Checks, sensitivity analyses and comparisons, which run altered Specs."""

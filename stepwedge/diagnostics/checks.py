@@ -1,0 +1,220 @@
+"""Signs that a fit should not be taken at face value. Each is tested at 1%, so that a sound fit is seldom flagged."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stepwedge.analysis import Analysis
+from stepwedge.covariance.models import Effects
+from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
+from stepwedge.engines.engine import Offers
+from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.estimands.hypotheses import constancy
+from stepwedge.formula.effects import effect_contrasts
+from stepwedge.inference.variance.sandwich import corrected_influences, deletion_inverses
+from stepwedge.trial.table import in_formula
+
+LEVEL = 0.01
+_NEGLIGIBLE = 1e-9  # of the variance: what a cluster with no information is taken to add, so as to divide by it
+_WORTH_KEEPING = 0.2  # a variance with a p-value below this stays in the model that the later checks use
+
+
+@dataclass(frozen=True)
+class Check:
+    check: str
+    status: str  # "passed", "flagged" or "not_run"
+    message: str
+    p_value: float = np.nan
+    remedy: str = ""
+    is_needed: bool = True  # not where the model already allows for what it looks for
+
+    @classmethod
+    def needless(cls, check: str, reason: str) -> "Check":
+        return cls(check, "not_run", reason, is_needed=False)
+
+
+def checks_table(checks: list[Check], *, everything: bool) -> pd.DataFrame:
+    columns = ["check", "p_value", "message", "remedy", *(["status"] if everything else [])]
+    shown = [check for check in checks if everything or check.status == "flagged"]
+    return pd.DataFrame([[getattr(check, name) for name in columns] for check in shown], columns=columns)
+
+
+def advice(checks: list[Check]) -> list[str]:
+    return [f"{check.message} Try {check.remedy}." for check in checks if check.status == "flagged"]
+
+
+def not_run(checks: list[Check]) -> list[str]:
+    """The checks that were needed and could not be made, each with its reason."""
+    return [f"{check.check}: {check.message}" for check in checks if check.status == "not_run" and check.is_needed]
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def _has_cluster_periods(analysis: Analysis) -> bool:
+    working = analysis.solution.working
+    return working.varies_by_period if working else analysis.model.random.varies_by_period
+
+
+def _likelihood_ratio(smaller: Analysis, larger: Analysis) -> float:
+    """On the boundary the statistic is an equal mixture of zero and χ²₁ (Self and Liang 1987)."""
+    gain = max(2 * (larger.solution.log_lik - smaller.solution.log_lik), 0.0)
+    return float(special.chdtrc(1, gain)) / 2
+
+
+def _as_mixed(analysis: Analysis) -> Analysis:
+    """The nearest analysis that has a likelihood for its variances."""
+    if Offers.LIKELIHOOD not in analysis.engine.offers:
+        return with_model(analysis, analysis.model_name, "mixed")
+    if analysis.engine.known_variances is not None:
+        return varied(analysis, engine=analysis.engine.estimating_variances())
+    return converged(analysis)
+
+
+def _harm(analysis: Analysis) -> str:
+    return (
+        "the standard error is likely to be wrong"
+        if analysis.inference.is_model_based
+        else "the estimate may be inefficient"
+    )
+
+
+def _remedy(analysis: Analysis, richer: Analysis) -> str:
+    if analysis.model.formula.bars or analysis.model_name in ("random_intervention", "random_coefficient"):
+        return f"the random terms {' + '.join(richer.model.random.texts)}"
+    return f"model={'block_exchangeable' if analysis.model.cohort else 'nested_exchangeable'!r}"
+
+
+def _variances(analysis: Analysis) -> tuple[list[Check], Analysis]:
+    """Whether clusters differ, and then whether they vary by period; and the model that allows for what they do."""
+    working, model = analysis.solution.working, analysis.model
+    has_clusters = bool(working.names) if working else model.random.links_periods
+    has_clusters |= bool(model.fixed.using(model.trial.roles.cluster).sum() >= len(model.trial.clusters) - 1)
+    has_periods, checks, reference = _has_cluster_periods(analysis), [], analysis
+    for name, effects, is_there, what in (
+        ("cluster", Effects.CLUSTER, has_clusters, "differ from each other"),
+        ("cluster_period", Effects.CLUSTER_PERIOD, has_periods, "vary from period to period"),
+    ):
+        if is_there:
+            checks.append(Check.needless(name, f"The model already allows clusters to {what}."))
+            continue
+        try:
+            reference = _as_mixed(reference)
+            richer = with_effects(reference, effects)
+            p = _likelihood_ratio(reference, richer)
+        except StepwedgeError as reason:
+            checks.append(Check(name, "not_run", str(reason)))
+            continue
+        if effects is Effects.CLUSTER and not analysis.inference.is_model_based:
+            checks.append(Check.needless(name, "The standard error already allows for clustering."))
+        elif p < LEVEL:
+            message = f"Clusters {what} ({_p(p)}), which this model ignores, so {_harm(analysis)}."
+            checks.append(Check(name, "flagged", message, p, _remedy(analysis, richer)))
+        else:
+            checks.append(Check(name, "passed", f"There is no clear sign that clusters {what} ({_p(p)}).", p))
+        if effects is Effects.CLUSTER or p < _WORTH_KEEPING or working:
+            reference = richer
+    return checks, reference
+
+
+def _exposure(analysis: Analysis) -> Iterator[Check]:
+    """Every constant effect is set free at once where it can be, or one that changes would be blamed on another."""
+    names, together = constant_effects(analysis), None
+    se = "md" if analysis.solution.working and not _has_cluster_periods(analysis) else "model"
+    if len(names) > 1:
+        with suppress(StepwedgeError):
+            together = varied(analysis, se, formula=by_exposure(analysis, names))
+    for name in analysis.trial.rollouts:
+        if not analysis.model.fixed.using(name).any():
+            yield Check("exposure", "not_run", f"The formula has no term in {name}.")
+        elif name not in names:
+            yield Check.needless("exposure", f"The formula already lets the effect of {name} change with time.")
+        else:
+            yield _constancy(analysis, name, together, se)
+
+
+def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str) -> Check:
+    try:
+        varying = varying or varied(analysis, se, formula=by_exposure(analysis, [name]))
+        contrasts = constancy(next(effect for effect in varying.model.effects if effect.name == name))
+        with collected_warnings():
+            p = float(varying.estimates.test(contrasts, np.zeros(len(contrasts))).p_value[0])
+    except StepwedgeError as reason:
+        return Check("exposure", "not_run", f"The effect of {name} could not be fitted by exposure time. {reason}")
+    if p >= LEVEL:
+        return Check("exposure", "passed", f"There is no clear sign that the effect of {name} changes ({_p(p)}).", p)
+    message = (
+        f"The effect of {name} seems to change with exposure time ({_p(p)}). "
+        "A constant effect can then lie outside the range of the true ones."
+    )
+    return Check("exposure", "flagged", message, p, f"time_on_treatment({in_formula(name)}) in the formula")
+
+
+def _few_clusters(analysis: Analysis) -> list[Check]:
+    clusters, choice, engine = analysis.solution.n_blocks, analysis.inference, analysis.engine
+    trusting = (
+        Offers.WORKING_CORRELATION in engine.offers and choice.se == "model" and not _has_cluster_periods(analysis)
+    )
+    by_likelihood = Offers.LINEAR_THEORY in engine.offers and not engine.is_restricted and choice.se == "model"
+    shortfalls = [
+        (choice.se == "robust" and not choice.inflate, 50, "the uncorrected robust standard error is", "se='md'"),
+        (
+            choice.df == "normal" and not engine.known_variances,
+            30,
+            "intervals from the normal distribution are",
+            "df='clusters'",
+        ),
+        (trusting, 30, "the model-based standard error of so simple a working correlation can be", "se='md'"),
+    ]
+    found = [
+        (f"{what} too small", f"with_inference({remedy})")
+        for is_so, most, what, remedy in shortfalls
+        if is_so and clusters < most
+    ]
+    if by_likelihood and clusters < 30:
+        found.append(("maximum likelihood makes the variances and standard errors too small", "reml=True"))
+    flagged = [
+        Check("few_clusters", "flagged", f"With {clusters} clusters, {what}.", remedy=way) for what, way in found
+    ]
+    return flagged or [
+        Check("few_clusters", "passed", f"No option that needs more than {clusters} clusters is in use.")
+    ]
+
+
+def _influence(analysis: Analysis) -> Iterator[Check]:
+    """A cluster that moves the estimate by a standard error, and beyond chance, or holds half the information."""
+    solution, labels = analysis.solution, analysis.model.random.blocks.labels
+    try:
+        rows = effect_contrasts(converged(analysis).model.effects) @ analysis.model.basis
+    except StepwedgeError as reason:
+        yield Check("influence", "not_run", str(reason))
+        return
+    influences, inverses = corrected_influences(solution), deletion_inverses(solution)
+    for effect, row in zip(analysis.model.effects, rows):
+        shifts, variance = influences @ row, row @ solution.bread @ row
+        added = np.maximum(inverses @ row @ row - variance, _NEGLIGIBLE * variance)
+        p = np.minimum(len(shifts) * 2 * special.ndtr(-np.abs(shifts) / np.sqrt(added)), 1)
+        driving = ((p < LEVEL) & (shifts**2 > variance)) | ((added > variance) & (len(shifts) > 6))
+        if not driving.any():
+            yield Check(
+                "influence", "passed", f"No one cluster stands out as driving the effect of {effect.name}.", p.min()
+            )
+            continue
+        worst = int(np.argmax(np.abs(shifts) * driving))
+        message = (
+            f"Cluster {labels[worst]} drives the effect of {effect.name}: without it the estimate moves by "
+            f"about {abs(shifts[worst]) / np.sqrt(variance):#.3g} standard errors, and its variance is "
+            f"{1 + added[worst] / variance:#.3g} times as large."
+        )
+        yield Check("influence", "flagged", message, p[worst], "with_inference(se='jackknife')")
+
+
+def run_checks(analysis: Analysis) -> list[Check]:
+    """The later checks rely on model-based errors, so they use the richer model where the data ask for it."""
+    variances, reference = _variances(analysis)
+    return [*variances, *_few_clusters(analysis), *_exposure(reference), *_influence(reference)]

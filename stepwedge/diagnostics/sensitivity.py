@@ -1,0 +1,126 @@
+"""The effect under the usual alternative analyses."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.covariance.identification import check_people
+from stepwedge.covariance.models import MODELS
+from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_model
+from stepwedge.engines.engine import Offers
+from stepwedge.errors import StepwedgeError, collected_warnings, listing
+from stepwedge.estimands.effects import effect, finished
+from stepwedge.estimands.measures import is_conditional, measure
+from stepwedge.inference.options import STANDARD_ERRORS, Loop
+from stepwedge.inference.randomisation.permutation import permute
+from stepwedge.inference.wald import t_table
+
+_MOST_FOR_REFITS = 30  # clusters; with more, a refit for each allocation would take minutes
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """One analysis in the table, and what came of it."""
+
+    title: str
+    used: str  # as in "Sensitivity analyses used ..."; empty for the fit itself and for another correlation structure
+    table: pd.DataFrame  # a row for each intervention, with a `note`
+    is_conditional: bool | None = None  # where its measure is not the fit's
+    is_own: bool = False
+
+    @property
+    def answered(self) -> bool:
+        return bool(self.table.estimate.notna().any())
+
+
+def _is_cohort(analysis: Analysis) -> bool:
+    if analysis.trial.roles.individual:
+        with suppress(StepwedgeError):
+            check_people(analysis.trial, one_row_a_period=False)
+            return True
+    return False
+
+
+def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
+    """Each one's title, what it used, and how to make it."""
+    cohort, is_mixed = _is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
+    structures = ["basic_cohort", "block_exchangeable", "proportional_decay"] if cohort else []
+    structures = structures or ["hussey_hughes", "nested_exchangeable", "exponential_decay"]
+    structures += [
+        "independence" if not is_mixed else "cohort_random_intervention" if cohort else "random_intervention"
+    ]
+    yield "as fitted", "", partial(converged, analysis)
+    for name in structures:
+        if name != analysis.model_name:
+            yield MODELS[name].title, "", partial(with_model, analysis, name)
+    if constant := constant_effects(analysis):
+        varying = partial(varied, analysis, formula=by_exposure(analysis, constant))
+        yield "time on treatment", "a separate effect for each exposure time", varying
+    # The richer structure, unless each cell is a single outcome and so cannot identify it.
+    other = structures[int(analysis.model.n_observations > len(analysis.trial.clusters) * len(analysis.trial.periods))]
+    if is_mixed:
+        by_gee = partial(with_model, analysis, other, "gee")
+        yield f"GEE, {MODELS[other].working_title}", "generalised estimating equations", by_gee
+    else:
+        yield f"mixed model, {MODELS[other].title}", "a mixed model", partial(with_model, analysis, other, "mixed")
+    se = "kc" if analysis.inference.se == "md" else "md"
+    robust = partial(analysis.with_inference, se=se)
+    yield f"robust standard error ({se})", f"{STANDARD_ERRORS[se]} standard errors", robust
+
+
+def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> tuple[pd.DataFrame, bool | None]:
+    other, notes = converged(make()), []
+    differs = measure(other.model) != measure(analysis.model)
+    if differs:
+        notes.append(f"A {measure(other.model)}.")
+    kept = {term.grouping.name for term in other.model.random.terms}
+    within = [term.grouping.name for term in analysis.model.random.terms if term.grouping.columns]
+    if lost := [name for name in within if name not in kept]:
+        notes.append(f"Without the effects of {listing(lost)}.")
+    return effect(other.estimates, level).assign(note=" ".join(notes)), is_conditional(other.model) if differs else None
+
+
+def _permutation(analysis: Analysis, level: float, strata: Any, loop: Loop) -> tuple[pd.DataFrame, None]:
+    """The score statistic needs only one fit for all the allocations."""
+    is_quick = Offers.QUICK_REFITS in analysis.engine.offers and len(analysis.trial.clusters) <= _MOST_FOR_REFITS
+    statistic = "wald" if is_quick else "score"
+    found = permute(
+        analysis.solution, statistic=statistic, loop=loop, strata=strata, null=0.0, conf_int=True, level=level
+    )
+    note = f"The {statistic} statistic over {found.allocations.describe(loop.seed)}."
+    if len(analysis.trial.rollouts) > 1:
+        note += " The null is that no intervention has an effect, and an interval holds the others at none."
+    return found.table().assign(note=note), None
+
+
+def alternatives(analysis: Analysis, level: float, strata: Any, loop: Loop) -> list[Alternative]:
+    terms = [each.name for each in analysis.model.effects]
+    nothing = np.full(len(terms), np.nan)
+    empty = t_table(terms, nothing, nothing, nothing, level)
+    attempts: list[tuple[str, str, Callable[[], tuple[pd.DataFrame, bool | None]]]]
+    attempts = [(title, used, partial(_effect, analysis, make, level)) for title, used, make in _neighbours(analysis)]
+    permuted = "a permutation test that reassigned sequences among clusters"
+    if strata:
+        permuted += f" within strata of {listing([strata] if isinstance(strata, str) else strata)}"
+    attempts.append(("permutation", permuted, partial(_permutation, analysis, level, strata, loop)))
+    found: list[Alternative] = []
+    for title, used, attempt in attempts:
+        with collected_warnings() as said:
+            try:
+                table, conditional = attempt()
+            except StepwedgeError as error:
+                table, conditional = empty.assign(note=str(error)), None
+        table = table.assign(analysis=title, note=" ".join([table.note[0], *said]).strip())
+        table = table.reindex(columns=["analysis", *empty.columns, "note"])
+        found.append(Alternative(title, used, table, conditional, is_own=not found))
+    return found
+
+
+def sensitivity_table(analysis: Analysis, found: list[Alternative], exponentiate: bool) -> pd.DataFrame:
+    return finished(analysis.estimates, pd.concat([each.table for each in found], ignore_index=True), exponentiate)

@@ -1,0 +1,55 @@
+"""The same rows under a neighbouring model."""
+
+from dataclasses import replace
+from typing import Any
+
+from stepwedge.analysis import Analysis, run
+from stepwedge.covariance.models import Effects, bar_of, bars_of
+from stepwedge.engines.choice import engine_for
+from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.formula.encodings import Departures
+from stepwedge.formula.expressions import Expression
+from stepwedge.formula.syntax import Formula
+from stepwedge.inference.options import Inference
+
+
+def varied(analysis: Analysis, se: str | None = None, **changes: Any) -> Analysis:
+    """With some fields of its Spec replaced: natively, without warnings, and by default with the engine's own error."""
+    engine = changes.pop("engine", analysis.engine).natively()
+    with collected_warnings():
+        found = run(replace(analysis.spec, engine=engine, inference=Inference.of(engine, {"se": se}), **changes))
+    return converged(found)
+
+
+def converged(analysis: Analysis) -> Analysis:
+    if not analysis.solution.record.converged:
+        raise StepwedgeError("The fit did not converge.")
+    return analysis
+
+
+def with_model(analysis: Analysis, model: str | None, method: str | None = None) -> Analysis:
+    """Under a named model in place of its random terms, and perhaps by another method."""
+    engine = analysis.engine.estimating_variances() if method is None else engine_for(method, analysis.family)
+    return varied(analysis, formula=replace(analysis.spec.formula, bars=()), model=model, engine=engine)
+
+
+def with_effects(analysis: Analysis, effects: Effects) -> Analysis:
+    """With one more random term."""
+    spec, roles = analysis.spec, analysis.trial.roles
+    bars = bars_of(spec.model, roles) if spec.model else spec.formula.bars
+    return varied(analysis, formula=replace(spec.formula, bars=(*bars, bar_of(effects, roles))), model=None)
+
+
+def constant_effects(analysis: Analysis) -> list[str]:
+    """The interventions that are in the formula with no encoding, or with one that is complete at once."""
+    fixed = analysis.model.fixed
+    return [
+        name
+        for name in analysis.trial.rollouts
+        if fixed.using(name).any() and all(getattr(each, "full_from", None) == 1 for each in fixed.encodings(name))
+    ]
+
+
+def by_exposure(analysis: Analysis, names: list[str]) -> Formula:
+    """The formula in which these interventions' effects are free to differ at each exposure time."""
+    return analysis.spec.formula.with_terms(*((Expression.of_encoding(Departures(column=name)),) for name in names))

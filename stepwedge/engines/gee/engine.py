@@ -1,0 +1,178 @@
+"""Fit a marginal model by GEE."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.identification import check_people
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.covariance.working import WORKING
+from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.gee.equations import NEARLY_ONE, Gee, Roots
+from stepwedge.engines.gee.moments import Lags, Moments
+from stepwedge.engines.glm import out_of_range
+from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.panel import Panel
+from stepwedge.engines.separation import prepared
+from stepwedge.engines.solution import Parameters, Record, Solution, Start
+from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.families.family import Family
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+_NEEDS = {
+    "within_period": "two people in one cluster-period, and each has one row",
+    "between_period": "a cluster with two periods",
+    "decay": "a cluster with two periods",
+    "within_individual": "a person with two periods",
+}
+_SINGULAR = 1e13  # the information's condition number, at which three digits are left
+_AT_EDGE = 1e-7  # step halving stops about this far short of the end of a mean's range
+
+
+@dataclass(frozen=True)
+class GeeEngine(Engine):
+    moments: str = "pairs"
+    maee: bool = False
+
+    method = "gee"
+    offers = Offers.WORKING_CORRELATION
+    default_se = "kc"
+
+    @classmethod
+    def takes(cls, family: Family) -> bool:
+        return True
+
+    @property
+    def criterion(self) -> str:
+        return "GEE"
+
+    def kind_of_model(self, family: Family) -> str:
+        return f"generalised estimating equations ({family.description})"
+
+    def fitted_by(self) -> str:
+        ways = ["estimated from cluster-period means"] if self.moments == "cells" else []
+        return ", ".join([*ways, "corrected by matrix-adjusted estimating equations"] if self.maee else ways)
+
+    def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
+        if has_sizes and family.has_scale:
+            raise StepwedgeError(
+                "GEE needs the variation between people, which rows that are means (size=) have lost. "
+                "Use a mixed model with se='kc'."
+            )
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        """The random terms only name the working correlation."""
+        if random.name not in WORKING:
+            raise StepwedgeError(
+                f"GEE has no working correlation for {random.name or ' + '.join(random.texts)}. "
+                f"Use a mixed model, or model= one of: {listing(WORKING)}."
+            )
+        cohort = WORKING[random.name].cohort
+        if cohort and self.moments == "cells":
+            raise StepwedgeError("Cluster-period means say nothing of a person's own correlation. Use moments='pairs'.")
+        if cohort:
+            check_people(trial, one_row_a_period=True)
+        model = build_model(trial, formula, family, RandomEffects.of(trial, "independence"), cohort=cohort)
+        has_totals = bool(model.response.trials.max() > 1)
+        if cohort and has_totals:
+            raise StepwedgeError("A cohort model needs each person's own rows, not means or totals.")
+        is_beyond = has_totals or self.maee or self.moments == "cells"
+        wanted = self.wants_statsmodels("totals, moments='cells' or maee=True" if is_beyond else None)
+        solution = _solve(model, random.name, self.moments, self.maee)
+        if not wanted:
+            return solution
+        from stepwedge.engines.gee.statsmodels_gee import confirmed
+
+        return confirmed(solution)
+
+    def to_statsmodels(self, solution: Solution) -> Any:
+        from stepwedge.engines.gee.statsmodels_gee import on_rows
+
+        return on_rows(solution)
+
+
+def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
+    family, working, lags = model.family, WORKING[structure], Lags.of(model.trial.elapsed)
+    model, estimator, units, beta = prepared(
+        model, lambda each: Gee(working, family, lags, each.basis.shape[1], moments, maee)
+    )
+    start = Parameters.of(beta, np.zeros(len(working.names)))
+    if lacking := working.lacking(_moments(estimator, units, start).total().counts[0], lags.distinct):
+        raise StepwedgeError(
+            f"Cannot estimate the {lacking[0]} correlation: that needs {_NEEDS[lacking[0]]}. Choose a simpler model."
+        )
+    roots = estimator.solve(units, np.arange(len(units))[None], start)
+    parameters = roots.fits.parameters[0]
+    if family.can_leave_range() and _at_edge(family, units, parameters.beta):
+        raise out_of_range(family)
+    scores, information = estimator.contributions(units, parameters)
+    diverged = not family.is_normal and (parameters.theta[:1] > NEARLY_ONE).any() and roots.bounded[0]
+    if diverged or not np.isfinite(information).all() or np.linalg.cond(information.sum(axis=0)) > _SINGULAR:
+        instead = "exchangeable" if structure == "nested_exchangeable" else "nested_exchangeable"
+        raise StepwedgeError(
+            "The estimating equations have no solution under this working correlation: the fitted means run off to "
+            f"the edge of their range. Try model={instead!r} or 'independence', or a mixed model."
+        )
+    bread = np.linalg.inv(information.sum(axis=0))
+    return Solution(
+        model,
+        estimator,
+        units,
+        parameters,
+        Start(parameters),
+        bread,
+        scores,
+        information,
+        record=Record(bool(roots.fits.converged[0]), roots.steps),
+        singular=bool(roots.bounded[0]),
+        working=working,
+        replicates=estimator.estimate(_moments(estimator, units, parameters).leaving_each_out())[0][0],
+        criteria=_criteria(model, estimator, units, parameters, bread @ scores.T @ scores @ bread),
+        notes=tuple(map(warn, _notes(roots))),
+    )
+
+
+def _notes(roots: Roots) -> list[str]:
+    notes, other = [], roots.rejected[0]
+    if roots.bounded[0]:
+        notes.append("The estimated working correlation was not positive definite, and has been bounded.")
+    if len(other) and not np.isnan(other).any():
+        notes.append(
+            f"The estimating equations have a second solution, with a negative correlation ({other.min():.3g}). "
+            "The one with positive correlations is given. Compare it with maee=True and with a mixed model."
+        )
+    return notes
+
+
+def _moments(estimator: Gee, units: Panel, parameters: Parameters) -> Moments:
+    rows = units.batch(None)
+    fitted = estimator.fitted(rows, parameters.beta[None])
+    return estimator.residual_moments(rows, units.visits, fitted, parameters.theta[None])
+
+
+def _at_edge(family: Family, units: Panel, beta: FloatArray) -> bool:
+    """Whether a mean is at an end of its range that the link could pass."""
+    mean = family.link.mean(units.x @ beta + units.offset)[units.is_row]
+    (low, high), (least, most) = family.mean_range, family.link.mean(np.array([-np.inf, np.inf]))
+    is_low = least < low and not mean.min() > low + _AT_EDGE * mean.mean()
+    return bool(is_low or (most > high and not mean.max() < high - _AT_EDGE))
+
+
+def _criteria(model: Model, estimator: Gee, units: Panel, at: Parameters, robust: FloatArray) -> dict[str, float]:
+    """QIC = −2Q + 2 CIC (Pan 2001), and CIC = tr(information under independence × robust) (Hin and Wang 2009).
+
+    As in geepack, the quasi-likelihood Q is not divided by the scale.
+    """
+    rows, family, response = units.batch(None), estimator.family, model.response
+    fitted = estimator.fitted(rows, at.beta[None], np.array([at.dispersion]))
+    derivative = (fitted.derivative * np.sqrt(rows.trials)[..., None]).reshape(-1, estimator.rank)
+    cic = float(np.sum(derivative.T @ derivative * robust) / at.scale)
+    quasi = (rows.trials * family.quasi_likelihood(fitted.mean, rows.y, float(at.dispersion))).sum()
+    if family.is_normal:  # the one quasi-likelihood that is not linear in y, so that merging rows loses part of it
+        quasi -= rows.squares.sum() / 2
+    if at.dispersion:  # without this part, fits with different dispersions could not be compared
+        quasi += family.dispersion_term(response.mean, at.dispersion)[0].sum()
+    return {"qic": -2 * quasi + 2 * cic, "cic": cic}

@@ -1,0 +1,121 @@
+"""Fit a generalised linear mixed model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, transposed
+from stepwedge.covariance.identification import check_people, check_variances
+from stepwedge.covariance.models import MODELS
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.glm import out_of_range
+from stepwedge.engines.glmm.laplace import Laplace
+from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
+from stepwedge.engines.panel import Panel
+from stepwedge.engines.separation import prepared
+from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
+from stepwedge.errors import StepwedgeError
+from stepwedge.families.family import Family
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+_SCANNED_SDS = (0.02, 0.1, 0.4, 1.5)  # in log odds or log rates: from negligible to beyond any trial's
+_FIRST_DISPERSION = 0.25
+_TOLERANCE = 1e-12  # in deviance; the modes' own error leaves no finer one
+
+
+@dataclass(frozen=True)
+class LaplaceEngine(Engine):
+    reml: bool = True  # taken and unused: there is no restricted likelihood here, so either value means ML
+
+    method = "mixed"
+    offers = Offers.LIKELIHOOD | Offers.RANDOM_EFFECTS
+
+    @classmethod
+    def takes(cls, family: Family) -> bool:
+        return not family.is_normal
+
+    @property
+    def criterion(self) -> str:
+        return "ML"
+
+    def kind_of_model(self, family: Family) -> str:
+        return f"generalised linear mixed model ({family.description})"
+
+    def fitted_by(self) -> str:
+        return "maximum likelihood with the Laplace approximation"
+
+    def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
+        if model and MODELS[model].people_decay:
+            raise StepwedgeError(
+                f"Proportional decay has no mixed-model form for family={family.name!r}. Use method='gee'."
+            )
+        self.wants_statsmodels(f"a mixed model for family={family.name!r}")
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        if random.person:
+            check_people(trial, one_row_a_period=False)
+        model = build_model(trial, formula, family, random, cohort=random.person is not None)
+        return _solve(model)
+
+
+def _estimator(model: Model) -> Laplace:
+    level = float(model.family.link.linear(model.response.overall))
+    return Laplace(model.random.covariance, model.family, model.basis.shape[1], level)
+
+
+def _check_identified(model: Model, units: Panel) -> None:
+    rows = units.batch(None)
+    columns = np.concatenate([rows.z[0], rows.x[0]], axis=-1)
+    # A family with no scale to spare, such as a single yes or no, is as if it had a residual.
+    n_rows = None if model.family.has_scale else int(rows.trials.sum())
+    products = transposed(columns) @ (rows.trials[0, ..., None] * columns)
+    check_variances(model.random.covariance, products, n_rows, len(model.trial.periods))
+
+
+def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatArray) -> FloatArray:
+    """The best of a coarse scan and, where there is an autocorrelation, of both ends of its range."""
+    family, covariance, mean = model.family, estimator.covariance, model.response.overall
+    usual = type(family).usual().link
+    unit = float(usual.slope(mean) / family.link.slope(mean))  # one unit of the usual link, in this link's
+    thetas = [covariance.start(unit * sd) for sd in _SCANNED_SDS]
+    scan = np.array([estimator.point(Parameters.of(beta, theta, dispersion=_FIRST_DISPERSION)) for theta in thetas])
+    starts = scan[[objective(scan, np.zeros(len(scan), int))[0].argmin()]]
+    if covariance.is_autocorrelation.any():
+        starts = estimator.with_other_autocorrelations(minimise(objective, starts, tolerance=ROUGHLY).points[0])
+        starts = minimise(objective, starts, tolerance=ROUGHLY / 10).best().points
+    return starts
+
+
+def _solve(model: Model) -> Solution:
+    model, estimator, units, beta = prepared(model, _estimator)
+    _check_identified(model, units)
+    family, objective = model.family, estimator.objective(units)
+    minima = minimise(objective, _starts(model, estimator, objective, beta), tolerance=_TOLERANCE)
+    best, curvature = refine(objective, minima, estimator.boundary)
+    if not best.converged[0] and family.can_leave_range():
+        raise out_of_range(family)
+    parameters = estimator.parameters(best.points[0])
+    # The dispersion's root may have come out negative, and `point` gives it back positive.
+    point = estimator.point(parameters)
+    signs = np.where(point * best.points[0] < 0, -1.0, 1.0)
+    curvature = curvature * signs * signs[:, None]
+    root = inverse_curvature(curvature, point)[: estimator.theta_place.stop]
+    response, joint = model.response, root @ root.T
+    return Solution(
+        model,
+        estimator,
+        units,
+        parameters,
+        Start(parameters, curvature),
+        joint[: estimator.rank, : estimator.rank],
+        *estimator.contributions(units, parameters),
+        record=Record(bool(best.converged[0]), best.steps),
+        log_lik=-best.values[0] / 2 + family.constant(response.mean, response.trials),
+        n_parameters=len(model.fixed.names) + len(point) - estimator.rank,
+        singular=bool((parameters.theta == estimator.covariance.boundary(parameters.theta)).any()),
+        profile=Profile(objective, point, curvature, estimator.theta_place),
+        joint_covariance=joint,
+    )

@@ -1,0 +1,167 @@
+"""The Laplace approximation to a mixed model's likelihood, maximised over all parameters as glmmTMB does.
+
+With η = Xβ + Zb, b̂ the conditional modes, and W the negative second derivatives of ℓ in η there, each block has
+
+    −log L ≈ −ℓ(η̂) + b̂'G⁻¹b̂ / 2 + log|I + GZ'WZ| / 2
+
+The first two terms are stationary in b̂. The third depends on η̂ through W, which brings in ℓ's third derivative and the
+modes' response to each parameter (Rasmussen and Williams 2006, section 5.5.1).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, IntArray, outer, times, transposed
+from stepwedge.covariance.covariance import Covariance
+from stepwedge.engines.glmm.modes import Modes, find_modes
+from stepwedge.engines.model import Sample
+from stepwedge.engines.optimiser import (
+    FORWARD_STEP,
+    Objective,
+    hessians,
+    in_batches,
+    inverse_curvature,
+    minimise_from_each,
+)
+from stepwedge.engines.panel import Panel
+from stepwedge.engines.solution import BATCH, Parameters, Refits, Start
+from stepwedge.families.family import Family
+
+_LEAST_DISPERSION = 1e-10  # the likelihood divides by it
+_LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
+_REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
+
+
+@dataclass(frozen=True)
+class Laplace:
+    covariance: Covariance
+    family: Family
+    rank: int
+    level: float  # a linear predictor at which every row's likelihood is finite
+
+    @property
+    def theta_place(self) -> slice:
+        return slice(self.rank, self.rank + len(self.covariance.names))
+
+    def point(self, parameters: Parameters) -> FloatArray:
+        """As the optimiser sees them: β, θ and, if the family has one, the dispersion's square root."""
+        own = [np.sqrt(parameters.dispersion)[..., None]] if self.family.has_dispersion else []
+        return np.concatenate([parameters.beta, parameters.theta, *own], axis=-1)
+
+    def parameters(self, point: FloatArray) -> Parameters:
+        dispersion = point[..., self.theta_place.stop] ** 2 if self.family.has_dispersion else 0.0
+        return Parameters.of(point[..., : self.rank], point[..., self.theta_place], dispersion=dispersion)
+
+    def boundary(self, point: FloatArray) -> FloatArray:
+        theta = self.covariance.boundary(self.parameters(point).theta)
+        return self.point(Parameters.of(np.full(self.rank, np.nan), theta))
+
+    def summarise(self, sample: Sample) -> Panel:
+        return Panel.of(sample, self.family, merge=not self.family.has_dispersion)
+
+    def _dispersion(self, parameters: Parameters) -> FloatArray | None:
+        return parameters.dispersion[:, None, None] + _LEAST_DISPERSION if self.family.has_dispersion else None
+
+    def modes(self, rows: Panel, visits: int, parameters: Parameters, guess: FloatArray | None = None) -> Modes:
+        """For a batch of parameters."""
+        person = None
+        if self.covariance.person:
+            person = parameters.theta[:, self.covariance.person_index, None, None] ** 2
+        fixed = times(rows.x, parameters.beta[:, None]) + rows.offset
+        prior = self.covariance.matrix(parameters.theta)[:, None], person, visits
+        if guess is None:
+            guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
+        return find_modes(rows, self.family, fixed, prior, self._dispersion(parameters), guess)
+
+    def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The deviance (fits,), its gradient in the points, and each block's score for β, (fits, blocks, p)."""
+        parameters, posterior, score = self.parameters(points), modes.posterior, modes.score
+        value = (modes.penalised + posterior.log_det() / 2).sum(axis=1)
+        # Half the log determinant changes with η by `direct`; the modes' own response takes back all but `net`.
+        leverage = posterior.diagonal()
+        direct = -modes.third * leverage / 2
+        response = posterior.times(direct)
+        net = direct - posterior.weight * response
+        scores = times(transposed(rows.x), score - net)
+        effects, precision = posterior.effects(score), posterior.precision
+        in_g = outer(posterior.effects(net) - effects / 2, effects)
+        in_g += (precision - precision @ posterior.covariance @ precision) / 2
+        in_theta = self.covariance.linearised(parameters.theta)[1](in_g.sum(axis=1))
+        if posterior.person_variance is not None:
+            own, total = posterior.by_person(score), posterior.by_person(posterior.weight)
+            shared = posterior.by_person(posterior.weight[..., None] * posterior.net_z)
+            left = total * (1 - total * posterior.shrunk) - ((shared @ posterior.covariance) * shared).sum(axis=-1)
+            in_variance = (own * (posterior.by_person(net) - own / 2) + left / 2).sum(axis=(1, 2))
+            person = self.covariance.person_index
+            in_theta[:, person] = 2 * parameters.theta[:, person] * in_variance
+        gradient = [-scores.sum(axis=1), in_theta]
+        if (dispersion := self._dispersion(parameters)) is not None:
+            own, first, second = self.family.in_dispersion(self.family.link.mean(modes.linear), rows.y, dispersion)
+            more, its_slope = self.family.dispersion_term(rows.y, dispersion)
+            value -= (rows.trials * more).sum(axis=(1, 2))
+            slope = (rows.trials * (response * first - own - its_slope - leverage * second / 2)).sum(axis=(1, 2))
+            gradient.append(2 * points[:, self.theta_place.stop :] * slope[:, None])
+        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), scores
+
+    def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
+        """Each problem's last modes are its next guess. With no index, all points share one problem."""
+        guesses: dict[int, FloatArray] = {}
+
+        def deviance(points: FloatArray, which: IntArray) -> tuple[FloatArray, FloatArray]:
+            keys = [0] * len(which) if index is None else which.tolist()
+            rows = units.batch(None if index is None else index[which])
+            guess = np.array([guesses[key] for key in keys]) if guesses.keys() >= set(keys) else None
+            try:
+                modes = self.modes(rows, units.visits, self.parameters(points), guess)
+            except np.linalg.LinAlgError:  # at an absurd point, which must not take the batch with it
+                if len(points) > 1:
+                    return in_batches(deviance, 1)(points, which)
+                return np.full(1, np.inf), np.zeros_like(points)
+            value, gradient, _ = self._evaluate(rows, points, modes)
+            guesses.update((keys[at], modes.linear[at]) for at in np.flatnonzero(np.isfinite(value)))
+            return value, gradient
+
+        blocks = len(units) if index is None else index.shape[1]
+        return in_batches(deviance, max(BATCH // (blocks * units.unit_size), 1))
+
+    @staticmethod
+    def _information(rows: Panel, modes: Modes) -> FloatArray:
+        """X'V⁻¹X of the working linear model, where V = W⁻¹ + ZGZ'."""
+        weighted = modes.posterior.weight[..., None] * rows.x
+        return transposed(weighted) @ (rows.x - modes.posterior.apply(weighted))
+
+    def with_other_autocorrelations(self, point: FloatArray) -> FloatArray:
+        others = self.covariance.other_autocorrelations(point[self.theta_place])
+        points = np.tile(point, (1 + len(others), 1))
+        points[1:, self.theta_place] = others
+        return points
+
+    def refit(self, units: Panel, index: IntArray, start: Start) -> Refits:
+        given, objective = start.parameters, self.objective(units, index)
+        theta, dispersion = self.covariance.off_boundary(given.theta), np.maximum(given.dispersion, _LEAST_START)
+        point = self.point(replace(given, theta=theta, dispersion=dispersion))
+        curvature = start.curvature if (point == self.point(given)).all() else None
+        starts = self.with_other_autocorrelations(point)
+        minima = minimise_from_each(objective, len(index), starts, curvature, _REFIT_TOLERANCE)
+        points, which = minima.points, np.arange(len(index))
+        curvatures = hessians(objective, points, which, objective(points, which)[1], FORWARD_STEP)
+        root, parameters = inverse_curvature(curvatures, points)[:, : self.rank], self.parameters(points)
+        with np.errstate(all="ignore"):
+            rows = units.batch(index)
+            information = self._information(rows, self.modes(rows, units.visits, parameters)).sum(axis=1)
+        return Refits(parameters, root @ transposed(root), information, minima.converged)
+
+    def contributions(self, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+        with np.errstate(all="ignore"):
+            rows, batch = units.batch(None), parameters.repeated(1)
+            modes = self.modes(rows, units.visits, batch)
+            return self._evaluate(rows, self.point(batch), modes)[2][0], self._information(rows, modes)[0]
+
+    def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
+        with np.errstate(all="ignore"):
+            modes = self.modes(units.batch(None), units.visits, parameters.repeated(1))
+        posterior, variance = modes.posterior, modes.posterior.person_variance
+        is_person = units.is_row.any(axis=2)
+        people = None if variance is None else (variance * posterior.by_person(modes.score))[0, is_person]
+        return times(posterior.g, posterior.effects(modes.score))[0], people

@@ -1,0 +1,144 @@
+"""The conditional modes of the random effects, and their posterior covariance, for a batch of blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stepwedge._arrays import BoolArray, FloatArray, times, transposed
+from stepwedge.engines.panel import Panel
+from stepwedge.families.family import Derivatives, Family
+
+_MOST_STEPS, _MOST_HALVINGS = 60, 12
+_LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step after would be rounding
+_ROUNDING = 1e-9  # by how much the penalised likelihood may seem to worsen on a sound step
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The covariance Σ of the rows' random parts, given weights. People are eliminated before the block's effects.
+
+    Without person effects, Σ = Z(I + GZ'WZ)⁻¹GZ'. Arrays are fits × blocks × rows.
+    Nothing needs G⁻¹, so any variance may be zero.
+    """
+
+    z: FloatArray
+    weight: FloatArray
+    g: FloatArray
+    person_variance: FloatArray | None
+    visits: int
+
+    def by_person(self, values: FloatArray) -> FloatArray:
+        return values.reshape(*values.shape[:2], -1, self.visits, *values.shape[3:]).sum(axis=3)
+
+    def to_rows(self, values: FloatArray) -> FloatArray:
+        return np.repeat(values, self.visits, axis=2)
+
+    @cached_property
+    def shrunk(self) -> FloatArray:
+        """Each person's posterior variance, given the block's effects."""
+        assert self.person_variance is not None
+        return self.person_variance / (1 + self.person_variance * self.by_person(self.weight))
+
+    @cached_property
+    def net_z(self) -> FloatArray:
+        """Z, less what each person's own effect takes up."""
+        if self.person_variance is None:
+            return self.z
+        return self.z - self.to_rows(self.shrunk[..., None] * self.by_person(self.weight[..., None] * self.z))
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        return transposed(self.z) @ (self.weight[..., None] * self.net_z)
+
+    @cached_property
+    def inflation(self) -> FloatArray:
+        return self.g @ self.precision + np.eye(self.z.shape[-1])
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """Of the block's effects."""
+        return np.linalg.inv(self.inflation) @ self.g
+
+    def apply(self, columns: FloatArray) -> FloatArray:
+        """Σ @ columns."""
+        shared = self.net_z @ (self.covariance @ (transposed(self.net_z) @ columns))
+        if self.person_variance is None:
+            return shared
+        return shared + self.to_rows(self.shrunk[..., None] * self.by_person(columns))
+
+    def times(self, vector: FloatArray) -> FloatArray:
+        return self.apply(vector[..., None])[..., 0]
+
+    def diagonal(self) -> FloatArray:
+        shared = np.einsum("...j,...j->...", self.net_z @ self.covariance, self.net_z)
+        return shared if self.person_variance is None else shared + self.to_rows(self.shrunk)
+
+    def log_det(self) -> FloatArray:
+        sign, log_det = np.linalg.slogdet(self.inflation)
+        if self.person_variance is not None:
+            log_det = log_det + np.log1p(self.person_variance * self.by_person(self.weight)).sum(axis=2)
+        return np.where(sign > 0, log_det, np.nan)
+
+    def effects(self, score: FloatArray) -> FloatArray:
+        """Z'score. At the mode, G times this is the block's effects."""
+        return times(transposed(self.z), score)
+
+
+@dataclass(frozen=True)
+class Modes:
+    linear: FloatArray  # the linear predictor, with the random effects at their modes
+    penalised: FloatArray  # minus each block's penalised log-likelihood
+    score: FloatArray
+    third: FloatArray  # the likelihood's third derivative
+    posterior: Posterior
+    found: BoolArray
+
+
+def find_modes(
+    rows: Panel,
+    family: Family,
+    fixed: FloatArray,
+    prior: tuple[FloatArray, FloatArray | None, int],
+    dispersion: FloatArray | None,
+    guess: FloatArray,
+) -> Modes:
+    """Newton's method with step halving, from a linear predictor at which the likelihood is finite.
+
+    Each step sets the random part Zb to Σ(score + W Zb). The random part is kept with its dual,
+    random = Cov(random) @ dual, so that the penalty is dual'random / 2 (Rasmussen and Williams 2006, section 3.4).
+    """
+    real = rows.is_row
+    harmless = family.link.linear(np.array(0.5))
+
+    def likelihood(linear: FloatArray) -> Derivatives:
+        value, first, second, third = family.log_likelihood(np.where(real, linear, harmless), rows.y, dispersion)
+        return rows.trials * value, rows.trials * first, -rows.trials * second, rows.trials * third
+
+    _, score, weight, third = likelihood(guess)
+    random, dual, penalised = guess - fixed, np.zeros(fixed.shape), np.full(fixed.shape[:2], np.inf)
+    for iteration in range(_MOST_STEPS):
+        # A block that has broken down must not stop the others' matrices from being inverted.
+        sound = np.isfinite(weight.sum(axis=2, keepdims=True))
+        posterior = Posterior(rows.z, np.where(sound, weight, 0.0), *prior)
+        working = score + weight * random
+        target = posterior.times(working)
+        found = (np.abs(target - random) * real).max(axis=2) < _LAST_STEP * (1 + np.abs(fixed).max(axis=2))
+        if iteration and (found | ~np.isfinite(penalised)).all():
+            break
+        target_dual = working - weight * target
+        if not iteration:
+            random = np.zeros(fixed.shape)
+        for _ in range(_MOST_HALVINGS):
+            value, score, weight, third = likelihood(fixed + target)
+            reached = (target * target_dual / 2 - value).sum(axis=2)
+            worse = ~(reached <= penalised + _ROUNDING * (1 + np.abs(reached) / 1000))[..., None]
+            if not (worse[..., 0] & (np.isfinite(penalised) | (iteration == 0))).any():
+                break
+            target, target_dual = (np.where(worse, (a + b) / 2, a) for a, b in ((target, random), (target_dual, dual)))
+        else:
+            reached = np.where(worse[..., 0], np.inf, reached)
+        random, dual, penalised = target, target_dual, reached
+    return Modes(
+        np.where(real, fixed + random, harmless), penalised, score, third, posterior, found & np.isfinite(penalised)
+    )

@@ -1,0 +1,168 @@
+"""Fit a linear mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.identification import check_people, check_variances
+from stepwedge.covariance.persons import PersonDecay
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.engine import Engine, Offers, kept_native
+from stepwedge.engines.lmm import mixedlm
+from stepwedge.engines.lmm.likelihood import LinearMixed
+from stepwedge.engines.lmm.products import Products
+from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.optimiser import NEARLY, ROUGHLY, Objective, inverse_curvature, minimise, refine, step_sizes
+from stepwedge.engines.solution import Profile, Record, Solution, Start
+from stepwedge.errors import StepwedgeError, warn
+from stepwedge.families.family import Family
+from stepwedge.families.links import IDENTITY
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+_SCANNED_SDS = (0.03, 0.1, 0.3, 1.0, 4.0, 30.0)  # over the residual's: ICCs from 0.001 to 0.999
+_NO_RESIDUAL = 1e-9  # of the least-squares residual variance, below which σ̂² is rounding
+
+
+@dataclass(frozen=True)
+class LinearEngine(Engine):
+    reml: bool = True
+    variances: Mapping[str, Any] | None = None
+
+    method = "mixed"
+    offers = Offers.LIKELIHOOD | Offers.RANDOM_EFFECTS | Offers.LINEAR_THEORY | Offers.QUICK_REFITS
+
+    @classmethod
+    def takes(cls, family: Family) -> bool:
+        return family.is_normal
+
+    @property
+    def criterion(self) -> str:
+        return "REML" if self.reml else "ML"
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.reml
+
+    @property
+    def known_variances(self) -> Mapping[str, Any] | None:
+        return self.variances
+
+    def by_maximum_likelihood(self) -> Engine:
+        return replace(self, reml=False)
+
+    def estimating_variances(self) -> Engine:
+        return replace(self, variances=None)
+
+    def kind_of_model(self, family: Family) -> str:
+        return "linear mixed model"
+
+    def fitted_by(self) -> str:
+        if self.variances:
+            return "weighted least squares with the variances taken as known"
+        return "restricted maximum likelihood" if self.reml else "maximum likelihood"
+
+    def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
+        if family.link != IDENTITY:
+            raise StepwedgeError(
+                "A Gaussian mixed model has only the identity link. Write log(y) in the formula, or use method='gee'."
+            )
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        if random.person:
+            check_people(trial, one_row_a_period=isinstance(random.person, PersonDecay))
+        model = build_model(trial, formula, family, random, cohort=random.person is not None)
+        is_beyond = random.person or self.variances is not None or not random.terms
+        wanted = self.wants_statsmodels("a cohort, known variances or no random effects" if is_beyond else None)
+        solution = _solve(model, self.reml, self.variances)
+        if wanted and (obstacle := mixedlm.obstacle(random)) and self.library == "statsmodels":
+            return kept_native(solution, warn(f"MixedLM has no {obstacle}, so the native engine was used."))
+        return (
+            mixedlm.confirmed(solution, _constant(solution.model, self.reml)) if wanted and not obstacle else solution
+        )
+
+    def to_statsmodels(self, solution: Solution) -> Any:
+        return mixedlm.on_rows(solution)
+
+
+def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Solution:
+    covariance = model.random.covariance
+    known = None if variances is None else covariance.known(variances)
+    estimator = LinearMixed(covariance, reml, *model.least_squares, known)
+    units = estimator.summarise(model.sample)
+    profile, slopes = None, np.zeros((0, *[model.basis.shape[1]] * 2))
+    if known:
+        theta, record = known[0], Record(True, 0)
+    else:
+        check_variances(covariance, units.plain[:, :-1, :-1], len(model.trial.rows), len(model.trial.periods))
+        profile, record = _search(estimator, units)
+        theta = profile.point
+    with np.errstate(all="ignore"):
+        found = estimator.evaluate(units, None, theta[None])
+    if not known and not found.scale[0] > _NO_RESIDUAL:
+        raise StepwedgeError(
+            f"The random effects fit {model.response.name!r} exactly, which leaves no residual variance. If a value "
+            "was copied to every row of its cluster-period or person, keep one row for each."
+        )
+    if profile:
+        slopes = _covariance_slopes(estimator, units, profile)
+    parameters = estimator.in_own_units(found.beta[0], theta, found.scale[0])
+    return Solution(
+        model,
+        estimator,
+        units,
+        parameters,
+        Start(parameters, profile.curvature if profile else None),
+        parameters.scale * found.inverse[0],
+        *estimator.contributions(units, parameters),
+        record=record,
+        log_lik=-(found.deviance[0] + _constant(model, reml)) / 2,
+        n_parameters=len(model.fixed.names) + (0 if known else len(theta) + 1),
+        singular=not known and bool((theta == covariance.boundary(theta)).any()),
+        profile=profile,
+        covariance_slopes=slopes,
+    )
+
+
+def _constant(model: Model, reml: bool) -> float:
+    """What brings the deviance to lme4's: the outcome's units, the weights, and REML's dependence on the basis."""
+    df = len(model.trial.rows) - (len(model.basis) if reml else 0)
+    weights = 0.0 if model.response.weights is None else np.log(model.response.weights).sum()
+    coding = 2 * np.log(np.abs(np.diag(model.basis))).sum() if reml else 0.0
+    return df * np.log(2 * np.pi * model.least_squares[1] ** 2) - weights - coding
+
+
+def _starts(covariance: Covariance, objective: Objective) -> FloatArray:
+    """The best of a coarse scan, and two quite different points, as small trials can have several optima."""
+    scan = np.array([covariance.start(sd) for sd in _SCANNED_SDS])
+    best = _SCANNED_SDS[int(objective(scan, np.zeros(len(scan), int))[0].argmin())]
+    return np.array([covariance.start(best), covariance.start(3 * best, 0.9), covariance.start(best / 3, 0.1)])
+
+
+def _search(estimator: LinearMixed, units: Products) -> tuple[Profile, Record]:
+    objective = estimator.objective(units)
+    rough = minimise(objective, _starts(estimator.covariance, objective), tolerance=ROUGHLY).best()
+    if len(others := estimator.covariance.other_autocorrelations(rough.points[0])):
+        rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY).best()
+    best, curvature = refine(objective, minimise(objective, rough.points), estimator.covariance.boundary)
+    profile = Profile(objective, best.points[0], curvature, slice(None))
+    return profile, Record(bool(best.converged[0]), rough.steps + best.steps)
+
+
+def _covariance_slopes(estimator: LinearMixed, units: Products, profile: Profile) -> FloatArray:
+    """The changes in Cov(β̂), (k + 1, p, p), along independent errors of one standard deviation in θ and log σ².
+
+    They give Satterthwaite's degrees of freedom from the observed information, as in lmerTest (Kuznetsova et al. 2017).
+    Given θ, log σ² has variance 2 / df, independently of it.
+    """
+    theta, steps = profile.point, step_sizes(profile.point)
+    points = (theta, *(theta + np.diag(steps)), *(theta - np.diag(steps)))
+    found = [estimator.evaluate(units, None, each[None]) for each in points]
+    covariances = np.array([each.scale[0] * each.inverse[0] for each in found]) * estimator.sd**2
+    slopes = (covariances[1 : 1 + len(theta)] - covariances[1 + len(theta) :]) / (2 * steps[:, None, None])
+    independent = np.einsum("ka,kij->aij", inverse_curvature(profile.curvature, theta), slopes)
+    return np.concatenate([independent, covariances[:1] * np.sqrt(2 / found[0].df[0])])

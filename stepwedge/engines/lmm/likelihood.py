@@ -1,0 +1,178 @@
+"""REML and ML for linear mixed models, from each block's cross-products.
+
+The model is y ~ N(Xβ, σ²V), with V = R + ZGZ' in each block. With β and σ² profiled out (Bates et al. 2015),
+
+    deviance = log|V| + df log σ̂² + r'V⁻¹r / σ̂² + log|X'V⁻¹X|        σ̂² = r'V⁻¹r / df
+
+where r = y − Xβ̂, and df is N − p. For ML the last term goes, and df is N. By Woodbury's identity,
+
+    |V| = |R| |I + Z'R⁻¹ZG|        Z'V⁻¹ = (I + Z'R⁻¹ZG)⁻¹ Z'R⁻¹        V⁻¹ = R⁻¹ − R⁻¹ZGZ'V⁻¹
+
+so only [Z X y]'R⁻¹[Z X y] is needed, and never G⁻¹: any variance may be zero.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray, IntArray, outer, times, transposed
+from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.persons import PersonIntercept
+from stepwedge.covariance.structures import differentiate
+from stepwedge.engines.lmm.products import Products, cross_products, weighted_rows
+from stepwedge.engines.model import Sample
+from stepwedge.engines.optimiser import Objective, in_batches, minimise_from_each
+from stepwedge.engines.solution import BATCH, Parameters, Refits, Start
+
+_NO_INFORMATION = 1e-10  # of the largest eigenvalue of X'X: what rounding leaves of a direction that no row has
+_REFIT_TOLERANCE = 1e-11  # in deviance; a permutation test compares statistics to eight digits
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The profiled model at a batch of θ, for the centred and scaled outcome."""
+
+    deviance: FloatArray  # (fits,), less its constants
+    gradient: FloatArray  # (fits, k)
+    beta: FloatArray  # (fits, p)
+    inverse: FloatArray  # (X'V⁻¹X)⁻¹
+    information: FloatArray  # X'V⁻¹X
+    scale: FloatArray  # σ̂²
+    df: FloatArray
+
+
+@dataclass(frozen=True)
+class LinearMixed:
+    """It works on (y − X origin) / sd, so that the outcome's units and origin do not matter."""
+
+    covariance: Covariance
+    reml: bool
+    origin: FloatArray
+    sd: float
+    known: tuple[FloatArray, float] | None = None  # θ and σ², where they are not to be estimated
+
+    def summarise(self, sample: Sample) -> Products:
+        return cross_products(sample, self.covariance.person, self.origin, self.sd)
+
+    def _decorrelated(self, units: Products, index: IntArray | None, theta: FloatArray) -> tuple[FloatArray, ...]:
+        """[Z X y]'R⁻¹[Z X y] and log|R|; in a cohort, also their derivatives in the person's value."""
+        pick = (None,) if index is None else index
+        if (person := self.covariance.person) is None:
+            return units.plain[pick], np.zeros(1)
+        value = self.covariance.values(theta)[:, [self.covariance.person_index]]
+        weights, slopes = differentiate(partial(person.weights, keys=units.keys), value)
+        sums, counts = units.sums[pick], units.counts[pick].sum(axis=1)
+        both = np.stack([weights[:, 0], slopes[:, 0, 0]], axis=1)[:, None] @ sums.reshape(*sums.shape[:3], -1)
+        both = both.reshape(*both.shape[:3], *sums.shape[-2:])
+        log_det, its_slope = (counts * weights[:, 1]).sum(axis=1), (counts * slopes[:, 0, 1]).sum(axis=1)
+        return units.plain[pick] + both[:, :, 0], log_det, both[:, :, 1], its_slope
+
+    def evaluate(
+        self, units: Products, index: IntArray | None, theta: FloatArray, inestimable: FloatArray | None = None
+    ) -> Evaluation:
+        """With no index, every θ is evaluated on all the units.
+
+        `inestimable`, (fits, p, p), projects on the directions of β that a fit's units say nothing of.
+        """
+        q = self.covariance.n_effects
+        products, log_det, *in_person = self._decorrelated(units, index, theta)
+        g, chain = self.covariance.linearised(theta)
+        inflation = products[..., :q, :q] @ g[:, None] + np.eye(q)
+        solved = np.linalg.inv(inflation) @ products[..., :q, :]  # Z'V⁻¹[Z X y]
+        zz, zx = solved[..., :q], solved[..., q:]
+        effects = g[:, None] @ zx
+        width = products.shape[-1] - q
+        stacked = products[..., :q, q:].reshape(len(products), -1, width)
+        # [X y]'V⁻¹[X y]
+        total = products[..., q:, q:].sum(axis=1) - transposed(stacked) @ effects.reshape(len(effects), -1, width)
+        information = total[:, :-1, :-1]
+        regular = information if inestimable is None else information + inestimable
+        inverse = np.linalg.inv(regular)
+        beta = times(inverse, total[:, :-1, -1])
+        squares = total[:, -1, -1] - (beta * total[:, :-1, -1]).sum(axis=1)
+        rank = width - 1 - (0 if inestimable is None else np.trace(inestimable, axis1=1, axis2=2).round())
+        df = (units.n_rows.sum() if index is None else units.n_rows[index].sum(axis=1)) - (rank if self.reml else 0)
+        scale = squares / df if self.known is None else np.full(len(squares), self.known[1] / self.sd**2)
+        deviance = log_det + np.linalg.slogdet(inflation)[1].sum(axis=1) + df * np.log(scale) + squares / scale
+
+        # The deviance changes by trace(weight @ the change in `total`), and so by Z'V⁻¹Z − zx weight zx' in G.
+        residual = np.concatenate([-beta, np.ones((len(total), 1))], axis=1)
+        weight = outer(residual, residual) / scale[:, None, None]
+        if self.reml:
+            deviance += np.linalg.slogdet(regular)[1]
+            weight[:, :-1, :-1] += inverse
+        weighted = (zx.reshape(len(zx), -1, width) @ weight).reshape(zx.shape)
+        gradient = chain((zz - weighted @ transposed(zx)).sum(axis=1))
+        if self.covariance.person:
+            change, log_det_change = in_person
+            remainder = np.concatenate([-effects, np.broadcast_to(np.eye(width), (*zx.shape[:2], width, width))], 2)
+            in_products = remainder @ weight[:, None] @ transposed(remainder)
+            in_products[..., :q, :q] += g[:, None] - g[:, None] @ zz @ g[:, None]
+            in_value = (in_products * change).sum(axis=(1, 2, 3)) + log_det_change
+            in_theta = differentiate(self.covariance.values, theta)[1][..., self.covariance.person_index]
+            gradient += in_value[:, None] * in_theta
+        return Evaluation(deviance, gradient, beta, inverse, information, scale, np.broadcast_to(df, scale.shape))
+
+    def objective(
+        self, units: Products, index: IntArray | None = None, inestimable: FloatArray | None = None
+    ) -> Objective:
+        def deviance(theta: FloatArray, which: IntArray) -> tuple[FloatArray, FloatArray]:
+            chosen, unseen = (None if each is None else each[which] for each in (index, inestimable))
+            try:
+                found = self.evaluate(units, chosen, theta, unseen)
+            except np.linalg.LinAlgError:  # at an absurd point, which must not take the batch with it
+                if len(theta) > 1:
+                    return in_batches(deviance, 1)(theta, which)
+                return np.full(1, np.inf), np.zeros_like(theta)
+            return found.deviance, found.gradient
+
+        blocks = len(units) if index is None else index.shape[1]
+        return in_batches(deviance, max(BATCH // (blocks * units.plain[0].size), 1))
+
+    def in_own_units(self, beta: FloatArray, theta: FloatArray, scale: FloatArray) -> Parameters:
+        return Parameters.of(self.origin + self.sd * beta, theta, scale * self.sd**2)
+
+    def refit(self, units: Products, index: IntArray, start: Start) -> Refits:
+        q = self.covariance.n_effects
+        values, vectors = np.linalg.eigh(units.plain[:, q:-1, q:-1][index].sum(axis=1))
+        unseen = vectors * (values < _NO_INFORMATION * values[:, -1:])[:, None]
+        inestimable = unseen @ transposed(unseen) if unseen.any() else None
+        theta, converged = np.tile(start.parameters.theta, (len(index), 1)), np.ones(len(index), bool)
+        if self.known is None:
+            moved = self.covariance.off_boundary(theta[0])
+            curvature = start.curvature if (moved == theta[0]).all() else None
+            starts = np.vstack([moved, self.covariance.other_autocorrelations(moved)])
+            objective = self.objective(units, index, inestimable)
+            minima = minimise_from_each(objective, len(index), starts, curvature, _REFIT_TOLERANCE)
+            theta, converged = minima.points, minima.converged
+        with np.errstate(all="ignore"):
+            found = self.evaluate(units, index, theta, inestimable)
+            parameters = self.in_own_units(found.beta, theta, found.scale)
+            scale = parameters.scale[:, None, None]
+            return Refits(parameters, scale * found.inverse, found.information / scale, converged)
+
+    def _conditioned(self, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each unit's GZ'V⁻¹[X y] and [X y]'V⁻¹[X y], and the vector that turns [X y] into residuals."""
+        q, theta = self.covariance.n_effects, parameters.theta[None]
+        products, g = self._decorrelated(units, None, theta)[0][0], self.covariance.matrix(theta)
+        effects = g @ np.linalg.solve(products[:, :q, :q] @ g + np.eye(q), products[:, :q, q:])
+        within = products[:, q:, q:] - products[:, q:, :q] @ effects
+        return effects, within, np.r_[self.origin - parameters.beta, self.sd]
+
+    def contributions(self, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+        """uᵢ = Xᵢ'Vᵢ⁻¹rᵢ / σ² and Aᵢ = Xᵢ'Vᵢ⁻¹Xᵢ / σ²."""
+        _, within, residual = self._conditioned(units, parameters)
+        return within[:, :-1] @ residual / parameters.scale, within[:, :-1, :-1] / parameters.scale
+
+    def effects(self, sample: Sample, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
+        """b̂ = GZ'V⁻¹r. A person's is their remaining residuals' sum times τ² / (1 + visits × τ²), with τ² over σ²."""
+        effects, _, residual = self._conditioned(units, parameters)
+        effects = effects @ residual
+        if not isinstance(self.covariance.person, PersonIntercept) or sample.person is None:
+            return effects, None
+        pieces = weighted_rows(sample, self.origin, self.sd)
+        left = np.concatenate([rows @ np.r_[-effects[block], residual] for block, _, rows in pieces])
+        person = np.unique(sample.person[sample.order], return_inverse=True)[1]
+        ratio = self.covariance.values(parameters.theta)[self.covariance.person_index]
+        return effects, ratio * np.bincount(person, left) / (1 + ratio * np.bincount(person))

@@ -1,0 +1,1 @@
+"""Effects, tests and predictions: functions of the Estimates."""

@@ -1,0 +1,77 @@
+"""The tables of coefficients, of effects and of time effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.errors import StepwedgeError, flag
+from stepwedge.estimands.marginal import marginal_effects
+from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, measure
+from stepwedge.formula.effects import Dependence, effect_contrasts
+from stepwedge.formula.logarithms import has_logarithm
+from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.wald import exponentiated
+
+
+def finished(estimates: Estimates, table: pd.DataFrame, exponentiate: bool = False) -> pd.DataFrame:
+    """Exponentiated if asked, and naming its inference in `attrs`."""
+    model = estimates.model
+    if flag("exponentiate", exponentiate):
+        if not is_ratio(model) and not model.family.is_normal:
+            raise StepwedgeError(
+                f"With the {model.family.link.name} link effects are differences. For a ratio, pass marginal='ratio'."
+            )
+        table = exponentiated(table, log_unit(model))
+    table.attrs["inference"] = estimates.choice.describe()
+    return table
+
+
+def coefficients(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    names = estimates.model.fixed.names
+    return finished(estimates, estimates.of_contrasts(names, np.eye(len(names)), level), exponentiate)
+
+
+def effect(
+    estimates: Estimates, level: float = 0.95, exponentiate: bool = False, exposure: Any = None, marginal: Any = None
+) -> pd.DataFrame:
+    model = estimates.model
+    if marginal is None:
+        terms, contrasts = [each.name for each in model.effects], effect_contrasts(model.effects, exposure)
+        table = finished(estimates, estimates.of_contrasts(terms, contrasts, level, strict=True), exponentiate)
+        unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
+        table.attrs["measure"] = exponentiated_measure(model) if exponentiate else unexponentiated
+        return table
+    if exponentiate and marginal == "difference":
+        raise StepwedgeError("A difference cannot be exponentiated. Use marginal='ratio'.")
+    if marginal == "ratio" and has_logarithm(model.formula.response[0].tree):
+        raise StepwedgeError(
+            f"The outcome is {model.response.name}, and a ratio of mean logs has no meaning. For the ratio of "
+            "geometric means, pass exponentiate=True in place of marginal=."
+        )
+    table = finished(estimates, marginal_effects(estimates, marginal, exposure, level))
+    table.attrs["measure"] = f"marginal {marginal.replace('_', ' ')}"
+    return table
+
+
+def effect_curve(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    tables, trial = [], estimates.model.trial
+    for each in estimates.model.effects:
+        if not each.by_calendar:
+            trial.rollouts[each.name].require_exposure("effect_curve()")
+        points, contrasts = each.curve()
+        table = estimates.of_contrasts([each.name] * len(points), contrasts, level)
+        if points[0][1] is None:
+            tables.append(table.assign(exposure=[time for time, _ in points]))
+        else:
+            tables.append(table.assign(exposure=np.nan, period=[trial.calendar.labels[p or 0] for _, p in points]))
+    return finished(estimates, pd.concat(tables, ignore_index=True), exponentiate)
+
+
+def time_effects(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    model, calendar = estimates.model, estimates.model.trial.calendar
+    periods = model.trial.periods if model.fixed.using(model.trial.roles.period).any() else model.trial.periods[:1]
+    time = Dependence(model.fixed, model.response.people, model.trial.roles.period)
+    rows = np.array([time.mean_row(0, period) for period in periods])
+    table = estimates.of_contrasts([calendar.texts[period] for period in periods[1:]], rows[1:] - rows[0], level)
+    return finished(estimates, table.assign(period=[calendar.labels[period] for period in periods[1:]]), exponentiate)

@@ -1,0 +1,26 @@
+"""A class for each kind of outcome. To add one, write a `Family` and enter it in `FAMILIES`."""
+
+from typing import Any
+
+from stepwedge.errors import StepwedgeError, listing, one_of
+from stepwedge.families.binomial import Binomial
+from stepwedge.families.counts import NegativeBinomial, Poisson
+from stepwedge.families.family import Family
+from stepwedge.families.gaussian import Gaussian
+
+FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial)}
+
+
+def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:
+    """From `family=`, `link=`, and the function that the outcome is written with, such as cbind."""
+    implied = next((each for each in FAMILIES.values() if written_with and written_with == each.written_with), None)
+    family = (implied or Gaussian) if name is None else FAMILIES[one_of("family", name, FAMILIES)]
+    if implied and family is not implied:
+        raise StepwedgeError(
+            f"{written_with}() makes a {implied.name} outcome, which family={name!r} cannot take. Leave family out."
+        )
+    links = {each.name: each for each in family.effect_names}
+    known = dict.fromkeys(each.name for other in FAMILIES.values() for each in other.effect_names)
+    if link is not None and one_of("link", link, known) not in links:
+        raise StepwedgeError(f"link={link!r} does not go with family={family.name!r}. Use one of: {listing(links)}.")
+    return family.usual() if link is None else family(links[link])

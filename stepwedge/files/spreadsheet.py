@@ -1,0 +1,81 @@
+"""The workbooks that python-calamine reads: .xls, .xlsb, .ods and strict .xlsx."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from stepwedge.errors import StepwedgeError
+from stepwedge.files.cells import typed
+from stepwedge.files.layout import find_table
+from stepwedge.files.libraries import read_apart
+from stepwedge.files.options import Options, chosen
+from stepwedge.files.sheets import Merged, holds_table, sheet_grid, uncalculated
+
+OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+_CALAMINE = """
+import python_calamine as calamine
+try:
+    with open(source, "rb") as file:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+except calamine.PasswordError:
+    result = None
+else:
+    result = {}
+    for about in book.sheets_metadata:
+        if about.typ == calamine.SheetTypeEnum.WorkSheet:
+            sheet = book.get_sheet_by_name(about.name)
+            visible = about.visible == calamine.SheetVisibleEnum.Visible
+            result[about.name] = visible, sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+"""
+_TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office"))
+_MERGED_OR_FORMULA = re.compile(rb'number-rows-spanned="(?!1")|:formula=')
+
+
+def _ods_cells(content: bytes, title: str) -> Iterator[tuple[int, int, dict[str, str]]]:
+    """The row, column and attributes of each cell of a sheet."""
+    row, inside = 0, False
+    for event, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
+        if event == "start" and element.tag == f"{_TABLE}table":
+            inside = element.get(f"{_TABLE}name") == title
+        elif event == "end" and element.tag == f"{_TABLE}table-row":
+            if inside:
+                column = 0
+                for cell in element:
+                    yield row, column, cell.attrib
+                    column += int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+                row += int(element.get(f"{_TABLE}number-rows-repeated", 1))
+            element.clear()
+
+
+def _ods_merged(data: bytes, title: str) -> list[Merged]:
+    """Calamine tells of neither the merged cells of an .ods file nor its formulas, which must have values."""
+    if data.startswith(OLD_OFFICE):
+        return []
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        content = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+    merged = []
+    for row, column, cell in _ods_cells(content, title) if _MERGED_OR_FORMULA.search(content) else ():
+        if f"{_TABLE}formula" in cell and f"{_OFFICE}value-type" not in cell:
+            raise uncalculated(f"in row {row + 1}, column {column + 1}", title)
+        rows, columns = (int(cell.get(f"{_TABLE}number-{way}-spanned", 1)) for way in ("rows", "columns"))
+        if rows > 1:
+            merged.append(((row, column), (row + rows - 1, column + columns - 1)))
+    return merged
+
+
+def read_spreadsheet(data: bytes, options: Options) -> pd.DataFrame:
+    sheets: dict[str, Any] | None = read_apart(_CALAMINE, data)
+    if sheets is None:
+        raise StepwedgeError("It has a password. Open it in a spreadsheet, and save a copy without one.")
+    likely = [
+        name for name, (visible, rows, _) in sheets.items() if len(sheets) == 1 or (visible and holds_table(rows))
+    ]
+    title = chosen("sheet", options.sheet, list(sheets), likely)
+    _, rows, merged = sheets[title]
+    return typed(find_table(sheet_grid(rows, [*merged, *_ods_merged(data, title)]), options), options)

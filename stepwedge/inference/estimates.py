@@ -1,0 +1,129 @@
+"""`Estimates` answers one question: the value and the uncertainty of a function of the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stepwedge._arrays import BoolArray, FloatArray
+from stepwedge.engines.model import Model
+from stepwedge.engines.solution import Solution
+from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.inference.options import Inference
+from stepwedge.inference.refits import is_lost
+from stepwedge.inference.variance.methods import Variance, variance_of
+from stepwedge.inference.wald import t_table
+
+_INVOLVED = 1e-6  # a contrast's share in an infinite direction that is more than rounding
+_SINGULAR = 1e-9  # a hypothesis's least variance, over its model-based one, that is more than rounding
+_ENOUGH_FOR_JOINT_TESTS = 24  # blocks; with fewer, `robust` and `fg` were seen to reject far too often
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A solution under one choice of inference."""
+
+    solution: Solution
+    choice: Inference
+    variance: Variance
+
+    @classmethod
+    def of(cls, solution: Solution, choice: Inference) -> "Estimates":
+        return cls(solution, choice, variance_of(solution, choice))
+
+    @property
+    def model(self) -> Model:
+        return self.solution.model
+
+    def of_contrasts(
+        self, terms: Sequence[str], contrasts: FloatArray, level: float, *, strict: bool = False
+    ) -> pd.DataFrame:
+        """Lβ, for L on the formula's own coefficients. With `strict`, a missing standard error is an error."""
+        infinite = self._is_infinite(contrasts)
+        rows = contrasts @ self.model.basis * ~infinite[:, None]
+        errors, df = self._errors(terms, rows, strict=strict)
+        values, errors = (np.where(infinite, np.nan, each) for each in (rows @ self.solution.beta, errors))
+        return t_table(terms, values, errors, df, level)
+
+    def of_function(
+        self, terms: Sequence[str], values: FloatArray, in_beta: FloatArray, in_theta: FloatArray, level: float
+    ) -> pd.DataFrame:
+        """By the delta method, from the gradients in the basis's β, (terms, p), and in θ, (terms, k).
+
+        The error in θ has two parts: what moves with β, and so follows se=, and an independent remainder.
+        """
+        rank, remainder = len(self.solution.beta), 0.0
+        if (joint := self.solution.joint_covariance) is not None and in_theta.size:
+            moving = joint[rank:, :rank] @ np.linalg.inv(joint[:rank, :rank])
+            in_beta = in_beta + in_theta @ moving
+            remainder = (in_theta @ (joint[rank:, rank:] - moving @ joint[:rank, rank:]) * in_theta).sum(axis=1)
+        errors, df = self._errors(terms, in_beta, strict=True)
+        return t_table(terms, values, np.sqrt(errors**2 + remainder), df, level)
+
+    def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
+        """The F test of Lβ = values, for q independent rows: (Lβ − values)'(L Cov L')⁻¹(Lβ − values) / q."""
+        solution, se, q = self.solution, self.choice.se, len(contrasts)
+        if self._is_infinite(contrasts).any():
+            raise StepwedgeError("The hypothesis involves a coefficient that is infinite, because of separation.")
+        rows = contrasts @ self.model.basis
+        if self._is_lost(rows).any():
+            raise StepwedgeError(self._lost("this hypothesis"))
+        factor, df = self.variance.reference(rows)
+        covariance = self.variance.covariance
+        if q > 1 and self.variance.for_joint_tests is not None:
+            covariance = self.variance.for_joint_tests
+            warn(
+                "Kauermann-Carroll's covariance does not hold for joint tests, so this test uses Mancl-DeRouen's (md)."
+            )
+        if q > 1 and se in ("robust", "fg") and solution.n_blocks < _ENOUGH_FOR_JOINT_TESTS:
+            warn(f"With so few clusters, a joint test under se={se!r} rejects too often. Use se='md'.")
+        whitening = np.linalg.inv(np.linalg.cholesky(rows @ solution.bread @ rows.T))
+        whitened, departure = (
+            whitening @ rows @ covariance @ rows.T @ whitening.T,
+            whitening @ (rows @ solution.beta - values),
+        )
+        if not np.linalg.eigvalsh(np.nan_to_num(whitened))[0] > _SINGULAR:
+            raise StepwedgeError(
+                f"With se={se!r} these {solution.n_blocks} clusters cannot estimate the covariance of this hypothesis. "
+                "Use with_inference(se='kr') or with_inference(se='model')."
+            )
+        statistic = factor * departure @ np.linalg.solve(whitened, departure) / q
+        p_value = special.chdtrc(q, q * statistic) if np.isinf(df) else special.fdtrc(q, df, statistic)
+        return pd.DataFrame({"statistic": [statistic], "df_num": q, "df": float(df), "p_value": p_value})
+
+    def _is_infinite(self, contrasts: FloatArray) -> BoolArray:
+        """Which contrasts involve a coefficient that has run off to infinity."""
+        if self.model.unidentified is None:
+            return np.zeros(len(contrasts), bool)
+        lost, kept = (np.linalg.norm(contrasts @ each, axis=1) for each in (self.model.unidentified, self.model.basis))
+        return lost > _INVOLVED * kept
+
+    def _is_lost(self, rows: FloatArray) -> BoolArray:
+        if self.variance.inestimable is None:
+            return np.zeros(len(rows), bool)
+        return is_lost(rows, self.variance.inestimable, self.solution.bread)
+
+    def _lost(self, what: str) -> str:
+        return (
+            f"The {self.choice.se} cannot give a standard error for {what}: a refit that lacks some cluster cannot "
+            "estimate it. For an effect over time, pass a shorter exposure=(1, ...) to effect(); otherwise use se='md'."
+        )
+
+    def _errors(self, terms: Sequence[str], rows: FloatArray, *, strict: bool) -> tuple[FloatArray, FloatArray]:
+        """Standard errors and degrees of freedom of contrasts in the model's basis. A missing one is never silent."""
+        names, variances = np.array(terms, object), (rows @ self.variance.covariance * rows).sum(axis=1)
+        lost = self._is_lost(rows)
+        negative = (variances < 0) & ~lost
+        faults = [self._lost(listing(names[lost]))] if lost.any() else []
+        if negative.any():
+            faults.append(
+                f"se={self.choice.se!r} gives a negative variance for {listing(names[negative])}. Use se='md'."
+            )
+        for fault in faults:
+            if strict:
+                raise StepwedgeError(fault)
+            warn(fault)
+        errors = np.sqrt(np.where(lost | negative, np.nan, variances))
+        return errors, np.array([self.variance.reference(row[None])[1] if row.any() else np.nan for row in rows], float)

@@ -1,0 +1,98 @@
+"""A fitted model's ICCs, with intervals, and its correlation between periods."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
+from stepwedge.engines.solution import Solution
+from stepwedge.errors import StepwedgeError, one_of, proportion, warn
+from stepwedge.inference.icc.fisher import fisher_interval
+from stepwedge.inference.icc.observed import ObservedScale
+from stepwedge.inference.icc.profile import profile_end
+from stepwedge.inference.wald import t_quantile
+
+Named = Callable[[FloatArray], dict[str, FloatArray]]
+
+
+def has_latent_scale(solution: Solution) -> bool:
+    return solution.model.family.link.latent_variance is not None and solution.working is None
+
+
+def _check_scale(solution: Solution, scale: str) -> None:
+    if one_of("scale", scale, ("observed", "latent")) == "latent" and not has_latent_scale(solution):
+        raise StepwedgeError("scale='latent' is for logistic mixed models. Use scale='observed'.")
+
+
+def correlations_of(solution: Solution, scale: str) -> Correlations:
+    model = solution.model
+    if model.family.is_normal or scale == "latent":
+        residual = model.family.link.latent_variance or 1.0
+        return Correlations(model.random, with_residual(residual), residual)
+    linear = model.linear_predictor(solution.beta, model.trial.rows.under())
+    finite = np.isfinite(linear)
+    observed = ObservedScale.of(model.family, solution.dispersion, linear[finite], model.response.people[finite])
+    return Correlations(model.random, observed, None)
+
+
+def _named(solution: Solution, scale: str) -> Named:
+    _check_scale(solution, scale)
+    return (
+        correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
+    )
+
+
+def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:
+    return _estimates(_named(solution, scale), solution)
+
+
+def _estimates(named: Named, solution: Solution) -> dict[str, float]:
+    """Rounded, so that a ratio of two equal correlations is 1 and not just above it."""
+    return {name: round(float(value[0]), 14) for name, value in named(solution.theta[None]).items()}
+
+
+def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
+    named, level = _named(solution, scale), proportion("level", level)
+    estimates = _estimates(named, solution)
+    interval = _jackknife_interval if solution.working else _profile_interval
+    rows = [(name, value, *interval(solution, named, name, value, level)) for name, value in estimates.items()]
+    table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
+    return table.astype(dict.fromkeys(table.columns[1:], float))
+
+
+def _profile_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+    if solution.profile is None:  # the variances are known
+        return value, value
+    if not solution.record.converged:
+        return np.nan, np.nan
+    if np.isnan(value):  # a ratio of two variances that are both zero
+        return 0.0, 1.0
+    # Maximum likelihood leaves variances too small when clusters are few, so Laplace fits get a wider cut-off.
+    df = np.inf if solution.model.family.is_normal else max(solution.n_blocks - 2, 1)
+    cut_off = float(t_quantile(df, level)) ** 2
+    inside = solution.model.random.covariance.off_boundary(solution.profile.point[solution.profile.theta])
+    with np.errstate(all="ignore"):
+        ends = [profile_end(solution.profile, lambda p: named(p)[name], sign, cut_off, inside) for sign in (-1, 1)]
+    if np.isnan(ends).any():
+        warn(f"The profile of {name} did not converge, so an end of its interval is missing.")
+    return float(np.minimum(ends[0], value)), float(np.maximum(ends[1], value))
+
+
+def _jackknife_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+    assert solution.replicates is not None
+    return fisher_interval(solution, name, value, named(solution.replicates)[name], level)
+
+
+def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
+    _check_scale(solution, scale)
+    trial, working = solution.model.trial, solution.working
+    elapsed = trial.elapsed
+    if working is None:
+        matrix = correlations_of(solution, scale).matrix(solution.theta)
+    else:
+        matrix = working.correlations(solution.theta, np.abs(elapsed[:, None] - elapsed))[0]
+    periods = pd.Index([trial.calendar.labels[index] for index in trial.periods], name="period")
+    return pd.DataFrame(matrix, periods, periods)

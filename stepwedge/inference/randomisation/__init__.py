@@ -1,0 +1,1 @@
+"""Inference that rests on the randomisation alone."""

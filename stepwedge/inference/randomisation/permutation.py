@@ -1,0 +1,234 @@
+"""The permutation test of a fitted model: whole sequences are reassigned among the clusters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
+from stepwedge.engines.model import Sample
+from stepwedge.engines.solution import BATCH, Solution, Start, Units
+from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, shown, warn
+from stepwedge.formula.effects import Effect, effect_contrasts
+from stepwedge.formula.response import Response, read_response
+from stepwedge.formula.slips import made_from_schedule
+from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.allocations import Allocations, read_strata
+from stepwedge.inference.randomisation.inversion import extreme, interval_end
+from stepwedge.inference.refits import refit_contrasts
+from stepwedge.inference.wald import t_quantile
+from stepwedge.trial.schedule import Schedule
+from stepwedge.trial.trial import Rows
+
+_VANISHED = 1e-8  # an allocation's information in some direction, as a share of the trial's own
+_ESTIMABLE = 1e-6  # how nearly a contrast must lie within the other directions
+
+
+@dataclass(frozen=True)
+class Permuted:
+    """A finished test. `statistics` is allocations × interventions, the observed allocation first."""
+
+    terms: list[str]
+    estimates: FloatArray
+    statistics: FloatArray
+    intervals: FloatArray
+    allocations: Allocations
+    notes: tuple[str, ...]
+
+    @property
+    def p_values(self) -> FloatArray:
+        return extreme(self.statistics).mean(axis=0)
+
+    def table(self) -> pd.DataFrame:
+        columns = {
+            "term": self.terms,
+            "estimate": self.estimates,
+            "p_value": self.p_values,
+            "conf_low": self.intervals[:, 0],
+            "conf_high": self.intervals[:, 1],
+            "n_permutations": self.allocations.count,
+            "exact": self.allocations.exact,
+        }
+        return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class _Test:
+    solution: Solution
+    effects: list[Effect]
+    schedule: Schedule
+    allocations: Allocations
+    statistic: str
+    n_jobs: int | None
+
+    @cached_property
+    def contrasts(self) -> FloatArray:
+        return effect_contrasts(self.effects) @ self.solution.model.basis
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """The measured rows that the model has columns for. A period spent wholly in transition has none."""
+        model = self.solution.model
+        rows = model.trial.reallocated
+        if not model.trial.has_transition_periods:
+            return rows
+        return rows[model.fixed.knows(rows.under()) & np.isin(rows.period, model.trial.periods)]
+
+    @cached_property
+    def _response(self) -> Response:
+        model = self.solution.model
+        return read_response(model.formula, model.trial, self._rows, model.family)
+
+    @cached_property
+    def _unit_effects(self) -> tuple[FloatArray, FloatArray]:
+        """For each intervention, coefficients that give it an effect of one, and that effect on each row.
+
+        It is a constant effect where the encoding has one, and otherwise has the encoding's own shape.
+        """
+        model, columns = self.solution.model, []
+        for effect, contrast in zip(self.effects, effect_contrasts(self.effects)):
+            alone = model.fixed.using(effect.name) & ~model.fixed.using(*effect.others)
+            own, coefficients = alone if alone.any() else model.fixed.using(effect.name), np.zeros(len(contrast))
+            curve = effect.curve()[1][:, own]
+            coefficients[own] = np.linalg.lstsq(curve, np.ones(len(curve)), rcond=None)[0]
+            columns.append(coefficients / (contrast @ coefficients))
+        unit = np.column_stack(columns)
+        return np.linalg.lstsq(model.basis, unit, rcond=None)[0], model.fixed.build(self._rows).times(unit)
+
+    @cached_property
+    def _samples(self) -> list[Sample]:
+        """Every cluster under each sequence. The score statistic's random effects must not depend on the allocation."""
+        model, rows, samples = self.solution.model, self._rows, []
+        for cluster in self.schedule.examples:
+            moved = replace(
+                rows,
+                exposure=dict(zip(self.schedule.names, np.asarray(self.schedule.exposure)[:, cluster, rows.period])),
+            )
+            keep: BoolArray = self.schedule.observed[cluster, rows.period] & model.fixed.knows(moved)
+            samples.append(
+                model.sample_of(moved, keep, self._response, rows.under() if self.statistic == "score" else moved)
+            )
+        return samples
+
+    def _units(self, samples: list[Sample], nulls: FloatArray) -> Units:
+        response = replace(self._response, offset=self._response.offset + self._unit_effects[1] @ nulls)
+        parts = [self.solution.estimator.summarise(replace(sample, response=response)) for sample in samples]
+        return type(parts[0]).joined(parts)
+
+    def _start(self, nulls: FloatArray) -> Start:
+        """Most allocations show no effect, so refits start from none, with the other terms taking up the rest."""
+        solution, unit = self.solution, self._unit_effects[0]
+        model, start = solution.model, solution.start
+        others = np.linalg.pinv(model.basis)[:, ~model.fixed.using(*self.schedule.names)]
+        left = unit @ (self.contrasts @ solution.beta - nulls)
+        beta = start.parameters.beta + others @ np.linalg.lstsq(others, left, rcond=None)[0] - left - unit @ nulls
+        return replace(start, parameters=replace(start.parameters, beta=beta))
+
+    def statistics(self, nulls: FloatArray, which: IntArray) -> FloatArray:
+        solution, table = self.solution, self.allocations.table[which]
+        units, index = self._units(self._samples, nulls), table * table.shape[1] + np.arange(table.shape[1])
+        start = self._start(nulls)
+        if self.statistic == "score":
+            found = self._scores(units, index, nulls, start)
+        else:
+            fits = refit_contrasts(solution, units, index, start, self.contrasts, self.n_jobs, "permutations")
+            found = fits.estimates / np.sqrt(fits.variances) if self.statistic == "wald" else fits.estimates
+        return np.where((table == table[0]).all(axis=1)[:, None], found[0], found)
+
+    @cached_property
+    def _null_sample(self) -> Sample:
+        control = self._rows.under()
+        return self.solution.model.sample_of(control, np.ones(len(control), bool), self._response, control)
+
+    def _scores(self, units: Units, index: IntArray, nulls: FloatArray, start: Start) -> FloatArray:
+        """The first step from the null fit towards each allocation's estimate, over its standard error."""
+        estimator, root = self.solution.estimator, symmetric_power(self.solution.bread, 0.5, floor=0.0)
+        null = estimator.refit(self._units([self._null_sample], nulls), np.arange(index.shape[1])[None], start)
+        if not null.converged[0]:
+            return np.full((len(index), len(self.effects)), np.nan)
+        # The null fit says nothing of the treatment coefficients, which must be zero in it.
+        basis, fitted = self.solution.model.basis, null.parameters[0]
+        own = self.solution.model.fixed.using(*self.schedule.names)
+        unseen = np.linalg.lstsq(basis, np.eye(len(basis))[:, own], rcond=None)[0]
+        fitted = replace(fitted, beta=fitted.beta - unseen @ (basis @ fitted.beta)[own])
+        scores, information = estimator.contributions(units, fitted)
+        contrasts, found = self.contrasts @ root, []
+        for part in np.array_split(index, len(index) * information[0].size // BATCH + 1):
+            total = root @ sum(information[cluster] for cluster in part.T) @ root
+            weights = contrasts @ symmetric_power(total, -1, floor=_VANISHED)
+            seen = np.abs(weights @ total - contrasts).max(axis=-1) < _ESTIMABLE * np.abs(contrasts).max(axis=-1)
+            variances = np.where(seen, (weights * contrasts).sum(axis=-1), np.nan)
+            found.append((weights * (scores[part].sum(axis=1) @ root)[:, None]).sum(axis=-1) / np.sqrt(variances))
+        return np.concatenate(found)
+
+    def interval(self, number: int, nulls: FloatArray, level: float) -> list[float]:
+        def statistics(null: float, which: IntArray) -> FloatArray:
+            return self.statistics(np.where(np.arange(len(nulls)) == number, null, nulls), which)[:, number]
+
+        row, scores = self.contrasts[number], self.solution.scores @ self.solution.bread
+        variance = max(row @ self.solution.covariance @ row, ((scores @ row) ** 2).sum())
+        step, estimate = (
+            np.sqrt(variance) * t_quantile(max(len(self.solution.model.trial.clusters) - 2, 1), level),
+            row @ self.solution.beta,
+        )
+        return [interval_end(statistics, len(self.allocations.table), estimate, sign * step, level) for sign in (-1, 1)]
+
+
+def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
+    values = [null.get(term, 0.0) for term in terms] if isinstance(null, Mapping) else [null] * len(terms)
+    if not all(is_number(v) and np.isfinite(v) for v in values) or (
+        isinstance(null, Mapping) and set(null) - set(terms)
+    ):
+        raise StepwedgeError(f"null={shown(null)} must be a number, or a dict by intervention: {listing(terms)}.")
+    return np.array(values, float)
+
+
+def permute(
+    solution: Solution, *, statistic: str, loop: Loop, strata: Any, null: Any, conf_int: bool, level: float
+) -> Permuted:
+    model, trial = solution.model, solution.model.trial
+    effects, level = model.effects, proportion("level", level)
+    terms = [effect.name for effect in effects]
+    nulls, statistic = _read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
+    schedule = Schedule.of_trial(trial, "A permutation test", [effect.name for effect in effects if effect.by_exposure])
+    allocations = Allocations.of(schedule.sequences, read_strata(trial, strata), loop)
+    test = _Test(solution, effects, schedule, allocations, statistic, loop.n_jobs)
+    statistics = test.statistics(nulls, np.arange(len(allocations.table)))
+    if np.isnan(statistics[0]).any():
+        raise StepwedgeError(f"The model cannot be fitted to the observed allocation under null={shown(null)}.")
+    stated = " and ".join(f"{term} is {value:g}" for term, value in zip(terms, nulls))
+    notes = [f"The null hypothesis is that in every cluster the effect of {stated}."]
+    notes += [
+        f"For {each.name}, that is {each.describe()}."
+        for each, value in zip(effects, nulls)
+        if value and each.by_exposure
+    ]
+    for matrix in (model.fixed, *(term.matrix for term in model.random.terms)):
+        notes += [warn(f"The test may not be valid. {slip}") for slip in made_from_schedule(matrix)]
+    if len(trial.roles.treatments) > 1:
+        notes.append(
+            "Whole sequences move, so every row tests that joint null, by its own intervention's statistic; "
+            "an intervention that is not in the formula is taken to have no effect. "
+            "An interval varies one effect and holds the others at their null values."
+        )
+    if not schedule.observed.all():
+        notes.append("Transition periods moved with their sequences.")
+    elif trial.in_transition.any():
+        notes.append("Rows in transition were left out under every allocation.")
+    elif not all((each.control | each.treated).all() for each in trial.rollouts.values()):
+        notes.append("Periods that were not measured, transitions among them, stayed with their clusters.")
+    if failed := int(np.isnan(statistics).any(axis=1).sum()):
+        notes.append(warn(f"{failed:,} of {allocations.count:,} refits failed, and were counted as extreme."))
+    intervals = np.full((len(terms), 2), np.nan)
+    if (too_few := allocations.too_few(level)) and conf_int:
+        intervals[:] = -np.inf, np.inf
+    elif conf_int:
+        intervals = np.array([test.interval(number, nulls, level) for number in range(len(terms))])
+        if np.isinf(intervals).any():
+            notes.append(
+                warn("The interval is open: far from the estimate, the test never rejects or its refits fail.")
+            )
+    return Permuted(terms, test.contrasts @ solution.beta, statistics, intervals, allocations, (*notes, *too_few))

@@ -1,0 +1,1 @@
+"""The covariance of the coefficients, and its degrees of freedom."""

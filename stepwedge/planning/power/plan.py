@@ -1,0 +1,71 @@
+"""A scenario, with the estimator and the test that will be applied to it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.planning.power.precision import Estimator, Precision, Test, individually_randomised
+from stepwedge.planning.scenario.scenario import Scenario
+
+_ROUNDING = 1e-9  # of the largest mean
+_NO_BIAS = 1e-5  # in standard errors: far below anything printed
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Its arrays have a value for each intervention in the formula."""
+
+    scenario: Scenario
+    estimator: Estimator
+    test: Test
+
+    def changed(self, **changes: Any) -> "Plan":
+        return replace(self, scenario=replace(self.scenario, **changes))
+
+    @property
+    def terms(self) -> list[str]:
+        return [effect.name for effect in self.scenario.layout.effects]
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.scenario.sizes)
+
+    @property
+    def n(self) -> float:
+        """The mean size of an observed cell."""
+        return float(self.scenario.sizes.mean(where=self.scenario.sizes > 0))
+
+    @cached_property
+    def precision(self) -> Precision:
+        return self.estimator(self.scenario)
+
+    @property
+    def effects(self) -> FloatArray:
+        return np.array([self.scenario.truths[term].value for term in self.terms])
+
+    @property
+    def power(self) -> FloatArray:
+        return self.test.power(self.precision.ratio, self.n_clusters)
+
+    @property
+    def bias(self) -> FloatArray:
+        """Exactly zero where it is only rounding."""
+        bias, rounding = self.precision.expected - self.effects, _ROUNDING * np.abs(self.scenario.linear).max()
+        return np.where(np.abs(bias) > rounding + _NO_BIAS * np.sqrt(self.precision.variance), bias, 0.0)
+
+    def columns(self) -> dict[str, Any]:
+        variance = self.precision.variance
+        return {
+            "term": self.terms,
+            "effect": self.effects,
+            "n": self.n,
+            "n_clusters": self.n_clusters,
+            "std_error": np.sqrt(variance),
+            "power": self.power,
+            "design_effect": variance / individually_randomised(self.scenario, self.effects),
+            "efficiency": variance / self.precision.best,
+            "bias": self.bias,
+        }

@@ -1,0 +1,114 @@
+"""`power`: the chance that a planned trial detects an effect."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stepwedge.errors import one_of
+from stepwedge.planning.design.design import Design
+from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.precision import ESTIMATORS, Estimator, Test
+from stepwedge.planning.power.result import Power
+from stepwedge.planning.scenario.assumptions import NAMES, Assumptions
+from stepwedge.planning.scenario.layout import default_formula
+from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
+from stepwedge.results.fit import Fit
+
+
+def power(
+    design: Design,
+    formula: str | None = None,
+    *,
+    effect: Any = None,
+    n: Any = None,
+    model: str | None = None,
+    variances: Mapping[str, float] | Fit | None = None,
+    sd: float | None = None,
+    icc: Any = None,
+    cv: Any = None,
+    cac: Any = None,
+    iac: Any = None,
+    decay: Any = None,
+    churn: float | None = None,
+    baseline: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    dispersion: float | None = None,
+    exposure: int | tuple[int, int] | None = None,
+    alpha: float = 0.05,
+    df: str | float = "normal",
+    estimator: str = "gls",
+) -> Power:
+    """The power of a design, under the formula and model that will analyse it.
+
+    An input that the model would ignore is refused. A list for `effect`, `icc`, `cv`, `cac`, `iac` or `decay` gives a
+    row for each combination.
+
+    Parameters
+    ----------
+    design : Design
+        Who is treated when.
+    formula : str, optional
+        As for `fit`, in `cluster`, `period`, `individual` and the interventions. The default is the interventions
+        plus ``C(period)``.
+    effect : float, function or dict
+        On the link's scale. A number is the true value of what `Fit.effect` estimates. A function gives the effect
+        at each exposure time, from 1. A dict has one or the other for each intervention.
+    n : float, array, Series, DataFrame or dict
+        People per cluster-period: a number, one for each cluster, or clusters × periods. Labels are matched to
+        `Design.clusters` and `Design.periods`, and values without labels are in their order.
+    model : str, optional
+        As for `fit`. Without it, and without random terms in the formula, the inputs or the fit imply it.
+    variances : dict or Fit, optional
+        Variance components, named as in `Fit.variance_components`, with "decay"; or a fit to take them from.
+    sd : float, optional
+        A Gaussian outcome's total standard deviation.
+    icc, cv : float, optional
+        The within-period ICC on the observed scale; or the standard deviation of clusters' true means over `baseline`.
+        For counts, `cv` holds in every cell and adds ``(cv * mean)**2`` to the variance, so `n` may be person-time in
+        any unit.
+    cac, iac, decay : float, optional
+        The cluster autocorrelation, the individual autocorrelation, and the share of correlation kept each period.
+    churn : float, optional
+        The share of a cohort that any two periods do not have in common. The default is a closed cohort.
+    baseline : float, list, Series or dict, optional
+        The mean under control, or one for each period, matched as `n` is.
+    family, link : str, optional
+        As for `fit`. Binary and count outcomes get GEE's variance, so the effect is population-averaged.
+    dispersion : float, optional
+        A count's variance is ``dispersion * mean`` (Poisson) or ``mean + dispersion * mean**2`` (negative binomial).
+        That is the total with `icc`, and the variance within a cluster with `cv`.
+    exposure : int or (int, int), optional
+        The exposure time, or window, that the effect is averaged over.
+    alpha : float
+        The two-sided significance level.
+    df : {"normal", "clusters"} or float
+        The test's reference distribution; "clusters" is t on clusters - 2 degrees of df.
+    estimator : {"gls", "within_cluster"}
+        Generalised least squares, or each cluster's treated mean less its control mean. With the second, the default
+        formula has no time effect, and is what `efficiency` compares with.
+
+    Returns
+    -------
+    Power
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> result = sw.power(sw.Design.stepped([6, 6, 6, 6]), effect=0.25, n=100, sd=2, icc=0.05, cac=0.7)
+    >>> result.tidy()[["term", "std_error", "power"]].round(3)
+            term  std_error  power
+    0  treatment        0.1  0.703
+    """
+    given = Assumptions.of("power", {name: value for name, value in locals().items() if name in NAMES})
+    given, test = given.for_interventions(pattern_of(design).names), Test.of(alpha, df)
+    cases, estimate = prepare(design, formula, given, estimator)
+    return Power._of([Plan(case, estimate, test) for case in cases], given.listed, estimator)
+
+
+def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) -> tuple[list[Scenario], Estimator]:
+    pattern = pattern_of(design)
+    if one_of("estimator", estimator, ESTIMATORS) == "within_cluster" and formula is None:
+        formula = default_formula(pattern.names, time=False)
+    cases = list(scenarios(pattern, formula, given))
+    cases[0].require_window()
+    return cases, ESTIMATORS[estimator](cases[0])

@@ -1,0 +1,178 @@
+"""An estimator's mean and variance, from the cluster-period means, and the power that follows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stepwedge._arrays import FloatArray, outer
+from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportion
+from stepwedge.families.links import IDENTITY
+from stepwedge.formula.effects import effect_contrasts
+from stepwedge.inference.wald import t_quantile
+from stepwedge.planning.scenario.scenario import Scenario
+from stepwedge.planning.scenario.variation import diagonal
+
+_ROUNDING = 1e-9  # so that a correlation exactly on its bound is allowed
+_SINGULAR = 1e-14  # the least eigenvalue of a correlation matrix that can be inverted
+
+
+@dataclass(frozen=True)
+class Test:
+    """A two-sided Wald test."""
+
+    alpha: float
+    df: str | float
+
+    @classmethod
+    def of(cls, alpha: Any, df: Any) -> "Test":
+        alpha, df = plain(alpha), plain(df)
+        if not is_number(df):
+            one_of("df", df, ("normal", "clusters"))
+        elif not df >= 1:
+            raise StepwedgeError(f"df={float(df):g} must be 1 or more.")
+        return cls(proportion("alpha", alpha), df)
+
+    def degrees_of_freedom(self, clusters: int) -> float:
+        if self.df == "clusters" and clusters < 3:
+            raise StepwedgeError(
+                "df='clusters' is the number of clusters less 2, so it needs at least 3. Use 'normal'."
+            )
+        return {"normal": np.inf, "clusters": clusters - 2.0}[self.df] if isinstance(self.df, str) else self.df
+
+    def power(self, ratio: FloatArray, clusters: int) -> FloatArray:
+        """Both tails, where `ratio` is the expected estimate over its standard error."""
+        ratio, df = np.abs(ratio), self.degrees_of_freedom(clusters)
+        if df > 1e8:
+            critical = -special.ndtri(self.alpha / 2)
+            return special.ndtr(ratio - critical) + special.ndtr(-ratio - critical)
+        # The non-central t gives NaN far out in its tails.
+        ratio, critical = np.minimum(ratio, 1e4), t_quantile(df, 1 - self.alpha)
+        near, far = (special.nctdtr(df, sign * ratio, -critical) for sign in (-1, 1))
+        return np.minimum(np.nan_to_num(near, nan=1.0) + np.nan_to_num(far), 1.0)
+
+
+def covariance_of_means(scenario: Scenario) -> FloatArray:
+    """On the link's scale, as GEE has it. An unobserved cell gets a variance of its own, and is never weighted."""
+    (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
+    if variation.conditional:
+        raise StepwedgeError(
+            f"With family={scenario.family.name!r}, variances= describes a conditional model, whose power comes from "
+            "sw.evaluate. To calculate it, replace variances= with icc= on the observed scale, or with a fit."
+        )
+    if scenario.family.is_binary:
+        _check_bounds(scenario)
+    sizes, eye = np.where(observed, scenario.sizes, 1.0), np.eye(observed.shape[1])
+    # Two periods share the people of the smaller, less those who churn.
+    overlap = np.where(eye, 1.0, 1 - scenario.churn) / np.maximum(sizes[:, :, None], sizes[:, None])
+    sd = np.sqrt(variance) / scenario.family.link.slope(mean) * observed
+    if sd.max() > 1e5 * sd[observed].min():
+        raise StepwedgeError(
+            f"effect= and baseline= give means from {mean.min():.3g} to {mean.max():.3g}, which is too extreme to "
+            f"calculate with. The effect is on the scale of the {scenario.family.link.name} link."
+        )
+    covariance = (variation.shared + variation.own * overlap) * outer(sd, sd)
+    return covariance + eye * ~observed[..., None] * covariance.max()
+
+
+def _check_bounds(scenario: Scenario) -> None:
+    """Two binary outcomes with different means cannot be perfectly correlated (Prentice 1988)."""
+    variation, odds, observed = scenario.variation, special.logit(scenario.mean), scenario.sizes > 0
+    bound = np.exp(-np.abs(odds[:, :, None] - odds[:, None]) / 2)
+    correlation = (variation.shared + variation.own) * outer(observed, observed)
+    if (correlation > bound + _ROUNDING).any():
+        worst = cluster, early, late = np.unravel_index((correlation - bound).argmax(), bound.shape)
+        raise StepwedgeError(
+            f"Binary outcomes with means {scenario.mean[cluster, early]:.3g} and {scenario.mean[cluster, late]:.3g} "
+            f"can have a correlation of {bound[worst]:.3g} at most, and these inputs need {correlation[worst]:.3g}. "
+            "Assume lower correlations, or means that are closer together."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """For each intervention in the formula."""
+
+    expected: FloatArray
+    variance: FloatArray
+    best: FloatArray  # the variance by generalised least squares
+
+    @property
+    def ratio(self) -> FloatArray:
+        return self.expected / np.sqrt(self.variance)
+
+
+Estimator = Callable[[Scenario], Precision]
+
+
+def least_squares(first: Scenario) -> Estimator:
+    """Generalised least squares, for scenarios with this one's layout."""
+    layout, basis = first.layout, first.layout.basis()
+    x, contrasts = layout.grid(layout.columns @ basis), effect_contrasts(layout.effects, first.given.exposure) @ basis
+
+    def precision(scenario: Scenario) -> Precision:
+        covariance = covariance_of_means(scenario)
+        sd = np.sqrt(diagonal(covariance))
+        if np.linalg.eigvalsh(covariance / outer(sd, sd))[:, 0].min() < _SINGULAR:
+            raise StepwedgeError(
+                "These correlations are impossible, or leave a cluster's means no variance of their own. "
+                "Assume lower correlations, or fewer people."
+            )
+        weighted = np.linalg.solve(covariance, x).reshape(-1, x.shape[-1])
+        weights = np.linalg.solve(weighted.T @ x.reshape(weighted.shape), contrasts.T).T
+        variance = (weights * contrasts).sum(axis=1)
+        # What the formula fits exactly is taken apart from the rest, which keeps its digits when sizes are huge.
+        linear = scenario.linear[layout.pattern.observed]
+        fitted = np.linalg.lstsq(x[layout.pattern.observed], linear, rcond=None)[0]
+        missed = layout.grid(linear - x[layout.pattern.observed] @ fitted)
+        return Precision(contrasts @ fitted + weights @ (missed.ravel() @ weighted), variance, variance)
+
+    return precision
+
+
+def within_cluster(first: Scenario) -> Estimator:
+    """The mean over clusters of treated less control means (Hussey and Hughes 2007), scaled up for a known delay."""
+    layout, efficient = first.layout, least_squares(first)
+    column = layout.fixed.using(*layout.pattern.names)
+    if len(layout.pattern.names) > 1 or column.sum() > 1 or first.family.link != IDENTITY:
+        raise StepwedgeError(
+            "estimator='within_cluster' is for one intervention with a constant or delayed() effect, and "
+            "link='identity'. Leave estimator= out."
+        )
+    treated, control = (
+        layout.pattern.observed & (layout.pattern.treated[0] == condition) for condition in (True, False)
+    )
+    both = (treated.any(axis=1) & control.any(axis=1))[:, None]
+    if both.sum() < 2:
+        raise StepwedgeError(
+            "estimator='within_cluster' needs at least two clusters with both conditions. Leave estimator= out."
+        )
+    after, before = (both * cells / np.maximum(cells.sum(axis=1, keepdims=True), 1) for cells in (treated, control))
+    share = ((after - before) * layout.grid(layout.columns[:, column][:, 0])).sum()
+    if not share:
+        raise StepwedgeError("By the formula, no cluster with both conditions has had any of the effect yet.")
+    weights = (after - before) / share * effect_contrasts(layout.effects, first.given.exposure)[:, column]
+
+    def precision(scenario: Scenario) -> Precision:
+        variance = (outer(weights, weights) * covariance_of_means(scenario)).sum()
+        return Precision(np.array([(weights * scenario.linear).sum()]), np.array([variance]), efficient(scenario).best)
+
+    return precision
+
+
+ESTIMATORS = {"gls": least_squares, "within_cluster": within_cluster}
+
+
+def individually_randomised(scenario: Scenario, effects: FloatArray) -> FloatArray:
+    """Each effect's variance in a trial of two equal arms, with as many measurements, all independent.
+
+    Counts with cv= have no variation between clusters there: its share would depend on the unit of time.
+    """
+    pattern, family = scenario.layout.pattern, scenario.family
+    control = pattern.observed & ~pattern.treated.any(axis=0)
+    total = scenario.variation.total[control if control.any() else pattern.observed].mean()
+    means = family.link.mean(family.link.linear(scenario.baseline.mean()) + np.array([0 * effects, effects]))
+    means = np.where(family.allows(means), means, np.nan)
+    return 2 * total * (scenario.variance(means) / family.link.slope(means) ** 2).sum(axis=0) / scenario.sizes.sum()

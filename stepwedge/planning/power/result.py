@@ -1,0 +1,179 @@
+"""The result of `power` and `sample_size`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.errors import StepwedgeError, warn
+from stepwedge.families.links import IDENTITY
+from stepwedge.planning.design.design import Design
+from stepwedge.planning.design.diagram import extent
+from stepwedge.planning.power import wording
+from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.precision import Test
+from stepwedge.present.text import Printable, Text, aligned, bullets, number, paragraph, printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FEW_CLUSTERS = 30
+_TITLES = {None: "Power", "n": "Sample size", "clusters": "Number of clusters", "effect": "Detectable effect"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Power(Printable):
+    """A power calculation. It is immutable and picklable.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> sw.power(sw.Design.stepped([6, 6, 6, 6]), effect=0.25, n=100, sd=2, icc=0.05, cac=0.7)
+    Power
+    Design:   24 clusters in 4 sequences, over 5 periods...
+    """
+
+    _table: pd.DataFrame
+    _designs: tuple[Design, ...]
+    _heading: tuple[str, ...]
+    _paragraphs: tuple[str, ...]
+    _notes: tuple[str, ...]
+    _listed: tuple[str, ...]
+    _solved: str | None
+    _with_few: tuple[float, ...]  # the power with df="clusters", where that is worth showing
+
+    @classmethod
+    def _of(
+        cls,
+        plans: list[Plan],
+        listed: list[str],
+        estimator: str,
+        solved: str | None = None,
+        target: float | None = None,
+    ) -> "Power":
+        rows = []
+        for plan in plans:
+            columns = plan.columns() | plan.scenario.given.given(*(name for name in listed if name != "effect"))
+            count = len(plan.terms)
+            rows += [
+                dict(zip(columns, row)) for row in zip(*(np.broadcast_to(c, count).tolist() for c in columns.values()))
+            ]
+        biased = [plan for plan in plans if plan.bias.any()]
+        hidden = () if estimator == "within_cluster" else ("efficiency",) if biased else ("efficiency", "bias")
+        table = pd.DataFrame([{name: value for name, value in row.items() if name not in hidden} for row in rows])
+        return cls(
+            table,
+            tuple(Design(plan.scenario.layout.pattern) for plan in plans),
+            _heading(plans, listed, estimator, solved, target),
+            tuple(wording.protocol(plan, estimator, solved, target) for plan in plans),
+            (*map(str, wording.cautions(plans[0].scenario)), *(warn(wording.bias_note(plan)) for plan in biased[:1])),
+            tuple(listed),
+            solved,
+            _with_few_clusters(plans),
+        )
+
+    @property
+    def design(self) -> Design:
+        """The design, with the clusters that were solved for."""
+        if len({each.n_clusters for each in self._designs}) > 1:
+            raise StepwedgeError("The rows have different designs. Call sw.sample_size with one value of each input.")
+        return self._designs[0]
+
+    def tidy(self) -> pd.DataFrame:
+        """`term`, `effect`, `n` (its mean), `n_clusters`, `std_error`, `power`, `design_effect` and any listed input.
+
+        The design effect is the variance over that of a two-arm trial with as many measurements, all independent
+        (for counts with `cv`, one with no variation between clusters). The within-cluster estimator adds `efficiency`,
+        its variance over that of generalised least squares, and `bias`, which any other biased analysis has too.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> result = sw.power(sw.Design.parallel([5, 5]), effect=1, n=11, sd=1, icc=[0, 0.1])
+        >>> result.tidy().design_effect.round(6).tolist()
+        [1.0, 2.0]
+        """
+        return self._table.copy()
+
+    def summary(self) -> str:
+        """The design, the assumptions and the table, as text.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> "df='clusters'" in sw.power(sw.Design.stepped([3, 3]), effect=1, n=10, sd=1, icc=0.1).summary()
+        True
+        """
+        table = self._table
+        names = ["term", *(name for name in self._listed if name != "effect")]
+        names += [name for name in table if name not in (*names, "power")]
+        formats = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {"term": str}
+        columns = [[name, *map(formats.get(name, wording.figure), table[name])] for name in names]
+        columns.append(["power", *map(wording.percent, table.power)])
+        notes = list(self._notes)
+        if self._with_few:
+            columns.append(["with t", *("-" if np.isnan(each) else wording.percent(each) for each in self._with_few)])
+            notes.append(
+                f"With under {FEW_CLUSTERS} clusters the analysis is likely to use a t test. 'with t' is the power "
+                "with df='clusters', which is the safer figure."
+            )
+        return Text("\n".join([*self._heading, "", *aligned(list(zip(*columns))), *bullets("Notes", notes)]))
+
+    def paragraph(self) -> str:
+        """The calculation in words, for a protocol or CONSORT item 7a; with lists, a paragraph for each combination.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> sw.power(sw.Design.stepped([3, 3]), effect=1, n=10, sd=1, icc=0.1).paragraph()
+        The trial has 6 clusters in 2 sequences, over 3 periods, and measures different people in each period...
+        """
+        return Text("\n\n".join(map(printable, self._paragraphs)))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Power, or what was solved for, against the input with the longest list, with a line for each other value.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> sw.power(sw.Design.stepped([3, 3]), effect=[0, 0.5, 1], n=10, sd=1, icc=0.1).plot().get_ylabel()
+        'Power'
+        """
+        from stepwedge.planning.power.plot import plot_curves
+
+        if not self._listed:
+            raise StepwedgeError("A curve needs a list of values. Pass one, as in effect=[0.1, 0.2, 0.3].")
+        height = {None: "power", "clusters": "n_clusters"}.get(self._solved, self._solved)
+        return plot_curves(self._table, list(self._listed), str(height), ax)
+
+
+def _heading(
+    plans: list[Plan], listed: list[str], estimator: str, solved: str | None, target: float | None
+) -> tuple[str, ...]:
+    first, scenario, varies = plans[0], plans[0].scenario, solved if len(plans) > 1 else None
+    layout = scenario.layout
+    design = f"{scenario.sizes.shape[1]} periods" if varies == "clusters" else extent(layout.pattern)
+    sizes = f"; {wording.sizes(first)}" if varies not in ("n", "clusters") else ""
+    estimands = dict.fromkeys(wording.estimand(first, index) for index in range(len(first.terms)))
+    scale = f", on the {scenario.family.link.name} scale" if scenario.family.link != IDENTITY else ""
+    lines = {
+        "Design": f"{design}; {wording.sampling(scenario)}{sizes}",
+        "Analysis": f"{layout.text}, for {wording.outcome(scenario)}, by {wording.estimator(scenario, estimator)}",
+        "Assumes": "; ".join(filter(None, [scenario.variation.random.title, wording.inputs(scenario, listed)])),
+        "Effect": "; ".join(estimands) + scale,
+        "Test": wording.test(first.test, None if varies == "clusters" else first.n_clusters),
+    }
+    title = _TITLES[solved] + (f" for {100 * target:g}% power" if target else "")
+    return title, *(paragraph(text, f"{name}:".ljust(10)) for name, text in lines.items())
+
+
+def _with_few_clusters(plans: list[Plan]) -> tuple[float, ...]:
+    if plans[0].test.df != "normal" or not any(2 < plan.n_clusters < FEW_CLUSTERS for plan in plans):
+        return ()
+    test = Test(plans[0].test.alpha, "clusters")
+    powers = [
+        test.power(plan.precision.ratio, plan.n_clusters) if plan.n_clusters > 2 else np.nan * plan.effects
+        for plan in plans
+    ]
+    return tuple(np.concatenate(powers).tolist())

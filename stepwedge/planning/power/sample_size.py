@@ -1,0 +1,176 @@
+"""`sample_size`: the people, the clusters or the effect that a power needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import ranks_within
+from stepwedge.errors import StepwedgeError, one_of, proportion
+from stepwedge.planning.design.design import Design
+from stepwedge.planning.design.patterns import MAX_CLUSTERS
+from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.power import prepare
+from stepwedge.planning.power.precision import ESTIMATORS, Test
+from stepwedge.planning.power.result import Power
+from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.layout import Layout
+from stepwedge.planning.scenario.scenario import Scenario, pattern_of
+from stepwedge.planning.scenario.sizes import MAX_SIZE
+from stepwedge.trial.schedule import kinds
+
+_LEVELLED = 1e-5  # a relative change in variance that moves power by far less than the 0.1% shown
+_OVERSHOOT = 1e-9  # so that rounding leaves the power at or above its target
+_LAST_STEP = 1e-10  # relative, and smaller than the overshoot
+_LEAST_PACE = 1e-3  # ten halvings, after which the effect is at the edge of what the outcome allows
+
+
+def sample_size(
+    design: Design,
+    formula: str | None = None,
+    *,
+    power: float = 0.8,
+    solve: str = "n",
+    direction: str | None = None,
+    alpha: float = 0.05,
+    df: str | float = "normal",
+    estimator: str = "gls",
+    **assumptions: Any,
+) -> Power:
+    """The smallest size, number of clusters or effect that gives every intervention the power.
+
+    Parameters
+    ----------
+    design, formula, alpha, df, estimator, **assumptions
+        As for `power`, less the `n` or `effect` that is solved for.
+    power : float
+        The power to reach.
+    solve : {"n", "clusters", "effect"}
+        People per cluster-period; clusters, keeping the sequences in the design's proportions; or the effect.
+    direction : {"increase", "decrease"}, optional
+        The sign of the effect to solve for, which matters for binary and count outcomes. The default is an increase.
+
+    Returns
+    -------
+    Power
+        The table of `power`, at the solution.
+
+    Raises
+    ------
+    StepwedgeError
+        If nothing reaches the power. For `n`, the message gives the ceiling.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> sw.sample_size(sw.Design.stepped([3, 3, 3]), effect=0.2, sd=1, icc=0).tidy().n.tolist()
+    [50.0]
+    """
+    given, test, target = Assumptions.of("sample_size", assumptions), Test.of(alpha, df), proportion("power", power)
+    if target <= test.alpha:
+        raise StepwedgeError(f"power={target:g} must be above alpha={test.alpha:g}, which is the power with no effect.")
+    if one_of("solve", solve, ("n", "clusters", "effect")) != "effect" and direction is not None:
+        raise StepwedgeError("direction= is for solve='effect'. Otherwise the sign of effect= gives it.")
+    if solve != "clusters":
+        if given.given(solve):
+            raise StepwedgeError(f"{solve}= would be ignored, as solve={solve!r} finds it. Leave it out.")
+        falling = direction is not None and one_of("direction", direction, ("increase", "decrease")) == "decrease"
+        start: dict[str, Any] = {solve: -1 if falling else 1}
+        given = replace(given, **start)
+    given = given.for_interventions(pattern_of(design).names)
+    cases, estimate = prepare(design, formula, given, estimator)
+    solver = {"n": _people, "effect": _effect, "clusters": lambda plan, target: _clusters(plan, target, estimator)}
+    plans = [solver[solve](Plan(case, estimate, test), target) for case in cases]
+    return Power._of(plans, given.listed, estimator, solve, target)
+
+
+def _smallest(reaches: Callable[[int], bool], low: int, high: int) -> int:
+    """The first number from `low` that reaches the power, given that `high` does."""
+    step = 1
+    while low < high:
+        middle = min(low + step - 1, (low + high) // 2)
+        low, high, step = (low, middle, step) if reaches(middle) else (middle + 1, high, 2 * step)
+    return low
+
+
+def _people(plan: Plan, target: float) -> Plan:
+    def sized(n: int) -> Plan:
+        return plan.changed(sizes=float(n) * plan.scenario.layout.pattern.observed)
+
+    def power(n: int) -> float:
+        return float(sized(n).power.min())
+
+    # From below, since a needlessly large size can leave the means too little variance to calculate with.
+    for high in (1, 10**3, 10**6, MAX_SIZE):
+        if (reached := power(high)) >= target:
+            return sized(_smallest(lambda n: power(n) >= target, 1, high))
+        if high > 1 and _is_ceiling(sized(high)):
+            raise StepwedgeError(
+                f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
+                f"{reached:.1%}, however many people there are. Add periods, or pass n= with solve='clusters'."
+            )
+    raise StepwedgeError(
+        f"Even n={MAX_SIZE:,}, which is the limit, gives a power of only {reached:.1%}. Check effect=; if n is "
+        "person-time, count it in a longer unit."
+    )
+
+
+def _is_ceiling(plan: Plan) -> bool:
+    """Whether halving the sizes hardly changes the variance of the effect with the least power."""
+    halved, weakest = plan.changed(sizes=plan.scenario.sizes / 2), plan.power.argmin()
+    return bool(halved.precision.variance[weakest] < (1 + _LEVELLED) * plan.precision.variance[weakest])
+
+
+def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
+    """Whole copies of the smallest design that has these sequences and sizes in these proportions."""
+    scenario, pattern = plan.scenario, plan.scenario.layout.pattern
+    kind = kinds(np.column_stack([pattern.sequences, scenario.sizes]))
+    order, counts = np.argsort(kind, kind="stable"), np.bincount(kind)
+    copies = np.gcd.reduce(counts)
+    unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
+
+    def reaches(count: int) -> bool:
+        ratio = plan.precision.ratio * np.sqrt(count / copies)
+        return bool(plan.test.power(ratio, count * len(unit)).min() >= target)
+
+    least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)
+    if not reaches(most):
+        raise StepwedgeError(
+            f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%. Check effect=."
+        )
+    rows = np.repeat(unit, _smallest(reaches, least, most))
+    found = Scenario.of(Layout.of(pattern.take(rows), scenario.layout.text), scenario.given, scenario.sizes[rows])
+    return Plan(found, ESTIMATORS[estimator](found), plan.test)
+
+
+def _effect(plan: Plan, target: float) -> Plan:
+    """Each effect is a fixed multiple of its standard error, which for binary and count outcomes it changes."""
+    from scipy.optimize import brentq
+
+    def scaled(sizes: np.ndarray) -> Plan:
+        factors = dict(zip(plan.terms, sizes))
+        return plan.changed(truths={name: t.times(factors.get(name, 0.0)) for name, t in plan.scenario.truths.items()})
+
+    sizes = np.zeros(len(plan.terms))
+    current = scaled(sizes)
+    if current.bias.any():
+        raise StepwedgeError(
+            "The trend in baseline= biases this analysis, so there is no detectable effect to speak of. "
+            "Adjust for time with C(period), or give one baseline."
+        )
+    ratio = brentq(lambda ratio: plan.test.power(ratio, plan.n_clusters) - target, 0, 1e12, xtol=1e-13, maxiter=500)
+    pace = 1.0
+    for _ in range(1000):
+        step = ratio * (1 + _OVERSHOOT) * np.sqrt(current.precision.variance) - sizes
+        if (np.abs(step) <= _LAST_STEP * sizes).all():
+            return current
+        try:
+            (trial := scaled(sizes + pace * step)).power  # noqa: B018
+            current, sizes = trial, sizes + pace * step
+        except StepwedgeError:  # past what the outcome allows
+            if (pace := pace / 2) < _LEAST_PACE:
+                break
+    raise StepwedgeError(
+        f"No possible effect in this direction reaches a power of {100 * target:g}%. Add people or clusters."
+    )

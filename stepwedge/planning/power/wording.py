@@ -1,0 +1,177 @@
+"""A plan in words, for the summary and for a protocol."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stepwedge.errors import counted, listing
+from stepwedge.families.links import IDENTITY
+from stepwedge.planning.design.diagram import extent
+from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.precision import Test
+from stepwedge.planning.scenario.assumptions import CORRELATIONS, Caution, Source
+from stepwedge.planning.scenario.scenario import Scenario
+from stepwedge.present.text import number
+
+LABELS = {
+    "sd": "total standard deviation",
+    "icc": "within-period ICC",
+    "cv": "coefficient of variation between clusters",
+    "cac": "cluster autocorrelation",
+    "iac": "individual autocorrelation",
+    "decay": "share of correlation kept per period",
+    "dispersion": "dispersion",
+}
+
+
+def figure(value: float) -> str:
+    """An input, as it was typed."""
+    value = float(value)
+    return f"{value:,.0f}" if value % 1 == 0 and abs(value) < 1e12 else f"{value:.4g}"
+
+
+def percent(power: float) -> str:
+    return "over 99.9%" if power > 0.999 else f"{power:.1%}"
+
+
+def _named(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {figure(value)}" for name, value in values.items())
+
+
+def sizes(plan: Plan) -> str:
+    cells = plan.scenario.sizes[plan.scenario.sizes > 0]
+    unequal = f" on average ({figure(cells.min())} to {figure(cells.max())})" if np.ptp(cells) else ""
+    unobserved = plan.scenario.sizes.size - len(cells)
+    gaps = f", with {counted(unobserved, 'cluster-period')} unobserved" if unobserved else ""
+    if plan.scenario.variation.cv is not None:
+        events = (plan.scenario.sizes * plan.scenario.baseline).sum() / len(cells)
+        units = "1 person or unit" if plan.n == 1 else f"{figure(plan.n)} people or units"
+        return (
+            f"{units} of person-time per cluster-period{unequal}, for a mean count of {figure(events)} per "
+            f"cluster-period under control{gaps}"
+        )
+    people = "1 person" if plan.n == 1 else f"{figure(plan.n)} people"
+    return f"{people} per cluster-period{unequal}, {counted(cells.sum(), 'measurement')} in all{gaps}"
+
+
+def sampling(scenario: Scenario) -> str:
+    if not scenario.variation.is_cohort:
+        return "different people in each period"
+    return f"an open cohort with {100 * scenario.churn:.3g}% churn" if scenario.churn else "a closed cohort"
+
+
+def outcome(scenario: Scenario) -> str:
+    family = scenario.family
+    words = f"{family.outcome} outcome"
+    return words if family.link == IDENTITY else f"{words} with the {family.link.name} link"
+
+
+def estimator(scenario: Scenario, name: str) -> str:
+    if name == "within_cluster":
+        return "the within-cluster estimator"
+    if scenario.variation.cv is not None:
+        return "generalised estimating equations (weighted by the assumed covariance)"
+    gee = not scenario.family.is_normal or scenario.family.link != IDENTITY
+    return "generalised estimating equations" if gee else "generalised least squares"
+
+
+def test(chosen: Test, clusters: int | None) -> str:
+    df = "clusters - 2" if chosen.df == "clusters" and not clusters else f"{chosen.degrees_of_freedom(clusters or 0):g}"
+    reference = "the normal distribution" if df == "inf" else f"the t distribution on {df} degrees of df"
+    return f"a two-sided test at the {100 * chosen.alpha:g}% level, using {reference}"
+
+
+def inputs(scenario: Scenario, listed: list[str]) -> str:
+    """The variances or correlations and the baseline, less those that vary between rows."""
+    given, baseline, parts = scenario.given, scenario.baseline, []
+    if given.baseline is not None:
+        observed = scenario.layout.pattern.observed_periods
+        if np.ptp(baseline[observed]):
+            periods = "period" if observed.all() else "observed period"
+            parts.append(f"control means {listing(map(figure, baseline[observed]), 30)} by {periods}")
+        else:
+            parts.append(f"control mean {figure(baseline[observed][0])}")
+    stated = given.given("sd", *CORRELATIONS, "dispersion")
+    parts.append(_named({LABELS[name]: value for name, value in stated.items() if name not in listed}))
+    if scenario.variation.cv is not None:
+        parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
+    if given.source and given.source.observed:
+        iccs = {name: value for name, value in (given.source.iccs or {}).items() if not np.isnan(value)}
+        parts.append(f"observed-scale correlations {_named(iccs)}" if iccs else "")
+    elif given.variances is not None:
+        parts.append(f"variance components {_named(given.variances)}")
+    if given.source and given.source.inflation > 1:
+        parts.append(f"a variance inflated {number(given.source.inflation)} times")
+    return "; ".join(filter(None, parts)) + (f" ({_origin(given.source)})" if given.source else "")
+
+
+def _origin(source: Source) -> str:
+    words = ["variation as in an earlier trial's fit"]
+    if source.step:
+        words.append(f"with periods of {source.step}")
+    if source.covariates:
+        words.append(f"after adjusting for {listing(source.covariates, 30)}")
+    return ", ".join(words)
+
+
+def cautions(scenario: Scenario) -> tuple[Caution, ...]:
+    return scenario.given.source.cautions if scenario.given.source else ()
+
+
+def estimand(plan: Plan, index: int) -> str:
+    effect, exposure = plan.scenario.layout.effects[index], plan.scenario.given.exposure
+    if exposure is None or not effect.by_exposure:
+        return effect.describe()
+    first, *later = effect.times(exposure)
+    return f"the mean over exposure times {first} to {later[-1]}" if later else f"the effect at exposure time {first}"
+
+
+def _target(plan: Plan, index: int) -> str:
+    family, value = plan.scenario.family, plan.effects[index]
+    name = family.effect_name
+    size = figure(value if family.link == IDENTITY else np.exp(value))
+    term = f" for {plan.terms[index]}" if len(plan.scenario.truths) > 1 else ""
+    article = "an" if name[0] == "o" else "a"
+    return f"{percent(plan.power[index])} power to detect {article} {name} of {size}{term} ({estimand(plan, index)})"
+
+
+def _curves(plan: Plan) -> list[str]:
+    sentences = []
+    for effect in plan.scenario.layout.effects:
+        given = plan.scenario.given.effect
+        if callable(given[effect.name] if isinstance(given, Mapping) else given):
+            values = listing((figure(plan.scenario.truths[effect.name].at(time)) for time in effect.observed), 30)
+            sentences.append(f"The effect of {effect.name} was taken as {values} at successive exposure times.")
+    return sentences
+
+
+def bias_note(plan: Plan) -> str:
+    index = int(np.abs(plan.bias).argmax())
+    return (
+        f"Under these assumptions the analysis is biased: its estimate for {plan.terms[index]} averages "
+        f"{number(plan.precision.expected[index])} where the effect is {number(plan.effects[index])}. "
+        "The power is its chance of rejecting no effect, bias included."
+    )
+
+
+def protocol(plan: Plan, name: str, solved: str | None, target: float | None) -> str:
+    """What CONSORT's item 7a asks for."""
+    scenario = plan.scenario
+    smallest = {"n": "cluster-period size", "clusters": "number of clusters in these proportions", "effect": "effect"}
+    if scenario.given.given("cv"):
+        smallest["n"] = "cluster-period size, in whole units of person-time,"
+    sentences = [
+        f"The trial has {extent(scenario.layout.pattern)}, and measures {sampling(scenario)}: {sizes(plan)}.",
+        f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "
+        f"in {test(plan.test, plan.n_clusters)}.",
+        f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
+        f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with the formula "
+        f"{scenario.layout.text}, under {scenario.variation.random.title}.",
+        f"It assumes: {inputs(scenario, [])}.",
+        *_curves(plan),
+        *(caution.fact for caution in cautions(scenario)),
+        "These values were treated as known.",
+        bias_note(plan) if plan.bias.any() else "",
+    ]
+    return " ".join(filter(None, sentences))

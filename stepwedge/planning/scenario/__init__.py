@@ -1,0 +1,1 @@
+"""What a plan assumes of a design: sizes, means, effects and variation."""

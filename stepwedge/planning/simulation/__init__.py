@@ -1,0 +1,1 @@
+"""Simulated trials, and how analyses perform on them."""

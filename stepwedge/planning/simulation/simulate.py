@@ -1,0 +1,267 @@
+"""`simulate`: a trial drawn from a plan's assumptions."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, ranks_within, symmetric_power, times
+from stepwedge.errors import StepwedgeError, warn, whole_number
+from stepwedge.families.family import Family
+from stepwedge.families.links import LOG
+from stepwedge.planning.design.design import Design
+from stepwedge.planning.design.patterns import Pattern
+from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.messages import failure
+from stepwedge.planning.scenario.rates import is_poisson, log_normal
+from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
+from stepwedge.planning.scenario.sizes import read_sizes
+from stepwedge.planning.scenario.variation import diagonal
+from stepwedge.planning.simulation.copula import Margins
+
+MAX_ROWS = 50_000_000
+_ZERO = 1e-9  # a normal correlation that is zero to the precision that it is solved for
+_ROUGH = 0.02  # a relative error in a variance, and so 1% in a standard error
+MAX_MEAN = 1e10  # of a count, far below where a drawn mean is cut off
+_NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
+
+
+def simulate(
+    design: Design, formula: str | None = None, *, seed: int | None = None, **assumptions: Any
+) -> pd.DataFrame:
+    """Draw one trial, as a table that `fit` takes as it is.
+
+    A binary or count outcome given `icc`, `cv` or a fit has the means and correlations that `power` assumes,
+    so its effect is population-averaged. Given a dict of `variances`, it follows the mixed model with those variances
+    on the link's scale, and `effect` and `baseline` are those of a cluster whose random effects are zero.
+
+    Parameters
+    ----------
+    design, formula, **assumptions
+        As for `power`, with no lists. `n` may also be a function that takes a numpy Generator and returns sizes.
+    seed : int, optional
+        One seed gives one trial.
+
+    Returns
+    -------
+    DataFrame
+        `cluster`, `period`, each intervention, `individual` for a cohort, and the formula's outcome. An unobserved
+        period that would hide when a cluster switched has one row, with the outcome missing. Clusters and periods are
+        numbered from 1 in the design's order; but where that would give a cluster another's number, all keep their own.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> data = sw.simulate(sw.Design.stepped([2, 2, 2]), effect=0.5, n=10, sd=1, icc=0.05, seed=1)
+    >>> list(data), len(data)
+    (['cluster', 'period', 'treatment', 'y'], 240)
+    """
+    scenario, simulator = prepare_simulation(design, formula, Assumptions.of("simulate", assumptions))
+    scenario.require_window()
+    return simulator.draw(np.random.default_rng(None if seed is None else whole_number("seed", seed, 0)))
+
+
+def prepare_simulation(design: Design, formula: Any, given: Assumptions) -> tuple[Scenario, "Simulator"]:
+    given = given.for_interventions(pattern_of(design).names)
+    if given.listed:
+        raise StepwedgeError(f"A simulation takes one value of {given.listed[0]}=, not a list. Call it once for each.")
+    scenario = next(scenarios(pattern_of(design), formula, replace(given, n=1) if callable(given.n) else given))
+    return scenario, Simulator.of(scenario, given.n if callable(given.n) else scenario.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """From a normal variable for each row to the outcome."""
+
+    family: Family
+    centre: FloatArray
+    margins: Margins | None
+    dispersion: float  # a negative binomial's k, or a Poisson's φ; 0 for none
+    excess: FloatArray | float = 0.0  # by cell: times n, the relative error in the variance of a contrast of means
+
+    def check(self, sizes: FloatArray) -> None:
+        if (self.excess * sizes).max() > _ROUGH:
+            warn(
+                "With these means and sizes, the correlations are met only roughly: a cluster's periods differ more "
+                "than sw.power assumes, so simulated trials have less power. To simulate a mixed model exactly, give "
+                "variances= as a dict, on the link's scale, in place of the correlations."
+            )
+
+    def draw(self, cell: IntArray, normal: FloatArray, rng: np.random.Generator) -> FloatArray:
+        family = self.family
+        if self.margins:
+            return self.margins.outcomes(cell, normal)
+        linear = self.centre.ravel()[cell] + normal
+        if family.is_normal:
+            return linear
+        # Under the identity or log link, a random effect can carry a mean out of its range.
+        mean = np.clip(family.link.mean(np.minimum(linear, 35) if family.link == LOG else linear), 0, 1e15)
+        if is_poisson(family) and self.dispersion > 1:
+            # A Poisson count whose mean is gamma with shape a has variance μ + μ²/a.
+            mean = rng.gamma(mean / (self.dispersion - 1), self.dispersion - 1)
+        return family.draw(mean, self.dispersion, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """All that is the same in every trial. It holds no model matrices, so workers can be sent it."""
+
+    pattern: Pattern
+    n: Any
+    shared: FloatArray  # square roots of the variation's matrices
+    own: FloatArray
+    core: float | None  # the share of a cohort that stays
+    outcome: Outcome
+    response: tuple[str, ...]
+    numbers: IntArray  # of the clusters
+
+    @classmethod
+    def of(cls, scenario: Scenario, n: Any) -> "Simulator":
+        variation = scenario.variation
+        if scenario.family.is_normal or variation.conditional:
+            shared, own, outcome = _by_random_effects(scenario)
+        elif variation.cv is not None and not variation.is_cohort:
+            shared, own, outcome = _by_rates(scenario, variation.cv)
+        else:
+            shared, own, outcome = _by_thresholds(scenario)
+        outcome.check(scenario.sizes)
+        core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
+        return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern), _numbers(pattern))
+
+    def sizes(self, rng: np.random.Generator) -> IntArray:
+        sizes = self.n
+        if callable(self.n):
+            sizes = read_sizes(_drawn(self.n, rng), self.pattern)
+            self.outcome.check(sizes)
+        if len(odd := sizes[sizes % 1 != 0]):
+            raise StepwedgeError(
+                f"n= has {odd[0]:g}, and a simulation needs whole numbers. Round it or, if it is person-time, count "
+                "it and baseline= in a shorter unit."
+            )
+        if sizes.sum() > MAX_ROWS:
+            raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}. Lower it.")
+        return sizes.astype(np.int64)
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        sizes = self.sizes(rng)
+        cell = np.repeat(np.arange(sizes.size), sizes.ravel())
+        common = times(self.shared, rng.standard_normal(sizes.shape)).ravel()[cell]
+        personal = np.linalg.norm(self.own, axis=-1).ravel()[cell] * rng.standard_normal(len(cell))
+        columns = {}
+        if self.core is not None:
+            columns["individual"] = self._follow(sizes, cell, personal, rng)
+        values, (name, *other) = self.outcome.draw(cell, common + personal, rng), self.response
+        if other:
+            people = np.ones_like(cell)
+            if self.core is None:
+                cell, first, people = np.unique(cell, return_index=True, return_counts=True)
+                values = np.add.reduceat(values, first)
+            columns |= {name: values, other[0]: people if len(other) == 2 else people - values}
+        else:
+            columns[name] = values
+        return self._frame(cell, columns, sizes > 0)
+
+    def _follow(self, sizes: IntArray, cell: IntArray, personal: FloatArray, rng: np.random.Generator) -> IntArray:
+        """People's ids. Those who stay get correlated values in `personal`; the others are seen once."""
+        cluster, period = np.divmod(cell, sizes.shape[1])
+        # Rounded at random, so that the share who stay is right on average.
+        staying = np.floor(sizes * self.core + rng.random((len(sizes), 1))).astype(np.int64)
+        rank, counts = ranks_within(cell), staying.max(axis=1)
+        stays, firsts = rank < staying.ravel()[cell], np.cumsum(counts) - counts
+        ids = np.where(stays, firsts[cluster] + rank, counts.sum() + np.cumsum(~stays) - 1)
+        draws = np.split(rng.standard_normal((counts.sum(), sizes.shape[1])), firsts[1:])
+        histories = np.concatenate([each @ root.T for each, root in zip(draws, self.own)])
+        personal[stays] = histories[ids[stays], period[stays]]
+        return ids + 1
+
+    def _frame(self, cell: IntArray, columns: dict[str, FloatArray], observed: BoolArray) -> pd.DataFrame:
+        if len(markers := np.flatnonzero(_markers(self.pattern, observed))):
+            places = np.searchsorted(cell, markers)
+            columns = {name: np.insert(values.astype(float), places, np.nan) for name, values in columns.items()}
+            cell = np.insert(cell, places, markers)
+        cluster, period = np.divmod(cell, observed.shape[1])
+        treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
+        return pd.DataFrame({"cluster": self.numbers[cluster], "period": period + 1, **treated, **columns}, copy=False)
+
+
+def _drawn(function: Callable[[np.random.Generator], Any], rng: np.random.Generator) -> Any:
+    takes = "n= takes a function from a numpy Generator to sizes."
+    try:
+        sizes = function(rng)
+    except Exception as error:  # the function is the user's own
+        raise StepwedgeError(f"{takes} The function {failure(error)}") from None
+    if sizes is None or callable(sizes):
+        raise StepwedgeError(f"{takes} The function returned none.")
+    return sizes
+
+
+def _numbers(pattern: Pattern) -> IntArray:
+    """Each cluster's number in the data: its place in the design, unless that is another cluster's name."""
+    names, places = pattern.clusters.names(len(pattern.observed)), np.arange(len(pattern.observed)) + 1
+    if all(isinstance(name, int | float) for name in names) and np.isin(names, places).any():
+        return np.array(names)
+    return places
+
+
+def _root(matrices: FloatArray) -> FloatArray:
+    return symmetric_power(matrices, 0.5, floor=0.0)
+
+
+def _by_random_effects(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    variation, mean = scenario.variation, scenario.mean
+    centre = scenario.linear if variation.conditional else mean
+    outcome = Outcome(scenario.family, centre, None, scenario.given.dispersion or 0.0)
+    return _root(variation.shared), _root(variation.own), outcome
+
+
+def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Outcome]:
+    """Counts about log-normal rates, whose logs are centred at log μ − σ²/2 so that their mean is μ."""
+    shared = scenario.variation.shared
+    covariance = log_normal(cv, shared / diagonal(shared)[..., None])
+    if (largest := scenario.mean.max()) > MAX_MEAN:
+        raise StepwedgeError(
+            f"Counts with a mean of {largest:.3g} are over the limit of {MAX_MEAN:g}. Simulate them as Gaussian."
+        )
+    centre = np.log(scenario.mean) - diagonal(covariance) / 2
+    outcome = Outcome(replace(scenario.family, link=LOG), centre, None, scenario.given.dispersion or 0.0)
+    return _root(covariance), np.zeros_like(covariance), outcome
+
+
+def _by_thresholds(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
+    margins = Margins.of(mean, variance, binary=scenario.family.is_binary)
+    eye, pairs = np.eye(mean.shape[1]), observed[:, :, None] & observed[:, None]
+    between = margins.latent(variation.shared * pairs)
+    person = margins.latent((variation.shared + variation.own) * pairs * (1 - eye)) + eye
+    shared, own = _root(between), _root(person - between)
+    total = diagonal(shared @ shared + own @ own)
+    if total.max() > 1 + _ROUGH:
+        warn("These correlations are near the limit for outcomes with these means, and are met only roughly.")
+    sd = np.sqrt(total)[..., None]
+    # The root drops a negative eigenvalue −λ, which adds λ to the variance of a contrast of the normal variables, and
+    # about λ × (observed over normal correlation) to that of the cell means. Their own people give them own/n.
+    dropped = np.maximum(-np.linalg.eigvalsh(between)[:, :1], 0)
+    excess = dropped * diagonal(variation.shared) / np.maximum(diagonal(between), _ZERO) / diagonal(variation.own)
+    return shared / sd, own / sd, Outcome(scenario.family, mean, margins, 0.0, excess)
+
+
+def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
+    """The unobserved cells that a reader of the data needs: those beside a switch, and one in an empty period."""
+    switch = np.logical_or.reduce(np.diff(pattern.treated, axis=2, prepend=False))
+    needed = switch | np.pad(switch[:, 1:], ((0, 0), (0, 1)))
+    needed[0] |= ~(observed | needed).any(axis=0)
+    return needed & ~observed
+
+
+def _response(formula: str, pattern: Pattern) -> tuple[str, ...]:
+    """(y,), (events, others), or (events, n, events) for cbind(events, n - events)."""
+    left = formula.partition("~")[0].strip()
+    plain, totals = re.fullmatch(_NAME, left), re.fullmatch(rf"cbind\({_NAME},{_NAME}(?:-\s*(\1)\s*)?\)", left)
+    match = plain or totals or re.fullmatch(rf"cbind\({_NAME},\s*1\s*-\s*\1\s*\)", left)
+    names = tuple(name.strip("`") for name in match.groups() if name) if match else ()
+    if not names or {"cluster", "period", "individual", *pattern.names} & set(names) or names[:1] == names[1:2]:
+        raise StepwedgeError(f"Cannot simulate the outcome {left!r}. Write a new name, or cbind(events, n - events).")
+    return names

@@ -1,0 +1,99 @@
+"""The model's correlation, its residuals and random effects, and the permutation distribution."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from stepwedge.analysis import Analysis
+from stepwedge.errors import StepwedgeError
+from stepwedge.estimands.prediction import predictions, random_effects_table
+from stepwedge.inference.icc.table import correlation_matrix
+from stepwedge.present.plots import canvas
+from stepwedge.present.plots.canvas import GREY, INK, Drawing, plain
+
+_MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector file
+
+
+def correlation(analysis: Analysis) -> Drawing:
+    """Where it depends on the periods and not just their lag, each pair is a dot and the line is their mean."""
+    trial, matrix = analysis.trial, correlation_matrix(analysis.solution, "observed").to_numpy()
+    first, second = np.triu_indices(len(matrix))
+    elapsed = trial.elapsed
+    pairs = pd.Series(matrix[first, second], elapsed[second] - elapsed[first])
+    means = pairs.groupby(level=0).mean()
+
+    def draw(ax: Axes) -> None:
+        ax.plot(pairs.index, pairs, ".", color=GREY, rasterized=len(pairs) > _MOST_VECTORS)
+        ax.plot(means.index, means, **canvas.series(0))
+        canvas.effect_axis(ax, "y", False)
+        canvas.label_x(ax, list(means.index), list(means.index))
+        ax.set(xlabel="Periods apart", ylabel="Fitted correlation of two people")
+
+    return Drawing(draw, height=3.2)
+
+
+def residuals(analysis: Analysis) -> Drawing:
+    """Pearson residuals. One person's binary residual says nothing, so those are pooled within cluster-periods."""
+    response, rows, solution = analysis.model.response, analysis.trial.rows, analysis.solution
+    mean = predictions(solution, None, random=True, scale="response")
+    variance = analysis.family.variance(mean, solution.dispersion) * solution.scale
+    parts = pd.DataFrame({"n": 1.0, "mean": mean, "error": response.mean - mean, "variance": variance})
+    parts = parts.mul(response.people, axis=0)
+    pooled = bool(np.isin(response.mean, (0, 1)).all())
+    parts = parts.groupby([rows.cluster, rows.period]).sum() if pooled else parts
+    x, y = parts["mean"] / parts.n, parts.error / np.sqrt(parts.variance.where(parts.variance > 0))
+    many = len(x) > _MOST_VECTORS
+
+    def draw(ax: Axes) -> None:
+        faint = float(np.clip(20 / len(x) ** 0.5, 0.1, 0.8))
+        ax.plot(x, y, "o", color=INK, alpha=faint, markersize=3 if many else 5, markeredgewidth=0, rasterized=many)
+        canvas.effect_axis(ax, "y", False)
+        ax.set(xlabel="Fitted value", ylabel="Pearson residual of a cluster-period" if pooled else "Pearson residual")
+
+    return Drawing(draw)
+
+
+def random_effects(analysis: Analysis) -> Drawing:
+    """A normal quantile plot of each term, with the first term's outermost clusters named."""
+    table = random_effects_table(analysis.solution)
+    if table.empty:
+        raise StepwedgeError("This model has no random effects. Fit a mixed model to see them.")
+    parts = [(name, part.sort_values("estimate")) for name, part in table.groupby("term", sort=False)]
+
+    def draw(ax: Axes) -> None:
+        for index, (name, part) in enumerate(parts):
+            x, y = special.ndtri((np.arange(len(part)) + 0.5) / len(part)), part.estimate.to_numpy(float)
+            style = canvas.series(index)
+            style.update(linestyle="", markersize=5 if len(x) < 100 else 3, markerfacecolor="none" if index else None)
+            ax.plot(x, y, label=plain(name, 30), zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
+            ax.plot(x[[0, -1]], y.mean() + y.std() * x[[0, -1]], color=style["color"], linewidth=0.6)
+            for end, offset, side in ((0, (4, -10), "left"), (-1, (-4, 10), "right")) if index == 0 and y.any() else ():
+                label = plain(f"{analysis.trial.roles.cluster} {part.cluster.iloc[end]}", 30)
+                ax.annotate(label, (x[end], y[end]), offset, textcoords="offset points", ha=side, va="center")
+        ax.margins(y=0.1)
+        ax.set(xlabel="Normal quantile", ylabel="Predicted random effect")
+        canvas.legend(ax)
+
+    return Drawing(draw)
+
+
+def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]") -> Drawing:
+    """`statistics` is allocations × interventions, the observed allocation first."""
+
+    def draw(ax: Axes) -> None:
+        for index, (term, p) in enumerate(zip(statistics, p_values)):
+            values, style = statistics[term].to_numpy(), canvas.series(index)
+            del style["marker"]
+            bins = int(np.clip(len(values) ** 0.5, 8, 50))
+            shape: dict[str, Any] = {"histtype": "step", **style}
+            shape = shape if statistics.shape[1] > 1 else {"color": "#b9c6d2", "edgecolor": "white"}
+            ax.hist(values[np.isfinite(values)], bins, **shape)
+            ax.axvline(values[0], linewidth=2, label=f"{plain(term, 30)}: observed\np = {p:.3g}", **style)
+            ax.axvline(-values[0], linewidth=0.7, **style)
+        ax.set(xlabel="Estimate" if name == "estimate" else f"{name.capitalize()} statistic", ylabel="Allocations")
+        canvas.legend(ax)
+
+    return Drawing(draw)

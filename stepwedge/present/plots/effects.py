@@ -1,0 +1,120 @@
+"""Estimates with their intervals: over time, over exposure and across analyses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.sensitivity import Alternative, sensitivity_table
+from stepwedge.errors import StepwedgeError
+from stepwedge.estimands import effects
+from stepwedge.estimands.measures import is_ratio, measure
+from stepwedge.present import text
+from stepwedge.present.plots import canvas
+from stepwedge.present.plots.canvas import INK, Drawing, finite, plain
+
+
+def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) -> None:
+    low, high = finite(table.conf_low, ratio), finite(table.conf_high, ratio)
+    ax.vlines(x, low, high, color=style["color"], linewidth=1.3)
+    ax.plot(x, finite(table.estimate, ratio), linewidth=1, **style)
+
+
+def _measure(analysis: Analysis, level: float) -> str:
+    return f"{canvas.capital(measure(analysis.model))} ({100 * level:g}% interval)"
+
+
+def time_effects(analysis: Analysis, level: float) -> Drawing:
+    ratio, trial = is_ratio(analysis.model), analysis.trial
+    table = effects.time_effects(analysis.estimates, level, ratio)
+    if table.empty:
+        raise StepwedgeError("The formula has no term in time, so there are no time effects. Add C(period) to it.")
+    x = trial.elapsed
+
+    def draw(ax: Axes) -> None:
+        _points(ax, x[1:], table, ratio, **canvas.series(0) | {"linestyle": ""})
+        ax.plot(x[:1], [float(ratio)], "o", color=INK, markerfacecolor="white")
+        canvas.effect_axis(ax, "y", ratio)
+        canvas.period_axis(
+            ax, trial.calendar, f"{trial.roles.period}, against {trial.calendar.texts[trial.periods[0]]}"
+        )
+        ax.set_ylabel(_measure(analysis, level))
+
+    return Drawing(draw)
+
+
+def effect_curve(analysis: Analysis, level: float) -> Drawing:
+    ratio, trial = is_ratio(analysis.model), analysis.trial
+    table = effects.effect_curve(analysis.estimates, level, ratio)
+    by_period = table.exposure.isna()
+    if by_period.any() and not by_period.all():
+        raise StepwedgeError("Effects by exposure and by calendar period cannot share an axis. See effect_curve().")
+    elapsed = dict(zip(trial.calendar.labels, trial.calendar.elapsed))
+    table["x"] = [elapsed[label] for label in table.period] if by_period.any() else table.exposure
+    parts = list(table.groupby("term", sort=False))
+
+    def draw(ax: Axes) -> None:
+        for index, (name, part) in enumerate(parts):
+            dodge = 0.3 * (index - (len(parts) - 1) / 2) / len(parts)
+            _points(ax, part.x + dodge, part, ratio, label=plain(name, 30), **canvas.series(index))
+        canvas.effect_axis(ax, "y", ratio)
+        if by_period.any():
+            canvas.period_axis(ax, trial.calendar, trial.roles.period)
+        else:
+            times = sorted(set(table.exposure))
+            canvas.label_x(ax, times, times)
+            ax.set_xlabel("Exposure time (periods on treatment)")
+        ax.set_ylabel(_measure(analysis, level))
+        if len(parts) > 1:
+            canvas.legend(ax)
+
+    return Drawing(draw)
+
+
+def _label(alternative: Alternative) -> str:
+    """GEE's ratio is marginal and a mixed model's conditional, which the axis's one label must not hide."""
+    if alternative.is_conditional is None:
+        return alternative.title
+    return f"{alternative.title} ({'conditional' if alternative.is_conditional else 'marginal'})"
+
+
+def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) -> Drawing:
+    """An arrow is an interval with no end."""
+    ratio, terms = is_ratio(analysis.model), [each.name for each in analysis.model.effects]
+    table = sensitivity_table(analysis, alternatives, ratio).assign(
+        label=np.repeat([_label(each) for each in alternatives], len(terms)),
+        is_own=np.repeat([each.is_own for each in alternatives], len(terms)),
+    )
+    table = table.iloc[np.argsort(table.term.map(terms.index).to_numpy(), kind="stable")]
+    y = np.arange(len(table)) + 0.6 * table.term.map(terms.index).to_numpy()
+    estimates, fitted = finite(table.estimate, ratio), table.is_own.to_numpy()
+    labels = [plain(f"{row.term}: {row.label}" if len(terms) > 1 else row.label, 44) for row in table.itertuples()]
+    numbers = [
+        "not available"
+        if np.isnan(row.estimate)
+        else f"{text.number(row.estimate)} ({text.interval(row.conf_low, row.conf_high)})"
+        for row in table.itertuples()
+    ]
+
+    def draw(ax: Axes) -> None:
+        ends = [finite(table[name], ratio) for name in ("conf_low", "conf_high")]
+        ax.plot(np.concatenate(ends), np.tile(y, 2), "|", color=INK)
+        ax.plot(estimates[~fitted], y[~fitted], "o", color=INK, markerfacecolor="white", zorder=3)
+        ax.plot(estimates[fitted], y[fitted], "s", color=INK, zorder=3)
+        canvas.effect_axis(ax, "x", ratio)
+        edges = ax.set_xlim(ax.get_xlim())
+        for end, name, edge, arrow in zip(ends, ("conf_low", "conf_high"), edges, "<>"):
+            endless = np.isnan(end) & table[name].notna().to_numpy()
+            ax.plot(np.full(endless.sum(), edge), y[endless], arrow, color=INK, clip_on=False, in_layout=False)
+            ax.hlines(y, estimates, np.where(endless, edge, end), color=INK, linewidth=1.3)
+        ax.set_yticks(y, labels)
+        ax.set(ylim=(y[-1] + 0.7, -0.7), xlabel=_measure(analysis, level))
+        beside = ax.secondary_yaxis("right")
+        beside.set_yticks(y, numbers)
+        for each in (ax, beside):
+            each.tick_params(axis="y", length=0, pad=6, labelsize=9)
+            each.spines[["left", "right"]].set_visible(False)
+
+    return Drawing(draw, height=1.1 + 0.3 * y[-1], width=8.5)

@@ -1,0 +1,46 @@
+"""A fit's plots, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.sensitivity import alternatives
+from stepwedge.errors import StepwedgeError, one_of, proportion
+from stepwedge.inference.options import Loop
+from stepwedge.present.plots import diagnostics, effects, trial
+from stepwedge.present.plots.canvas import Drawing
+from stepwedge.present.tally import Tally
+
+
+def effect_varies(analysis: Analysis) -> bool:
+    """Whether the formula lets an effect depend on exposure or calendar time."""
+    return any(analysis.model.fixed.encodings(name) for name in analysis.trial.rollouts)
+
+
+def _forest(
+    analysis: Analysis,
+    level: float,
+    strata: Any = None,
+    reps: int = 999,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+) -> Drawing:
+    return effects.forest(analysis, level, alternatives(analysis, level, strata, Loop.of(reps, seed, n_jobs)))
+
+
+def drawing_of(analysis: Analysis, kind: str | None, level: float, **loop: Any) -> Drawing:
+    kinds: dict[str, Callable[[], Drawing]] = {
+        "design": lambda: trial.design(Tally.of_model(analysis.model)),
+        "outcomes": lambda: trial.outcomes(Tally.of_model(analysis.model)),
+        "time_effects": lambda: effects.time_effects(analysis, level),
+        "effect_curve": lambda: effects.effect_curve(analysis, level),
+        "correlation": lambda: diagnostics.correlation(analysis),
+        "residuals": lambda: diagnostics.residuals(analysis),
+        "random_effects": lambda: diagnostics.random_effects(analysis),
+        "sensitivity": lambda: _forest(analysis, level, **loop),
+    }
+    proportion("level", level)
+    kind = ("effect_curve" if effect_varies(analysis) else "outcomes") if kind is None else one_of("kind", kind, kinds)
+    if unused := set(loop) - ({"strata", "reps", "seed", "n_jobs"} if kind == "sensitivity" else set()):
+        raise StepwedgeError(f"The {kind} plot takes no {min(unused)}=. To restyle it, use the axes that it returns.")
+    return kinds[kind]()

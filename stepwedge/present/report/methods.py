@@ -1,0 +1,101 @@
+"""The statistical methods paragraph, written from the model that was fitted."""
+
+from collections.abc import Sequence
+
+from stepwedge import __version__
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.sensitivity import Alternative
+from stepwedge.engines.engine import Offers
+from stepwedge.errors import counted, joined
+from stepwedge.estimands.measures import measure
+from stepwedge.present import wording
+from stepwedge.present.wording import Time
+
+
+def _data(analysis: Analysis) -> str:
+    trial, response = analysis.trial, analysis.model.response
+    text = (
+        f"We analysed {response.name} in {counted(response.people.sum(), 'observation')} from "
+        f"{counted(len(trial.clusters), 'cluster')} over {counted(len(trial.periods), 'period')}."
+    )
+    if trial.roles.size:
+        text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
+    if left_out := int(trial.in_transition.sum()):
+        text += f" We excluded {counted(left_out, 'row')} of data from transition periods."
+    if trial.n_dropped:
+        text += f" We excluded {counted(trial.n_dropped, 'row')} of data that had missing values or no observations,"
+        text += " and imputed nothing."
+    return text
+
+
+def _adjustment(analysis: Analysis) -> str:
+    model, roles = analysis.model, analysis.trial.roles
+    variables = dict.fromkeys(name for term in model.fixed.terms for name in sorted(term.variables))
+    covariates = [name for name in variables if name not in (roles.period, *roles.treatments)]
+    timed = [
+        ":".join(f.name for f in term) for term in model.formula.terms if any(roles.period in f.variables for f in term)
+    ]
+    sentences = [
+        {
+            Time.CATEGORICAL: "Calendar time was adjusted for with a fixed effect for each period.",
+            Time.LINEAR: "Calendar time was adjusted for as a linear trend.",
+            Time.CURVE: f"Calendar time was adjusted for through {joined(timed)}.",
+            Time.NONE: "Calendar time was not adjusted for, so any secular trend is confounded with the intervention.",
+        }[wording.time(analysis)]
+    ]
+    if covariates := [name for name in covariates if model.fixed.using(name).any()]:
+        sentences.append(f"The model also included {joined(covariates)}.")
+    if model.formula.offsets:
+        sentences.append(f"The offset was {' + '.join(offset.name for offset in model.formula.offsets)}.")
+    return " ".join(sentences)
+
+
+def _effect(analysis: Analysis, level: float) -> str:
+    model = analysis.model
+    if not any(model.fixed.using(name).any() for name in model.trial.rollouts):
+        return "The model had no term for the intervention."
+    sentences = []
+    for effect in analysis.model.effects:
+        terms = [each.name for term in model.formula.terms for each in term if effect.name in each.variables]
+        if effect.by_exposure or effect.by_calendar:
+            how = f"varied with {'exposure' if effect.by_exposure else 'calendar'} time, as {terms[0]}"
+            sentences.append(f"The effect of {effect.name} {how}, and was estimated as {effect.describe()}.")
+        else:
+            sentences.append(f"The effect of {effect.name} was taken to be constant{effect.qualification}.")
+    sentences.append(
+        f"We report the {measure(model)} with a {100 * level:g}% confidence interval and a two-sided p-value, "
+        f"using {analysis.inference.describe(len(model.trial.clusters))}."
+    )
+    if not analysis.family.is_normal:
+        over = "the analysed rows and the random effects" if model.random.covariance.names else "the analysed rows"
+        sentences.append(f"Marginal effects were standardised over {over}, with delta-method intervals.")
+    return " ".join(sentences)
+
+
+def _correlations(analysis: Analysis) -> str:
+    if not len(analysis.solution.theta) or analysis.engine.known_variances is not None:
+        return ""
+    how = "the profile likelihood" if Offers.LIKELIHOOD in analysis.engine.offers else "a cluster jackknife"
+    return f"Intervals for the intracluster correlations came from {how}."
+
+
+def _sensitivity(alternatives: Sequence[Alternative]) -> str:
+    answered = [each for each in alternatives if each.answered and not each.is_own]
+    structures = [each.title for each in answered if not each.used]
+    used = [f"other correlation structures ({', '.join(structures)})"] if structures else []
+    used += [each.used for each in answered if each.used]
+    return f"Sensitivity analyses used {joined(used)}." if used else ""
+
+
+def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[Alternative] = ()) -> str:
+    sentences = [
+        _data(analysis),
+        f"We used {wording.model(analysis)}.",
+        "" if analysis.solution.record.converged else "The fit did not converge.",
+        _adjustment(analysis),
+        _effect(analysis, level),
+        _correlations(analysis),
+        _sensitivity(alternatives),
+        f"Analyses used the Python package stepwedge {__version__}.",
+    ]
+    return " ".join(filter(None, sentences))

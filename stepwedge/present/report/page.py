@@ -1,0 +1,89 @@
+"""The trial's report: one HTML page that needs no other file."""
+
+import os
+import platform
+import secrets
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from stepwedge import __version__
+from stepwedge.analysis import Analysis
+from stepwedge.errors import StepwedgeError, proportion
+from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.allocations import read_strata
+from stepwedge.present import wording
+from stepwedge.present.report.sections import Sections
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "statsmodels")
+
+
+def checked_path(path: Any) -> Path:
+    """Refuse before any work is done. Asking for .html keeps a slip from overwriting the data."""
+    if (
+        not isinstance(path, str | os.PathLike)
+        or "\0" in str(path)
+        or Path(path).suffix.lower() not in (".html", ".htm")
+    ):
+        raise StepwedgeError(f"The report is a web page, so its name must end in .html, unlike {str(path)!r}.")
+    target = Path(os.path.expanduser(path))
+    if not os.path.isdir(target.parent):
+        raise StepwedgeError(f"There is no folder {str(target.parent)!r} for the report. Make it first.")
+    return target
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How the analysis was asked for, so that a reader can repeat it."""
+
+    formula: str
+    call: str
+    shape: tuple[int, int]  # of the data
+    command: str | None = None  # the command line, if it came from one
+
+
+def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, strata: Any, loop: Loop) -> Path:
+    target, level = checked_path(path), proportion("level", level)
+    read_strata(analysis.trial, strata)
+    options = {"strata": strata, "reps": loop.reps, "seed": loop.seed}
+    given = "".join(f", {name}={value!r}" for name, value in {"level": level, **options}.items() if value is not None)
+    versions = {"stepwedge": __version__, "Python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        outcome=analysis.model.response.name,
+        facts={"Formula": origin.formula, "Design": wording.design(analysis), "Model": wording.model(analysis)},
+        converged=analysis.solution.record.converged,
+        sections=Sections(analysis, level, strata, loop).all(),
+        command=origin.command,
+        call=f"import stepwedge as sw\n\nfit = {origin.call}\nfit.report({target.name!r}{given})",
+        shape=origin.shape,
+        versions=versions,
+    )
+    _replace(target, page)
+    return target
+
+
+def _replace(target: Path, page: str) -> None:
+    """Write beside the target and rename, so that a failure leaves an earlier report whole."""
+    real = Path(os.path.realpath(target))
+    draft = real.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        try:
+            draft.write_text(page, encoding="utf-8", errors="replace")
+            if real.exists():
+                draft.chmod(real.stat().st_mode & 0o777)
+            draft.replace(real)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise StepwedgeError(f"{target} cannot be written: {error.strerror}. Choose another place.") from None

@@ -1,0 +1,217 @@
+"""The report's sections, after items 12 and 17 of the CONSORT extension (Hemming et al. 2018)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.checks import advice, not_run, run_checks
+from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
+from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
+from stepwedge.estimands.measures import is_ratio, measure
+from stepwedge.families.links import LOG
+from stepwedge.inference.icc.table import has_latent_scale, icc_table
+from stepwedge.inference.options import Loop
+from stepwedge.present import wording
+from stepwedge.present.plots import effects, kinds
+from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
+from stepwedge.present.report.methods import methods_paragraph
+from stepwedge.present.tables import variance_components
+from stepwedge.present.tally import Tally
+from stepwedge.present.text import number
+
+_CORRELATIONS = {
+    "within_period": "Two people in the same period (within-period ICC)",
+    "between_period": "Two people in adjacent periods (between-period ICC)",
+    "cac": "Cluster autocorrelation (CAC)",
+    "within_individual": "One person in adjacent periods",
+    "iac": "Individual autocorrelation (IAC)",
+    "decay": "Share of correlation kept per period",
+    "within_period_treated": "Two treated people in the same period",
+    "between_conditions": "Two people under different conditions",
+}
+
+
+@dataclass
+class Sections:
+    """`strata` and `loop` are for the permutation test."""
+
+    analysis: Analysis
+    level: float
+    strata: Any
+    loop: Loop
+    _alternatives: list[Alternative] = field(default_factory=list)  # once the sensitivity analyses have been run
+
+    @cached_property
+    def _tally(self) -> Tally:
+        return Tally.of_model(self.analysis.model)
+
+    def all(self) -> dict[str, list[Element]]:
+        """Each section's elements, by its title."""
+        analysis, varies = self.analysis, kinds.effect_varies(self.analysis)
+        timed, random = wording.time(analysis) is not wording.Time.NONE, bool(analysis.model.random.covariance.names)
+        return {
+            "Intervention effect": [
+                *attempted("The effect", self._effect),
+                *self._marginals(),
+                *self._plot("effect_curve", "The effect over time.", varies),
+                *attempted("The effect over time", self._curve if varies else list),
+            ],
+            "Checks": attempted("The checks", self._checks) + attempted("The notes", self._notes),
+            "Design": self._plot("design", "The trial as it was analysed.") + attempted("Sequences", self._sequences),
+            "Outcomes by condition and period": [
+                *attempted("The numbers", self._numbers),
+                *self._plot("outcomes", "Observed outcomes in each sequence, by the period in which it started."),
+            ],
+            "Time effects": [
+                *attempted("The time effects", self._time if timed else lambda: [Element("note", "Not adjusted for.")]),
+                *self._plot("time_effects", "Each period against the first, under control.", timed),
+            ],
+            "Correlation": [
+                *attempted("The ICCs", self._correlations),
+                *attempted("The variances", self._variances),
+                *self._plot("correlation", "The correlation that the model fits, under control."),
+            ],
+            "Sensitivity analyses": attempted("The sensitivity analyses", self._sensitivity),
+            "Statistical methods": attempted(
+                "The methods paragraph",
+                lambda: [Element("paragraph", methods_paragraph(analysis, self.level, self._alternatives))],
+            ),
+            "Model details": [
+                *attempted("The coefficients", self._coefficients),
+                *self._plot("residuals", "Residuals should show no trend and an even spread."),
+                *self._plot("random_effects", "Normally distributed effects lie near their lines.", random),
+            ],
+        }
+
+    @property
+    def _ratio(self) -> bool:
+        return is_ratio(self.analysis.model)
+
+    @property
+    def _scale(self) -> str:
+        return f"On the {self.analysis.family.link.name} scale." if self._ratio else ""
+
+    def _estimates(self, caption: str, heading: str, table: pd.DataFrame) -> Element:
+        return estimates(caption, heading, table, self.level, "SE of log" if self._ratio else "SE")
+
+    def _plot(self, kind: str, caption: str, wanted: bool = True) -> list[Element]:
+        what = f"The plot of {kind.replace('_', ' ')}"
+        return attempted(
+            what, lambda: [figure(caption, kinds.drawing_of(self.analysis, kind, self.level))] if wanted else []
+        )
+
+    def _effect(self) -> Iterator[Element]:
+        table = effect(self.analysis.estimates, self.level, self._ratio)
+        meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.analysis.model.effects)
+        caption = f"{meaning} Inference uses {self.analysis.inference.describe()}."
+        yield self._estimates(caption, measure(self.analysis.model).capitalize(), table)
+
+    def _marginals(self) -> Iterator[Element]:
+        """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
+        analysis = self.analysis
+        binary = analysis.family.is_binary or np.isin(analysis.model.response.mean, (0, 1)).all()
+        if not binary and analysis.family.is_normal and not self._ratio:
+            return
+        names = ("risk difference", "risk ratio") if binary else ("difference in means", "ratio of means")
+
+        def elements(marginal: str, name: str) -> list[Element]:
+            absolute, table = marginal == "difference", effect(analysis.estimates, self.level, marginal=marginal)
+            caption = f"The {'absolute' if absolute else 'relative'} effect, averaged over the analysed rows"
+            caption += ", each with its own offset." if analysis.model.formula.offsets and absolute else "."
+            return [estimates(caption, f"Marginal {name}", table, self.level, "SE" if absolute else "SE of log")]
+
+        wanted = {"difference": self._ratio, "ratio": analysis.family.link != LOG}
+        for marginal, name in zip(wanted, names):
+            if wanted[marginal]:
+                yield from attempted(f"The {name}", partial(elements, marginal, name))
+
+    def _curve(self) -> Iterator[Element]:
+        table, calendar = effect_curve(self.analysis.estimates, self.level, self._ratio), self.analysis.trial.calendar
+        texts = dict(zip(calendar.labels, calendar.texts))
+        terms = [
+            f"{row.term}, " + (f"period {texts[row.period]}" if pd.isna(row.exposure) else f"exposure {row.exposure:g}")
+            for row in table.itertuples()
+        ]
+        yield self._estimates("", measure(self.analysis.model).capitalize(), table.assign(term=terms))
+
+    def _checks(self) -> Iterator[Element]:
+        checks = run_checks(self.analysis)
+        found, skipped = advice(checks), not_run(checks)
+        passed = dict.fromkeys(check.check for check in checks if check.status == "passed")
+        if found:
+            yield listed("To check", found)
+        else:
+            yield Element(
+                "paragraph", f"No sign of trouble was found by the checks that were run: {', '.join(passed)}."
+            )
+        if skipped:
+            yield listed("Checks that could not be run", skipped)
+
+    def _notes(self) -> Iterator[Element]:
+        for caption, items in (("The model assumes", wording.assumptions), ("Notes", wording.notes)):
+            if found := items(self.analysis):
+                yield listed(caption, found)
+
+    def _sequences(self) -> Iterator[Element]:
+        table = self._tally.sequences()
+        rows = [[str(r.sequence), r.starts, str(r.n_clusters), f"{r.n:,}", r.clusters] for r in table.itertuples()]
+        heading = ["Sequence", "first treated period", "clusters", "observations", "which"]
+        yield Element("table", "", [heading, *rows], (0, 1, 4))
+
+    def _numbers(self) -> Iterator[Element]:
+        tally = self._tally
+        cells = pd.concat([tally.by("period", "condition"), tally.by("condition").assign(period=-1)])
+        periods = (*tally.trial.calendar.texts, "All periods")
+        counts = {"clusters": cells.n_clusters, "observations": cells.n}
+        counts |= {"events": cells.total} if tally.kind != "mean" else {}
+        columns = {
+            "Period": [periods[period] for period in cells.period],
+            "condition": [tally.conditions[condition] for condition in cells.condition],
+            **{name: values.map("{:,.0f}".format) for name, values in counts.items()},
+            **({"time at risk": cells.at_risk.map(number)} if tally.kind == "rate" else {}),
+            str(tally.outcome): cells["mean"].map(number),
+            **({"SD": cells.sd.map(number)} if tally.kind == "mean" and cells.sd.notna().any() else {}),
+        }
+        caption = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
+        yield Element("table", caption, [list(columns), *zip(*columns.values())], (0, 1))
+
+    def _time(self) -> Iterator[Element]:
+        trial = self.analysis.trial
+        caption = f"Each period's {measure(self.analysis.model)} against {trial.calendar.texts[trial.periods[0]]}."
+        yield self._estimates(caption, "Period", time_effects(self.analysis.estimates, self.level, self._ratio))
+
+    def _correlations(self) -> Iterator[Element]:
+        solution = self.analysis.solution
+        latent = has_latent_scale(solution) and bool(solution.model.random.covariance.names)
+        captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
+        for scale, caption in (captions | ({"latent": "On the latent logistic scale."} if latent else {})).items():
+            table = icc_table(solution, scale, self.level)
+            table["term"] = [_CORRELATIONS.get(term, term) for term in table.term]
+            if len(table):
+                yield estimates(
+                    "" if solution.model.family.is_normal else caption, "Within a cluster", table, self.level
+                )
+
+    def _variances(self) -> Iterator[Element]:
+        table = variance_components(self.analysis)
+        rows = [[row.term, number(row.estimate), number(row.std_dev)] for row in table.itertuples()]
+        if rows:
+            yield Element("table", self._scale, [["Variance component", "variance", "standard deviation"], *rows])
+
+    def _sensitivity(self) -> Iterator[Element]:
+        self._alternatives = alternatives(self.analysis, self.level, self.strata, self.loop)
+        table = sensitivity_table(self.analysis, self._alternatives, self._ratio)
+        names = table.analysis + ": " + table.term if table.term.nunique() > 1 else table.analysis
+        caption = "These were chosen by the software, and are not a substitute for those in the analysis plan."
+        element = self._estimates(caption, "Analysis", table.assign(term=names))
+        rows = [[*row, note] for row, note in zip(element.rows, ["note", *table.note])]
+        yield replace(element, rows=rows, words=(0, len(rows[0]) - 1))
+        yield figure("The effect under each analysis.", effects.forest(self.analysis, self.level, self._alternatives))
+
+    def _coefficients(self) -> Iterator[Element]:
+        yield estimates(self._scale, "Coefficient", coefficients(self.analysis.estimates, self.level), self.level)

@@ -1,0 +1,72 @@
+"""A fit on one screen."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.checks import Check, advice, not_run
+from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.estimands.effects import effect, time_effects
+from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
+from stepwedge.inference.icc.table import icc_table
+from stepwedge.present import wording
+from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph
+
+_MOST_PERIODS = 12
+
+
+def summarise(
+    analysis: Analysis,
+    formula: str,
+    checks: list[Check],
+    level: float = 0.95,
+    exponentiate: bool = False,
+    reword: Callable[[str], str] = str,
+) -> Text:
+    """`formula` is as it was typed. `reword` is applied to the advice, for the command line to name its options."""
+    ratio, notes = exponentiate or is_ratio(analysis.model), wording.notes(analysis)
+    error = "SE of log" if ratio else "SE"
+
+    def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
+        """What goes wrong in one table becomes a note, so that the rest can still be read."""
+        with collected_warnings() as said:
+            try:
+                found = table()
+            except StepwedgeError as refusal:
+                found = pd.DataFrame()
+                notes.append(str(refusal))
+        notes.extend(said)
+        if len(found) > most:
+            notes.append(f"Only the first {most} time effects are shown; see time_effects().")
+        return [[""] * 6, *estimate_rows(title, found.head(most), level, error)] if len(found) else []
+
+    trial, model, estimates = analysis.trial, analysis.model, analysis.estimates
+    what = exponentiated_measure(model) if exponentiate else measure(model)
+    effects = section(f"Effect ({what})", lambda: effect(estimates, level, ratio))
+    scale = "ICC" if analysis.family.is_normal else "ICC, observed scale"
+    first_period = trial.calendar.texts[trial.periods[0]]
+    tables = [
+        *effects,
+        *section(f"Correlation ({scale})", lambda: icc_table(analysis.solution, "observed", level)),
+        *section(f"Time, against {first_period}", lambda: time_effects(estimates, level, ratio), _MOST_PERIODS),
+    ]
+    heading = {
+        "Formula": formula,
+        "Design": wording.design(analysis),
+        "Model": wording.model(analysis),
+        "Random": " + ".join(model.random.texts) if model.random.name else "",
+        "Engine": wording.engine(analysis),
+        "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in model.effects) if effects else "",
+        "Time": wording.time(analysis).value,
+        "Inference": analysis.inference.describe(),
+        "Assumes": reword(" ".join(wording.assumptions(analysis))),
+    }
+    lines = [
+        "Stepped-wedge trial" if analysis.solution.record.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"
+    ]
+    lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
+    lines += aligned(tables) if tables else []
+    lines += bullets("To check", map(reword, advice(checks)))
+    lines += bullets("Checks that could not be run", map(reword, not_run(checks)))
+    return Text("\n".join([*lines, *bullets("Notes", map(reword, dict.fromkeys(notes)))]))

@@ -1,0 +1,79 @@
+"""The tables that describe a fit as a whole."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.covariance.structures import Kind
+from stepwedge.diagnostics.comparison import criteria, judged_alike
+from stepwedge.diagnostics.dispersion import pearson_dispersion
+from stepwedge.engines.engine import Offers
+from stepwedge.estimands.effects import coefficients, effect
+from stepwedge.estimands.prediction import predictions
+
+
+def variance_components(analysis: Analysis) -> pd.DataFrame:
+    solution, covariance = analysis.solution, analysis.model.random.covariance
+    values = covariance.components(solution.theta, solution.scale) if covariance.names else {}
+    rows = [
+        (name, value, np.sqrt(max(value, 0)) if kind is Kind.VARIANCE else np.nan)
+        for (name, value), kind in zip(values.items(), covariance.kinds)
+        if kind is not Kind.AUTOCORRELATION
+    ]
+    if Offers.LINEAR_THEORY in analysis.engine.offers:
+        rows.append(("residual", solution.scale, np.sqrt(solution.scale)))
+    table = pd.DataFrame(rows, columns=["term", "estimate", "std_dev"])
+    return table.astype({"term": str, "estimate": float, "std_dev": float})
+
+
+def model_label(analysis: Analysis) -> str:
+    return analysis.model_name or " + ".join(analysis.model.random.texts)
+
+
+def glance(analysis: Analysis) -> pd.DataFrame:
+    solution, trial, family = analysis.solution, analysis.trial, analysis.family
+    dispersion = solution.dispersion if family.has_dispersion else solution.scale
+    row = {
+        "nobs": len(trial.rows),
+        "n_dropped": trial.n_dropped,
+        "n_clusters": len(trial.clusters),
+        "n_periods": len(trial.periods),
+        "model": model_label(analysis),
+        "method": analysis.engine.method,
+        "family": family.name,
+        "link": family.link.name,
+        "engine": "statsmodels" if solution.record.statsmodels else "native",
+        "se": analysis.inference.se,
+        **criteria(analysis),
+        "dispersion": pearson[0] if (pearson := pearson_dispersion(analysis)) else dispersion,
+        "converged": solution.record.converged,
+        "singular": solution.singular,
+    }
+    return pd.DataFrame([row])
+
+
+def augment(analysis: Analysis, data: pd.DataFrame) -> pd.DataFrame:
+    """`data` is the user's table, whose columns keep their own spelling."""
+    table = data.iloc[analysis.trial.rows.position].copy()
+    fitted, fixed = (predictions(analysis.solution, None, random=random, scale="response") for random in (True, False))
+    added = {"fitted": fitted, "fitted_fixed": fixed, "residual": analysis.model.response.mean - fitted}
+    for name, values in added.items():
+        while name in table:
+            name += "_"
+        table[name] = values
+    return table
+
+
+def comparison(analyses: Mapping[str, Analysis]) -> pd.DataFrame:
+    tables = []
+    for (name, analysis), judged in zip(analyses.items(), judged_alike(analyses)):
+        has_effect = analysis.model.fixed.using(*analysis.trial.roles.treatments).any()
+        table = effect(analysis.estimates) if has_effect else coefficients(analysis.estimates).iloc[:0].reindex([0])
+        table.insert(0, "name", name)
+        table.insert(1, "model", model_label(analysis))
+        table.attrs = {}
+        count = judged.solution.n_parameters or np.nan
+        tables.append(table.assign(criterion=judged.engine.criterion, n_parameters=count, **criteria(judged)))
+    return pd.concat(tables, ignore_index=True)

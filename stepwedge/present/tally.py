@@ -1,0 +1,85 @@
+"""A trial's analysed rows, counted by cluster, sequence, period and condition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import IntArray
+from stepwedge.engines.model import Model
+from stepwedge.errors import listing
+from stepwedge.families.family import Family
+from stepwedge.families.links import LOG
+from stepwedge.formula.response import Response
+from stepwedge.trial.schedule import steps
+from stepwedge.trial.trial import Trial
+
+_SUMS = ("n", "total", "at_risk", "squares")
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`cells` has a row for each cluster, period and condition, all as indices, and the sums in `_SUMS`."""
+
+    trial: Trial
+    cells: pd.DataFrame
+    conditions: tuple[str, ...]  # control first
+    sequence: IntArray  # of each cluster
+    outcome: str | None  # what a mean is, in words
+    kind: str  # of mean: "rate", "proportion" or "mean"
+
+    @classmethod
+    def of(cls, trial: Trial, response: Response, family: Family | None = None) -> "Tally":
+        """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk."""
+        rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial)
+        combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
+        total, is_rate = response.mean * response.people, bool(family and family.link == LOG and response.offset.any())
+        at_risk = response.people * np.exp(response.offset) if is_rate else response.people
+        keys = {"cluster": rows.cluster, "period": rows.period, "condition": combination}
+        # About the overall mean, to keep their digits. Rows that are means have lost the spread between people.
+        squares = (response.mean - response.overall) ** 2 if response.people.max() == 1 else np.inf
+        cells = pd.DataFrame(keys | dict(zip(_SUMS, (response.people, total, at_risk, squares))))
+        cells = cells.groupby(list(keys), as_index=False).sum().astype({"n": np.int64})
+        found = np.union1d(0, cells.condition)
+        words = names if names[1:] else ["intervention"]
+        conditions = [" + ".join(w for bit, w in enumerate(words) if each >> bit & 1) or "control" for each in found]
+        cells = cells.assign(condition=np.searchsorted(found, cells.condition), sequence=sequence[cells.cluster])
+        share = not (family and family.is_count) and 0 <= response.mean.min() <= response.mean.max() <= 1
+        kind = "rate" if is_rate else "proportion" if share and np.allclose(total, np.round(total), 0) else "mean"
+        name = f"{response.name} = {response.event}" if response.event else response.name
+        outcome = f"{kind} {name if kind == 'mean' else f'({name})'}"
+        return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind)
+
+    @classmethod
+    def of_model(cls, model: Model) -> "Tally":
+        return cls.of(model.trial, model.response, model.family)
+
+    def by(self, *keys: str) -> pd.DataFrame:
+        """With `n_clusters`, the sums, `mean` and, if it is known, `sd` in each group."""
+        sums = {name: (name, "sum") for name in _SUMS}
+        table = self.cells.groupby(list(keys), as_index=False).agg(n_clusters=("cluster", "nunique"), **sums)
+        shift = table.total / table.n - self.cells.total.sum() / self.cells.n.sum()
+        variance = (table.squares - table.n * shift**2).clip(0) / (table.n - 1).where(table.n > 1)
+        mean = table.total / table.at_risk if self.outcome else np.nan
+        return table.assign(mean=mean, sd=variance.replace(np.inf, np.nan) ** 0.5)
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With labels in place of indices, and sequences counted from 1."""
+        labels = {"cluster": self.trial.clusters, "period": self.trial.calendar.labels, "condition": self.conditions}
+        labels["sequence"] = tuple(range(1, self.sequence.max() + 2))
+        return table.assign(**{key: pd.Index(list(of))[table[key]] for key, of in labels.items() if key in table})
+
+    def sequences(self) -> pd.DataFrame:
+        """`starts` is in words, and `clusters` lists the first few."""
+        calendar, clusters = self.trial.calendar, np.array(self.trial.clusters, object)
+        texts = dict(zip(calendar.elapsed.tolist(), calendar.texts)) | {np.inf: "never"}
+
+        def starts(cluster: int) -> str:
+            times = {name: rollout.start[cluster] for name, rollout in self.trial.rollouts.items()}
+            words = {name: texts.get(time, f"{time:+g} periods from {texts[0]}") for name, time in times.items()}
+            return "; ".join(f"{name}: {word}" if len(words) > 1 else word for name, word in words.items())
+
+        table = self.by("sequence")[["sequence", "n_clusters", "n"]]
+        members = [np.flatnonzero(self.sequence == each) for each in table.sequence]
+        table.insert(1, "starts", [starts(each[0]) for each in members])
+        return self.labelled(table).assign(clusters=[listing(clusters[each], 6) for each in members])

@@ -1,0 +1,146 @@
+"""A fit in words, for the summary and the report."""
+
+from collections.abc import Iterator
+from enum import Enum
+
+import numpy as np
+from scipy import special
+
+from stepwedge.analysis import Analysis
+from stepwedge.covariance.models import MODELS
+from stepwedge.diagnostics.dispersion import pearson_dispersion
+from stepwedge.engines.engine import Offers
+from stepwedge.errors import counted, listing
+from stepwedge.present.tables import variance_components
+from stepwedge.present.text import number
+from stepwedge.trial.schedule import steps
+
+# Overdispersion is mentioned where it is both large enough to matter and far beyond chance.
+_OVERDISPERSED, _BEYOND_CHANCE = 1.1, 0.001
+
+
+class Time(Enum):
+    """How the formula adjusts for calendar time."""
+
+    NONE = "not adjusted for"
+    LINEAR = "a straight line"
+    CURVE = "a curve, as in the formula"
+    CATEGORICAL = "one effect for each period"
+
+
+def time(analysis: Analysis) -> Time:
+    fixed, period = analysis.model.fixed, analysis.trial.roles.period
+    count = int(fixed.where(lambda term: term.variables == {period}).sum())
+    if count >= len(analysis.trial.periods) - 1:
+        return Time.CATEGORICAL
+    if not fixed.using(period).any():
+        return Time.NONE
+    is_plain = fixed.where(lambda term: [factor.expression.column for factor, _ in term.factors] == [period]).any()
+    return Time.LINEAR if is_plain and count == 1 else Time.CURVE
+
+
+def design(analysis: Analysis) -> str:
+    trial, people = analysis.trial, analysis.model.response.people
+    cells = np.bincount(trial.cells, people)
+    low, high = cells[cells > 0].min(), cells.max()
+    # A switch that was not seen would look like a sequence of its own.
+    hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
+    sequences = len(set(steps(trial)[~hidden | (hidden.mean() > 0.5)]))
+    rows = counted(len(trial.rows), "row")
+    if people.max() > 1:
+        rows += f", standing for {people.sum():,.0f} people"
+    sizes = f"{low:,.0f} to {high:,.0f}" if low < high else f"{high:,.0f}"
+    return (
+        f"{counted(len(trial.clusters), 'cluster')} in {counted(sequences, 'sequence')}; {trial.periods_in_words}; "
+        f"{rows}, {sizes} per cluster-period"
+    )
+
+
+def model(analysis: Analysis) -> str:
+    """What follows "We used"."""
+    engine, random = analysis.engine, analysis.model.random
+    kind, how = engine.kind_of_model(analysis.family), engine.fitted_by()
+    if Offers.WORKING_CORRELATION in engine.offers:
+        words = f"{kind} with the {MODELS[str(analysis.model_name)].working_title} working correlation"
+        return f"{words}, {how}" if how else words
+    if not random.texts:
+        return f"a regression model with no random effects ({analysis.family.description})"
+    return f"a {kind} with {random.in_words}, fitted by {how}"
+
+
+def engine(analysis: Analysis) -> str:
+    record = analysis.solution.record
+    if record.statsmodels:
+        return f"statsmodels' {record.statsmodels}, started at the native solution"
+    return f"native. {record.why_native}" if record.why_native else "native"
+
+
+def assumptions(analysis: Analysis) -> list[str]:
+    if Offers.WORKING_CORRELATION in analysis.engine.offers:
+        if analysis.inference.is_model_based:
+            return ["The model-based standard error needs the working correlation to be right."]
+        return []
+    if not analysis.model_name:
+        return []
+    named = MODELS[analysis.model_name]
+    if not named.instead:
+        return [named.assumption]
+    doubt, other = named.instead
+    needs_gee = MODELS[other].people_decay and Offers.LINEAR_THEORY not in analysis.engine.offers
+    arguments = f"method='gee' with model={other!r}" if needs_gee else f"model={other!r}"
+    return [f"{named.assumption} {doubt}, try {arguments}."]
+
+
+def notes(analysis: Analysis) -> list[str]:
+    """What was done to the data, and what is unusual about the trial or the fit."""
+    recorded = (analysis, analysis.trial, analysis.model, analysis.solution, analysis.estimates.variance)
+    found = [note for each in recorded for note in each.notes]
+    found += [*_on_the_outcome(analysis), *_on_the_variances(analysis), *_on_the_rollout(analysis)]
+    return list(dict.fromkeys([*found, *_overdispersion(analysis)]))
+
+
+def _on_the_outcome(analysis: Analysis) -> Iterator[str]:
+    response, size = analysis.model.response, analysis.trial.roles.size
+    if response.event:
+        yield f"The event is {response.name} = {response.event}."
+    if analysis.family.is_normal and np.isin(response.mean, (0, 1)).all():
+        yield (
+            "A binary outcome was fitted as linear, so effects are risk differences. For odds ratios, pass "
+            "family='binomial'."
+        )
+    if analysis.family.is_count and size:
+        yield f"Each row was read as the mean count of {size!r} people. For totals, use offset(log({size}))."
+    elif analysis.family.is_count and analysis.spec.formula.offsets:
+        yield "The ICCs are between rows, at their own offsets. If rows are totals, they are not people's ICCs."
+
+
+def _on_the_variances(analysis: Analysis) -> Iterator[str]:
+    if analysis.solution.singular and Offers.RANDOM_EFFECTS in analysis.engine.offers:
+        table = variance_components(analysis)
+        if len(zero := table.term[table.std_dev == 0]):
+            yield (
+                f"The variance of {listing(zero)} is estimated at zero. That is common with few clusters; see icc() "
+                "for how large it could be."
+            )
+        else:
+            yield "A correlation or a rate of decay is at the edge of its range, so a simpler model fits as well."
+    has_people = analysis.model.cohort or any(term.grouping.is_person for term in analysis.model.random.terms)
+    if analysis.trial.roles.individual and not has_people:
+        yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."
+
+
+def _on_the_rollout(analysis: Analysis) -> Iterator[str]:
+    for name, rollout in analysis.trial.rollouts.items():
+        yield from rollout.oddities()
+        first = (rollout.start == 0) & np.isnan(rollout.declared)
+        if first.any() and analysis.model.fixed.encodings(name):
+            yield f"Exposure starts at 1 in {rollout.named(first)}, treated from the first period; see start=."
+
+
+def _overdispersion(analysis: Analysis) -> Iterator[str]:
+    ratio, df = pearson_dispersion(analysis) or (1.0, 1.0)
+    if ratio >= _OVERDISPERSED and special.chdtrc(df, ratio * df) <= _BEYOND_CHANCE:
+        yield (
+            f"The counts are overdispersed: their variance is {number(ratio)} times the Poisson's. "
+            "Try family='negative_binomial'."
+        )

@@ -1,0 +1,1 @@
+"""Periods: their order and spacing, from numbers, labels or dates."""

@@ -1,0 +1,86 @@
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+
+import pandas as pd
+import pyarrow
+import pytest
+
+from stepwedge import StepwedgeError
+from stepwedge.files import archives
+
+TEXT = b"ward,y\nA,1\nB,2\n"
+
+
+def zipped(files):
+    with zipfile.ZipFile(saved := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return saved.getvalue()
+
+
+def tarred(files, form=tarfile.PAX_FORMAT):
+    with tarfile.open(fileobj=(saved := io.BytesIO()), mode="w", format=form) as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return saved.getvalue()
+
+
+def workbook():
+    pd.read_csv(io.BytesIO(TEXT)).to_excel(saved := io.BytesIO(), index=False)
+    return saved.getvalue()
+
+
+PACKED = {
+    "gzip": gzip.compress(TEXT),
+    "bzip2": bz2.compress(TEXT),
+    "xz": lzma.compress(TEXT),
+    "zstd": pyarrow.compress(TEXT, "zstd", asbytes=True),
+    "zip": zipped({"trial.csv": TEXT}),
+    "zip from a Mac": zipped({"a/": b"", "a/trial.csv": TEXT, "a/.DS_Store": b"1", "__MACOSX/a/._trial.csv": b"1"}),
+    "zip with notes": zipped({"README.txt": b"Notes", "protocol.pdf": b"%PDF", "trial.txt": TEXT}),
+    "zipped workbook": zipped({"trial.xlsx": workbook()}),
+    "tar": tarred({"./trial.csv": TEXT}),
+    "GNU's tar, compressed": gzip.compress(tarred({"trial.csv.gz": gzip.compress(TEXT)}, tarfile.GNU_FORMAT)),
+}
+
+
+@pytest.mark.parametrize("content", PACKED.values(), ids=PACKED)
+def test_however_it_was_packed(read, content):
+    assert read(content).to_dict("list") == {"ward": ["A", "B"], "y": [1, 2]}
+
+
+@pytest.mark.parametrize("content", PACKED.values(), ids=PACKED)
+def test_the_size_limit(read, monkeypatch, content):
+    monkeypatch.setattr(archives, "MAX_UNPACKED", 10)
+    with pytest.raises(StepwedgeError, match="unpacks to over"):
+        read(content)
+
+
+def locked():
+    content = bytearray(zipped({"trial.csv": TEXT}))
+    content[content.index(b"PK\1\2") + 8] |= 1  # the flag for encryption
+    return bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (zipped({"a.csv": TEXT, "b.csv": TEXT}), r"several files \(a.csv, b.csv\)"),
+        (tarred({"a.csv": TEXT, "b.csv": TEXT}), r"several files \(a.csv, b.csv\)"),
+        (zipped({}), "no data file"),
+        (zipped({"[Content_Types].xml": b"", "word/document.xml": b""}), "a document"),
+        (locked(), "password"),
+        (zipped({"a": zipped({"a": zipped({"a": zipped({"a": gzip.compress(TEXT)})})})}), "within archives"),
+        (b"7z\xbc\xaf\x27\x1c", "Unpack"),
+    ],
+    ids=range(7),
+)
+def test_refusals(read, content, message):
+    with pytest.raises(StepwedgeError, match=message):
+        read(content)
