@@ -166,11 +166,16 @@ def _values(factor: Factor, trial: Trial) -> Array:
 def made_from_schedule(matrix: Matrix) -> Iterator[str]:
     """Covariates that were made by hand from when each cluster switched."""
     trial, rows = matrix.trial, matrix.trial.rows
+    # An ordinary covariate varies within a cluster-period under control, which the first few rows mostly show.
+    control = np.flatnonzero(~np.any([times[:_SAMPLE] > 0 for times in rows.exposure.values()], axis=0))
+    cells = rows.cluster[control] * np.int64(len(trial.calendar.labels)) + rows.period[control]
     for factor in {factor.expression: factor for factor in matrix.factors}.values():
         variables = set(factor.expression.variables)
         if isinstance(factor, Encoded) or variables <= {trial.roles.period, *trial.roles.treatments}:
             continue
         values = _values(factor, trial)
+        if len(control) and not _is_function_of(values[:, control], cells):
+            continue
         if _is_function_of(values, rows.period) or _is_function_of(values, rows.cluster):
             continue
         for name in trial.rollouts:
