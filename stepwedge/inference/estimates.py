@@ -71,6 +71,8 @@ class Estimates:
         if self._is_lost(rows).any():
             raise StepwedgeError(self._lost("this hypothesis"))
         factor, df = self.variance.reference(rows)
+        if np.isnan(df):
+            raise StepwedgeError(f"There are too few clusters for se={se!r} to test this hypothesis. Use se='model'.")
         covariance = self.variance.covariance
         if q > 1 and self.variance.for_joint_tests is not None:
             covariance = self.variance.for_joint_tests
@@ -87,7 +89,7 @@ class Estimates:
         if not np.linalg.eigvalsh(np.nan_to_num(whitened))[0] > _SINGULAR:
             raise StepwedgeError(
                 f"With se={se!r} these {solution.n_blocks} clusters cannot estimate the covariance of this hypothesis. "
-                "Use with_inference(se='kr') or with_inference(se='model')."
+                "Test fewer constraints, or use with_inference(se='model')."
             )
         statistic = factor * departure @ np.linalg.solve(whitened, departure) / q
         p_value = special.chdtrc(q, q * statistic) if np.isinf(df) else special.fdtrc(q, df, statistic)
@@ -121,9 +123,14 @@ class Estimates:
             faults.append(
                 f"se={self.choice.se!r} gives a negative variance for {listing(names[negative])}. Use se='md'."
             )
+        df = np.array([self.variance.reference(row[None])[1] if row.any() else np.nan for row in rows], float)
+        if (unseen := np.isnan(df) & rows.any(axis=1)).any():
+            faults.append(
+                f"There are too few clusters for se={self.choice.se!r} to give a standard error for "
+                f"{listing(names[unseen])}: each cluster that bears on it is needed to estimate it. Use se='model'."
+            )
         for fault in faults:
             if strict:
                 raise StepwedgeError(fault)
             warn(fault)
-        errors = np.sqrt(np.where(lost | negative, np.nan, variances))
-        return errors, np.array([self.variance.reference(row[None])[1] if row.any() else np.nan for row in rows], float)
+        return np.sqrt(np.where(lost | negative | unseen, np.nan, variances)), df

@@ -53,6 +53,7 @@ class Inference:
     inflate: bool
     loop: Loop
     arguments: Mapping[str, Any]  # those in DEFAULTS, as they were given, and with the seed that a bootstrap drew
+    is_linear: bool  # whether the engine offers linear theory, in which CR2 has a form of its own
 
     @classmethod
     def of(cls, engine: Engine, arguments: Mapping[str, Any]) -> "Inference":
@@ -60,25 +61,24 @@ class Inference:
         given = {name: arguments.get(name, default) for name, default in DEFAULTS.items()}
         se = engine.default_se if given["se"] is None else one_of("se", given["se"], STANDARD_ERRORS)
         is_linear = Offers.LINEAR_THEORY in engine.offers
-        if se in ("kr", "cr2") and not is_linear:
-            raise StepwedgeError(
-                f"se={se!r} is for Gaussian mixed models, not GEE or other families. Use se='kc' or 'md'."
-            )
+        if se == "kr" and not is_linear:
+            raise StepwedgeError("se='kr' is for Gaussian mixed models, not GEE or other families. Use se='cr2'.")
         if se == "kr" and (not engine.is_restricted or engine.known_variances is not None):
             raise StepwedgeError("se='kr' corrects for variances estimated by REML. Leave out reml= and variances=.")
-        own = "kr" if se == "kr" else "satterthwaite" if is_linear and se in ("model", "cr2") else "clusters"
+        has_own_df = se == "cr2" or (se == "model" and is_linear)
+        own = "kr" if se == "kr" else "satterthwaite" if has_own_df else "clusters"
         df: Any = own if given["df"] is None else given["df"]
         if is_number(df):
             if not df > 0:
                 raise StepwedgeError(f"df={shown(df)} must be above zero.")
         elif one_of("df", df, _DF) not in (own, "clusters", "normal"):
-            needs = "se='kr'" if df == "kr" else "se='model' or 'cr2'"
-            raise StepwedgeError(f"df={shown(df)} needs a Gaussian mixed model with {needs}. Use df={own!r}.")
+            needs = "with se='kr'" if df == "kr" else "with se='model', or else se='cr2'"
+            raise StepwedgeError(f"df={shown(df)} needs a Gaussian mixed model {needs}. Use df={own!r}.")
         if given["reps"] is not None and se != "bootstrap":
             raise StepwedgeError("reps= is for se='bootstrap'. For permutations, pass it to permutation_test().")
         loop = Loop.of(1000 if given["reps"] is None else given["reps"], given["seed"], given["n_jobs"], least=20)
         seeded = given | {"seed": loop.seed} if se == "bootstrap" else given
-        return cls(se, df, flag("inflate", given["inflate"]), loop, seeded)
+        return cls(se, df, flag("inflate", given["inflate"]), loop, seeded, is_linear)
 
     def changed(self, engine: Engine, **changes: Any) -> "Inference":
         """A new `se` brings its own `df`, unless one that suits any was given."""

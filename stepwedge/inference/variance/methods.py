@@ -12,6 +12,7 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.inference.options import Inference
 from stepwedge.inference.variance.cr2 import CR2
 from stepwedge.inference.variance.kenward_roger import KenwardRoger
+from stepwedge.inference.variance.linear_cr2 import linear_cr2
 from stepwedge.inference.variance.resampling import bootstrap, jackknife
 from stepwedge.inference.variance.sandwich import SANDWICHES, has_lone_block, is_swayed_by_coding, mancl_derouen
 from stepwedge.inference.variance.satterthwaite import satterthwaite
@@ -66,10 +67,12 @@ def _hotelling(df: Callable[[FloatArray], float], contrasts: FloatArray) -> tupl
     So with q constraints, (η − q + 1) / η times the Wald F has q and η − q + 1 degrees of freedom.
     """
     eta, q = df(contrasts), len(contrasts)
+    if q == 1 and not eta:
+        return 1.0, np.nan
     if eta - q + 1 <= 0:
         raise StepwedgeError(
             f"A joint test of {q} constraints has no degrees of freedom left under a sandwich or resampled standard "
-            "error with these clusters. Use with_inference(se='kr') or with_inference(se='model')."
+            "error with these clusters. Test fewer constraints, or use with_inference(se='model')."
         )
     return 1 - (q - 1) / eta, eta - q + 1
 
@@ -100,7 +103,7 @@ def _sandwich(solution: Solution, choice: Inference, df: float | None) -> Varian
 
 
 def _cr2(solution: Solution, choice: Inference, df: float | None) -> Variance:
-    found = CR2.of(solution)
+    found = linear_cr2(solution) if choice.is_linear else CR2.of(solution)
     reference = partial(_hotelling, found.df) if df is None else _on_fixed_df(df)
     return Variance(found.covariance, reference, notes=_lone_block_note(solution))
 

@@ -10,25 +10,26 @@ import numpy as np
 from stepwedge._arrays import FloatArray, symmetric_power, times
 from stepwedge.engines.solution import Solution
 
-_FULL_LEVERAGE = 1e-8  # from 1, where one block alone identifies a direction
+FULL_LEVERAGE = 1e-8  # from 1, where one block alone identifies a direction
 _MARGIN = 1.25**2  # a quarter on the standard error, beyond `robust` or `md`, which no coding moves
 _ABSURD_LEVERAGE = -0.25  # a block's share of the information goes a little below 0 in ordinary codings too
 
 
-def _leverages(solution: Solution) -> tuple[FloatArray, FloatArray]:
+def leverages(solution: Solution) -> tuple[FloatArray, FloatArray]:
+    """The symmetric L with LL' = M, and each block's Hᵢ = L'AᵢL."""
     root = symmetric_power(solution.bread, 0.5, floor=0.0)
     return root, root @ solution.information @ root
 
 
 def has_lone_block(solution: Solution) -> bool:
     """Whether one block alone identifies some coefficient."""
-    return bool(np.linalg.eigvalsh(_leverages(solution)[1]).max() > 1 - _FULL_LEVERAGE)
+    return bool(np.linalg.eigvalsh(leverages(solution)[1]).max() > 1 - FULL_LEVERAGE)
 
 
 def deletion_inverses(solution: Solution) -> FloatArray:
     """The inverse information without each block; a pseudo-inverse where that block alone identifies something."""
-    root, leverages = _leverages(solution)
-    return root @ symmetric_power(np.eye(len(root)) - leverages, -1, floor=_FULL_LEVERAGE) @ root
+    root, h = leverages(solution)
+    return root @ symmetric_power(np.eye(len(root)) - h, -1, floor=FULL_LEVERAGE) @ root
 
 
 def _influences(solution: Solution) -> FloatArray:
