@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from stepwedge.planning.power.sample_size import sample_size
     from stepwedge.planning.simulation.evaluate import evaluate
     from stepwedge.planning.simulation.simulate import simulate
-    from stepwedge.results.compare import compare
+    from stepwedge.results.compare import anova, compare
     from stepwedge.results.describe import describe
     from stepwedge.results.fit import Fit
     from stepwedge.results.randomisation import cluster_level
@@ -25,6 +25,7 @@ __all__ = [
     "Fit",
     "StepwedgeError",
     "StepwedgeWarning",
+    "anova",
     "cluster_level",
     "compare",
     "datasets",
@@ -41,6 +42,7 @@ __all__ = [
 _HOMES = {
     "Design": "planning.design.design",
     "Fit": "results.fit",
+    "anova": "results.compare",
     "cluster_level": "results.randomisation",
     "compare": "results.compare",
     "evaluate": "planning.simulation.evaluate",

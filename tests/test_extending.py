@@ -58,7 +58,12 @@ def test_a_family(monkeypatch, tmp_path):
         assert "could not be computed" not in fit.report(tmp_path / "a.html", reps=19).read_text(encoding="utf-8")
 
 
-def test_a_family_is_never_taken_for_another():
+def test_a_family_is_never_taken_for_another(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "exponential", Exponential)
+    with pytest.raises(sw.StepwedgeError, match="cannot be simulated"):
+        sw.simulate(sw.Design.stepped([2, 2]), effect=0, n=2, family="exponential", baseline=10, icc=0.05)
+    with pytest.raises(sw.StepwedgeError, match="cannot fit family"):
+        sw.fit(f"wait {USUAL}", DATA, family="exponential", method="gee", engine="statsmodels")
     with pytest.raises(NotImplementedError):
         type("Unfinished", (Family,), {"effect_names": {LOGIT: ""}})(LOGIT).log_likelihood(
             np.zeros(1), special.expit(0)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
-_TABLES = (*_ALWAYS, "effect_curve", "checks", "sensitivity")
+_TABLES = (*_ALWAYS, "effect_curve", "checks", "sensitivity", "influence")
 _MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
 
 
@@ -58,6 +58,7 @@ _loop_options = source.together(
     click.option("--permutation-test", is_flag=True, help="Also test by reassigning sequences among the clusters."),
     click.option("--statistic", metavar="NAME", help="What is permuted: wald (the default), estimate or score."),
     click.option("--strata", metavar="COLUMN", multiple=True, help="What randomisation was within. May repeat."),
+    click.option("--allocations", metavar="FILE", help="The allocations that a constrained randomisation accepted."),
     click.option("--null", metavar="NUMBER", type=_null, help="The effect to test, or NAME=NUMBER,... for several."),
     click.option("--conf-int", is_flag=True, default=None, help="Invert the permutation test for an interval."),
     click.option("--reps", metavar="COUNT", type=int, help="Permutations, or bootstrap samples."),
@@ -82,6 +83,7 @@ _result_options = source.together(
         help=f"The table to print, or to add to the JSON: {', '.join(_TABLES)}. CSV's default is tidy.",
     ),
     click.option("--all", "every_check", is_flag=True, help="With --show checks, list every check and its status."),
+    click.option("--anova", metavar="FORMULA", help="Print the likelihood-ratio test of this smaller model instead."),
     click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
 )
 
@@ -107,28 +109,36 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     level = proportion("level", options["level"])
     scale = {"level": level, "exponentiate": options["exponentiate"]}
     estimand = source.taken(options, "exposure", "marginal")
-    loop, strata = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata")
+    loop, scheme = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata", "allocations")
     test = source.taken(options, "statistic", "null", "conf_int")
     permutes = options["permutation_test"] or bool(report) or show == "sensitivity"
-    if unused := [*(() if options["permutation_test"] else test), *(() if permutes else strata)]:
+    if unused := [*(() if options["permutation_test"] else test), *(() if permutes else scheme)]:
         raise StepwedgeError(f"{unused[0]}= goes with --permutation-test.")
     if form == "csv" and show and options["permutation_test"]:
         raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
     if options["every_check"] and show != "checks":
         raise StepwedgeError("--all goes with --show checks.")
+    if (smaller := options["anova"]) is not None and (show or permutes or estimand):
+        raise StepwedgeError("--anova prints one test. Leave out the options that ask for other results.")
+    if "allocations" in scheme:
+        scheme["allocations"] = source.read_allocations(scheme["allocations"])
     if report is not None:
         from stepwedge.inference.options import Loop
+        from stepwedge.inference.randomisation.scheme import Scheme
         from stepwedge.present.report.page import checked_path
 
         checked_path(report)
 
     arguments = source.trial_arguments(options) | source.taken(options, *_MODEL)
     arguments |= loop if arguments.get("se") == "bootstrap" or not permutes else {}
-    result = sw.fit(formula, source.read_data(file, options), **arguments)
-    tables = _tables(result, scale, estimand, loop | strata) | {
+    result = sw.fit(formula, data := source.read_data(file, options), **arguments)
+    if smaller is not None:
+        table = sw.anova(sw.fit(smaller, data, **arguments), result)
+        return output.write_json({"anova": output.rows(table)}) if form == "json" else output.write_table(table, form)
+    tables = _tables(result, scale, estimand, loop | scheme) | {
         "checks": partial(result.checks, options["every_check"])
     }
-    permuted = result.permutation_test(level=level, **test, **loop, **strata) if options["permutation_test"] else None
+    permuted = result.permutation_test(level=level, **test, **loop, **scheme) if options["permutation_test"] else None
     if permuted:
         tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
 
@@ -149,7 +159,11 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     if report is not None:
         options = {"reps": 999, "seed": 0, "n_jobs": None} | loop
         result._report(
-            report, level, strata.get("strata"), Loop.of(**options), click.get_current_context().meta["typed"]
+            report,
+            level,
+            Scheme(scheme.get("strata"), scheme.get("allocations")),
+            Loop.of(**options),
+            click.get_current_context().meta["typed"],
         )
         output.tell("Report", report)
 
@@ -158,7 +172,12 @@ def _tables(
     result: "sw.Fit", scale: dict[str, Any], estimand: dict[str, Any], loop: dict[str, Any]
 ) -> dict[str, Callable[[], "pd.DataFrame"]]:
     arguments = dict.fromkeys(("tidy", "time_effects", "effect_curve"), scale)
-    arguments |= {"effect": scale | estimand, "icc": {"level": scale["level"]}, "sensitivity": scale | loop}
+    arguments |= {
+        "effect": scale | estimand,
+        "influence": scale | estimand,
+        "icc": {"level": scale["level"]},
+        "sensitivity": scale | loop,
+    }
     return {name: partial(getattr(result, name), **arguments.get(name, {})) for name in _TABLES}
 
 
@@ -176,7 +195,7 @@ def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponenti
         ratio = exponentiate or (is_ratio(result._analysis.model) and "marginal" not in estimand)
         table = result.effect(level=level, exponentiate=ratio, **estimand)
         times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
-        title = f"Effect{f' at exposure time {times}' * bool(times)} ({table.attrs['measure']})"
+        title = f"Effect{f' at exposure time {times}' if times else ''} ({table.attrs['measure']})"
         logged = estimand["marginal"] != "difference" if "marginal" in estimand else ratio
         lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
     return "\n".join(lines)
@@ -185,9 +204,11 @@ def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponenti
 def _tell_notes(result: "sw.Fit") -> None:
     """A bare table must not hide what the summary would have said."""
     from stepwedge.diagnostics import checks
+    from stepwedge.diagnostics.robustness import second_opinion
     from stepwedge.present import wording
 
-    for message in checks.advice(result._checks):
+    opinion = second_opinion(result._analysis)
+    for message in (*(opinion.disagreements if opinion else ()), *checks.advice(result._checks)):
         output.tell("Check", message)
     for message in checks.not_run(result._checks):
         output.tell("Not checked", message)

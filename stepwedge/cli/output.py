@@ -29,7 +29,7 @@ _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\.\.\.|-?\w+(?:\.\d+)?"
 # Quoted labels and calls such as bs(period, df=3) are matched only so as to be passed over.
 _ARGUMENT = re.compile(rf"{_QUOTED}|\w\((?:[^()]|\([^()]*\))*\)|(?<![\w\[])(?P<name>[a-z_]+)=(?!=)(?P<value>{_VALUE})?")
-_METHOD = re.compile(r"\b(tidy|icc|time_effects|effect_curve|variance_components|checks|sensitivity)\(\)")
+_METHOD = re.compile(r"\b(tidy|icc|time_effects|effect_curve|variance_components|checks|sensitivity|influence)\(\)")
 # A spreadsheet may also start a new cell after a semicolon, a tab or a line break.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?!-?\d+\.?\d*\Z)")
 

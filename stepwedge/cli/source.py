@@ -139,6 +139,11 @@ def read_data(file: str, options: dict[str, Any]) -> "pd.DataFrame":
         return _kept(_read(Path(folder, "input"), "Standard input", arguments), options.pop("where"))
 
 
+def read_allocations(file: str) -> "pd.DataFrame":
+    """Its first row has the clusters' labels, which may be numbers."""
+    return _read(Path(file), file, {"header": 1})
+
+
 def _read(path: Path, shown: str, arguments: dict[str, Any]) -> "pd.DataFrame":
     def reworded(message: str) -> str:
         message = shown + message.removeprefix(str(path))

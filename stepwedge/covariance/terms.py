@@ -137,10 +137,8 @@ class RandomEffects:
         return Covariance(tuple((term.structure, term.grouping.count) for term in self.terms), self.person)
 
     @cached_property
-    def name(self) -> str | None:
-        """The named model that these terms are or amount to, if any."""
-        if self.model:
-            return self.model
+    def effects(self) -> set[Effects | None]:
+        """What each term is, with None for one that no named model has."""
         roles, intercept = self.trial.roles, ()
         slopes = [((False, name),) for name in roles.treatments]
 
@@ -155,8 +153,13 @@ class RandomEffects:
             signature([intercept, *slopes]): Effects.INTERVENTIONS,
             signature(slopes): Effects.OWN_INTERVENTIONS,
         }
-        own = {known.get(term.signature) for term in self.terms} | ({Effects.INDIVIDUAL} if self.person else set())
-        return next((name for name, each in MODELS.items() if set(each.effects) == own and not each.people_decay), None)
+        return {known.get(term.signature) for term in self.terms} | ({Effects.INDIVIDUAL} if self.person else set())
+
+    @cached_property
+    def name(self) -> str | None:
+        """The named model that these terms are or amount to, if any."""
+        alike = (name for name, each in MODELS.items() if set(each.effects) == self.effects and not each.people_decay)
+        return self.model or next(alike, None)
 
     @property
     def title(self) -> str:

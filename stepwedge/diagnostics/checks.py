@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from stepwedge.analysis import Analysis
-from stepwedge.covariance.models import Effects
+from stepwedge.covariance.models import MODELS, Effects
+from stepwedge.diagnostics.comparison import criteria
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings
@@ -86,16 +87,23 @@ def _harm(analysis: Analysis) -> str:
 
 def _remedy(analysis: Analysis, richer: Analysis) -> str:
     if analysis.model.formula.bars or analysis.model_name in ("random_intervention", "random_coefficient"):
-        return f"the random terms {' + '.join(richer.model.random.texts)}"
-    return f"model={'block_exchangeable' if analysis.model.cohort else 'nested_exchangeable'!r}"
+        return f"the random terms {' + '.join(richer.model.random.texts)}{_and_cr2(analysis)}"
+    return f"model={'block_exchangeable' if analysis.model.cohort else 'nested_exchangeable'!r}{_and_cr2(analysis)}"
 
 
-def _variances(analysis: Analysis) -> tuple[list[Check], Analysis]:
-    """Whether clusters differ, and then whether they vary by period; and the model that allows for what they do."""
+def _and_cr2(analysis: Analysis) -> str:
+    return " with se='cr2'" if analysis.inference.is_model_based else ""
+
+
+def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
+    """Whether clusters differ, and then whether they vary by period.
+
+    Also the model that allows for what they seem to do, and the richest that was fitted.
+    """
     working, model = analysis.solution.working, analysis.model
     has_clusters = bool(working.names) if working else model.random.links_periods
     has_clusters |= bool(model.fixed.using(model.trial.roles.cluster).sum() >= len(model.trial.clusters) - 1)
-    has_periods, checks, reference = _has_cluster_periods(analysis), [], analysis
+    has_periods, checks, reference, richer = _has_cluster_periods(analysis), [], analysis, analysis
     for name, effects, is_there, what in (
         ("cluster", Effects.CLUSTER, has_clusters, "differ from each other"),
         ("cluster_period", Effects.CLUSTER_PERIOD, has_periods, "vary from period to period"),
@@ -119,7 +127,43 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis]:
             checks.append(Check(name, "passed", f"There is no clear sign that clusters {what} ({_p(p)}).", p))
         if effects is Effects.CLUSTER or p < _WORTH_KEEPING or working:
             reference = richer
-    return checks, reference
+    return checks, reference, richer
+
+
+def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None]:
+    """Whether a decaying correlation fits better than `nested`'s constant one; and if so, that fit.
+
+    The model with both is at least as good, so the p-value is an upper bound for the test of that against `nested`.
+    """
+    working, random = analysis.solution.working, analysis.model.random
+    if Effects.DECAY in random.effects or (working and MODELS[str(analysis.model_name)].effects == (Effects.DECAY,)):
+        return Check.needless("decay", "The model already lets the correlation fade."), None
+    if len(analysis.trial.periods) < 3:
+        return Check.needless("decay", "With two periods, a correlation that fades is no different."), None
+    if random.varies_by_period and Effects.CLUSTER_PERIOD not in random.effects:
+        return Check.needless("decay", "The formula gives the periods a covariance of their own."), None
+    try:
+        nested = _as_mixed(nested)
+        if Effects.CLUSTER_PERIOD not in nested.model.random.effects:
+            nested = with_effects(nested, Effects.CLUSTER_PERIOD)
+        fading = with_effects(nested, Effects.DECAY, (Effects.CLUSTER, Effects.CLUSTER_PERIOD))
+    except StepwedgeError as reason:
+        return Check("decay", "not_run", str(reason)), None
+    if (p := _likelihood_ratio(nested, fading)) >= LEVEL:
+        return Check("decay", "passed", "There is no clear sign that the correlation fades with time.", p), None
+    message = (
+        f"A correlation that fades with time fits better than a constant one between periods, by "
+        f"{criteria(nested)['aic'] - criteria(fading)['aic']:.1f} in AIC, so {_harm(analysis)}."
+    )
+    if working:
+        remedy = f"model={'proportional_decay' if analysis.model.cohort else 'exponential_decay'!r}"
+    elif fading.model_name and not analysis.spec.formula.bars:
+        remedy = f"model={fading.model_name!r}"
+    else:
+        remedy = f"the random terms {' + '.join(fading.model.random.texts)}"
+    if analysis.inference.is_model_based:
+        remedy = f"se='cr2', or {remedy}"
+    return Check("decay", "flagged", message, p, remedy), fading
 
 
 def _exposure(analysis: Analysis) -> Iterator[Check]:
@@ -162,14 +206,14 @@ def _few_clusters(analysis: Analysis) -> list[Check]:
     )
     by_likelihood = Offers.LINEAR_THEORY in engine.offers and not engine.is_restricted and choice.se == "model"
     shortfalls = [
-        (choice.se == "robust" and not choice.inflate, 50, "the uncorrected robust standard error is", "se='md'"),
+        (choice.se == "robust" and not choice.inflate, 50, "the uncorrected robust standard error is", "se='cr2'"),
         (
             choice.df == "normal" and not engine.known_variances,
             30,
             "intervals from the normal distribution are",
             "df='clusters'",
         ),
-        (trusting, 30, "the model-based standard error of so simple a working correlation can be", "se='md'"),
+        (trusting, 30, "the model-based standard error of so simple a working correlation can be", "se='cr2'"),
     ]
     found = [
         (f"{what} too small", f"with_inference({remedy})")
@@ -211,10 +255,12 @@ def _influence(analysis: Analysis) -> Iterator[Check]:
             f"about {abs(shifts[worst]) / np.sqrt(variance):#.3g} standard errors, and its variance is "
             f"{1 + added[worst] / variance:#.3g} times as large."
         )
-        yield Check("influence", "flagged", message, p[worst], "with_inference(se='jackknife')")
+        yield Check("influence", "flagged", message, p[worst], "influence(), and with_inference(se='jackknife')")
 
 
 def run_checks(analysis: Analysis) -> list[Check]:
     """The later checks rely on model-based errors, so they use the richer model where the data ask for it."""
-    variances, reference = _variances(analysis)
-    return [*variances, *_few_clusters(analysis), *_exposure(reference), *_influence(reference)]
+    variances, reference, richest = _variances(analysis)
+    decay, fading = _decay(analysis, richest)
+    reference = fading or reference
+    return [*variances, decay, *_few_clusters(analysis), *_exposure(reference), *_influence(reference)]

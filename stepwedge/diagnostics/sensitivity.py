@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from stepwedge.estimands.effects import effect, finished
 from stepwedge.estimands.measures import is_conditional, measure
 from stepwedge.inference.options import STANDARD_ERRORS, Loop
 from stepwedge.inference.randomisation.permutation import permute
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.wald import t_table
 
 _MOST_FOR_REFITS = 30  # clusters; with more, a refit for each allocation would take minutes
@@ -86,12 +86,12 @@ def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> t
     return effect(other.estimates, level).assign(note=" ".join(notes)), is_conditional(other.model) if differs else None
 
 
-def _permutation(analysis: Analysis, level: float, strata: Any, loop: Loop) -> tuple[pd.DataFrame, None]:
+def _permutation(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -> tuple[pd.DataFrame, None]:
     """The score statistic needs only one fit for all the allocations."""
     is_quick = Offers.QUICK_REFITS in analysis.engine.offers and len(analysis.trial.clusters) <= _MOST_FOR_REFITS
     statistic = "wald" if is_quick else "score"
     found = permute(
-        analysis.solution, statistic=statistic, loop=loop, strata=strata, null=0.0, conf_int=True, level=level
+        analysis.solution, statistic=statistic, loop=loop, scheme=scheme, null=0.0, conf_int=True, level=level
     )
     note = f"The {statistic} statistic over {found.allocations.describe(loop.seed)}."
     if len(analysis.trial.rollouts) > 1:
@@ -99,16 +99,16 @@ def _permutation(analysis: Analysis, level: float, strata: Any, loop: Loop) -> t
     return found.table().assign(note=note), None
 
 
-def alternatives(analysis: Analysis, level: float, strata: Any, loop: Loop) -> list[Alternative]:
+def alternatives(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -> list[Alternative]:
+    if scheme.accepted is not None:
+        with collected_warnings():
+            scheme.check(analysis.trial)
     terms = [each.name for each in analysis.model.effects]
     nothing = np.full(len(terms), np.nan)
     empty = t_table(terms, nothing, nothing, nothing, level)
     attempts: list[tuple[str, str, Callable[[], tuple[pd.DataFrame, bool | None]]]]
     attempts = [(title, used, partial(_effect, analysis, make, level)) for title, used, make in _neighbours(analysis)]
-    permuted = "a permutation test that reassigned sequences among clusters"
-    if strata:
-        permuted += f" within strata of {listing([strata] if isinstance(strata, str) else strata)}"
-    attempts.append(("permutation", permuted, partial(_permutation, analysis, level, strata, loop)))
+    attempts.append(("permutation", scheme.in_words, partial(_permutation, analysis, level, scheme, loop)))
     found: list[Alternative] = []
     for title, used, attempt in attempts:
         with collected_warnings() as said:

@@ -1,23 +1,26 @@
 """The same rows under a neighbouring model."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from stepwedge.analysis import Analysis, run
 from stepwedge.covariance.models import Effects, bar_of, bars_of
+from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.choice import engine_for
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.formula.encodings import Departures
 from stepwedge.formula.expressions import Expression
-from stepwedge.formula.syntax import Formula
+from stepwedge.formula.syntax import Bar, Formula
 from stepwedge.inference.options import Inference
 
 
 def varied(analysis: Analysis, se: str | None = None, **changes: Any) -> Analysis:
     """With some fields of its Spec replaced: natively, without warnings, and by default with the engine's own error."""
     engine = changes.pop("engine", analysis.engine).natively()
+    changes.setdefault("inference", Inference.of(engine, {"se": se}))
     with collected_warnings():
-        found = run(replace(analysis.spec, engine=engine, inference=Inference.of(engine, {"se": se}), **changes))
+        found = run(replace(analysis.spec, engine=engine, **changes))
     return converged(found)
 
 
@@ -33,11 +36,16 @@ def with_model(analysis: Analysis, model: str | None, method: str | None = None)
     return varied(analysis, formula=replace(analysis.spec.formula, bars=()), model=model, engine=engine)
 
 
-def with_effects(analysis: Analysis, effects: Effects) -> Analysis:
-    """With one more random term."""
-    spec, roles = analysis.spec, analysis.trial.roles
-    bars = bars_of(spec.model, roles) if spec.model else spec.formula.bars
-    return varied(analysis, formula=replace(spec.formula, bars=(*bars, bar_of(effects, roles))), model=None)
+def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = ()) -> Analysis:
+    """With one more random term, and without any of some others."""
+    spec, trial = analysis.spec, analysis.trial
+    bars = bars_of(spec.model, trial.roles) if spec.model else spec.formula.bars
+
+    def is_kept(bar: Bar) -> bool:
+        return not in_place_of or RandomEffects.of(trial, None, (bar,)).effects.isdisjoint(in_place_of)
+
+    bars = (*filter(is_kept, bars), bar_of(effects, trial.roles))
+    return varied(analysis, formula=replace(spec.formula, bars=bars), model=None)
 
 
 def constant_effects(analysis: Analysis) -> list[str]:

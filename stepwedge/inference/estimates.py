@@ -116,15 +116,15 @@ class Estimates:
     def _errors(self, terms: Sequence[str], rows: FloatArray, *, strict: bool) -> tuple[FloatArray, FloatArray]:
         """Standard errors and degrees of freedom of contrasts in the model's basis. A missing one is never silent."""
         names, variances = np.array(terms, object), (rows @ self.variance.covariance * rows).sum(axis=1)
-        lost = self._is_lost(rows)
-        negative = (variances < 0) & ~lost
+        df = np.array([self.variance.reference(row[None])[1] if row.any() else np.nan for row in rows], float)
+        lost, unseen = self._is_lost(rows), np.isnan(df) & rows.any(axis=1)
+        negative = (variances < 0) & ~lost & ~unseen
         faults = [self._lost(listing(names[lost]))] if lost.any() else []
         if negative.any():
             faults.append(
                 f"se={self.choice.se!r} gives a negative variance for {listing(names[negative])}. Use se='md'."
             )
-        df = np.array([self.variance.reference(row[None])[1] if row.any() else np.nan for row in rows], float)
-        if (unseen := np.isnan(df) & rows.any(axis=1)).any():
+        if unseen.any():
             faults.append(
                 f"There are too few clusters for se={self.choice.se!r} to give a standard error for "
                 f"{listing(names[unseen])}: each cluster that bears on it is needed to estimate it. Use se='model'."

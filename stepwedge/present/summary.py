@@ -6,6 +6,7 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.checks import Check, advice, not_run
+from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
@@ -43,7 +44,16 @@ def summarise(
 
     trial, model, estimates = analysis.trial, analysis.model, analysis.estimates
     what = exponentiated_measure(model) if exponentiate else measure(model)
-    effects = section(f"Effect ({what})", lambda: effect(estimates, level, ratio))
+    opinion = second_opinion(analysis, level, ratio)
+    notes.extend(opinion.notes if opinion else ())
+
+    def with_opinion() -> pd.DataFrame:
+        table = effect(estimates, level, ratio)
+        if opinion is None or opinion.table.empty:
+            return table
+        return pd.concat([table, opinion.table.assign(term="  with cr2")]).sort_index(kind="stable")
+
+    effects = section(f"Effect ({what})", with_opinion)
     scale = "ICC" if analysis.family.is_normal else "ICC, observed scale"
     first_period = trial.calendar.texts[trial.periods[0]]
     tables = [
@@ -67,6 +77,6 @@ def summarise(
     ]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
-    lines += bullets("To check", map(reword, advice(checks)))
+    lines += bullets("To check", map(reword, [*(opinion.disagreements if opinion else ()), *advice(checks)]))
     lines += bullets("Checks that could not be run", map(reword, not_run(checks)))
     return Text("\n".join([*lines, *bullets("Notes", map(reword, dict.fromkeys(notes)))]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from stepwedge.diagnostics.nesting import likelihood_ratio
 from stepwedge.errors import StepwedgeError
 from stepwedge.present.tables import comparison
 from stepwedge.results.fit import Fit
@@ -37,3 +38,34 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise StepwedgeError("compare takes a dict of fits by name: sw.compare({'simple': fit, 'nested': other}).")
     return comparison({name: fit._analysis for name, fit in fits.items()})
+
+
+def anova(smaller: Fit, larger: Fit) -> pd.DataFrame:
+    """A likelihood-ratio test of two nested mixed models. Fits by REML are refitted by maximum likelihood, as in R.
+
+    Parameters
+    ----------
+    smaller, larger : Fit
+        Fits to the same rows, where the first model is a special case of the second.
+
+    Returns
+    -------
+    DataFrame
+        One row: `statistic`, `df_num`, and `p_value` from the chi-squared distribution.
+
+    Raises
+    ------
+    StepwedgeError
+        If the fits are not nested, are not on the same rows, or have no likelihood.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> data = sw.datasets.load("blood_pressure")
+    >>> fits = [sw.fit(f"y ~ treatment + C(period) + {more}", data) for more in ("age", "age + sex")]
+    >>> int(sw.anova(*fits).df_num[0])
+    1
+    """
+    if not isinstance(smaller, Fit) or not isinstance(larger, Fit):
+        raise StepwedgeError("anova takes two fits, the smaller model first: sw.anova(smaller, larger).")
+    return likelihood_ratio(smaller._analysis, larger._analysis)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.checks import Check, checks_table, run_checks
+from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
 from stepwedge.estimands import effects
@@ -19,6 +20,7 @@ from stepwedge.estimands.prediction import new_rows, predictions, random_effects
 from stepwedge.inference.icc.table import correlation_matrix, icc_table
 from stepwedge.inference.options import DEFAULTS, Loop
 from stepwedge.inference.randomisation.permutation import permute
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import tables
 from stepwedge.present.summary import summarise
 from stepwedge.present.text import Printable
@@ -221,6 +223,7 @@ class Fit(Accessors, Printable):
         conf_int: bool = False,
         level: float = 0.95,
         n_jobs: int | None = None,
+        allocations: pd.DataFrame | None = None,
     ) -> PermutationTest:
         """Test the effect by reassigning whole sequences among the clusters.
 
@@ -242,6 +245,9 @@ class Fit(Accessors, Printable):
             The confidence level.
         n_jobs : int, optional
             Processes, through joblib; -1 for every core.
+        allocations : DataFrame, optional
+            For constrained randomisation, those that were accepted: a row for each, a column for each cluster, and
+            sequences numbered from 1 in order of switching. The trial's own must be among them.
 
         Examples
         --------
@@ -253,7 +259,7 @@ class Fit(Accessors, Printable):
             self._analysis.solution,
             statistic=statistic,
             loop=loop,
-            strata=strata,
+            scheme=Scheme(strata, allocations),
             null=null,
             conf_int=conf_int,
             level=level,
@@ -284,6 +290,7 @@ class Fit(Accessors, Printable):
         reps: int = 999,
         seed: int | None = 0,
         n_jobs: int | None = None,
+        allocations: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """The effect under other correlation structures, time on treatment, GEE, a robust error and permutation.
 
@@ -293,7 +300,7 @@ class Fit(Accessors, Printable):
         ----------
         level, exponentiate
             As for `tidy`.
-        strata, reps, seed, n_jobs
+        strata, reps, seed, n_jobs, allocations
             As for `permutation_test`.
 
         Examples
@@ -301,8 +308,28 @@ class Fit(Accessors, Printable):
         >>> fit.sensitivity(reps=99).analysis.tolist()[:3]
         ['as fitted', 'Hussey-Hughes', 'exponential decay']
         """
-        found = alternatives(self._analysis, level, strata, Loop.of(reps, seed, n_jobs))
+        found = alternatives(self._analysis, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs))
         return sensitivity_table(self._analysis, found, exponentiate)
+
+    def influence(
+        self,
+        exposure: int | tuple[int, int] | None = None,
+        marginal: str | None = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """The effect refitted without each cluster. The arguments are `effect`'s.
+
+        The columns are `cluster`, those of `effect`, `change` and `note`. `change` is the refit's estimate less the
+        full fit's, in the full fit's standard errors; a ratio's is on the log scale. `note` says why a value is empty.
+
+        Examples
+        --------
+        >>> table = fit.influence()
+        >>> len(table), bool(table.change.abs().max() < 1)
+        (12, True)
+        """
+        return influence_table(self._analysis, level, exponentiate, exposure, marginal)
 
     def augment(self) -> pd.DataFrame:
         """The analysed rows, with `fitted`, `fitted_fixed` (random effects at zero) and `residual`, each per person.
@@ -353,14 +380,15 @@ class Fit(Accessors, Printable):
         Parameters
         ----------
         kind : str, optional
-            "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects" or
-            "sensitivity". The default is "effect_curve" if the effect may vary with time, and otherwise "outcomes".
+            "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
+            "influence" or "sensitivity". The default is "effect_curve" if the effect may vary with time, and otherwise
+            "outcomes".
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
         level : float
             The confidence level.
         **options
-            For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed` and `n_jobs`.
+            For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed`, `n_jobs` and `allocations`.
 
         Examples
         --------
@@ -379,6 +407,7 @@ class Fit(Accessors, Printable):
         reps: int = 999,
         seed: int | None = 0,
         n_jobs: int | None = None,
+        allocations: pd.DataFrame | None = None,
     ) -> Path:
         """Write one self-contained page with what the CONSORT extension for stepped-wedge trials asks of the analysis.
 
@@ -388,7 +417,7 @@ class Fit(Accessors, Printable):
             An .html file. One that exists is replaced only once the new page is whole.
         level : float
             The confidence level.
-        strata, reps, seed, n_jobs
+        strata, reps, seed, n_jobs, allocations
             For the permutation test among the sensitivity analyses, as for `sensitivity`.
 
         Examples
@@ -396,10 +425,10 @@ class Fit(Accessors, Printable):
         >>> fit.report("trial.html", reps=99).name
         'trial.html'
         """
-        return self._report(path, level, strata, Loop.of(reps, seed, n_jobs))
+        return self._report(path, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs))
 
-    def _report(self, path: Any, level: float, strata: Any, loop: Loop, command: str | None = None) -> Path:
+    def _report(self, path: Any, level: float, scheme: Scheme, loop: Loop, command: str | None = None) -> Path:
         from stepwedge.present.report.page import Origin, write_report
 
         origin = Origin(self._call.formula, str(self._call), self._call.data.shape, command)
-        return write_report(self._analysis, origin, path, level, strata, loop)
+        return write_report(self._analysis, origin, path, level, scheme, loop)

@@ -13,6 +13,7 @@ from stepwedge.formula.response import read_response
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.cluster_level import ESTIMATORS, Means
 from stepwedge.inference.randomisation.permutation import Permuted
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.wald import exponentiated
 from stepwedge.present.text import Printable, Text, aligned, bullets, estimate_rows
 from stepwedge.trial.table import as_frame, match_column
@@ -146,6 +147,7 @@ def cluster_level(
     strata: Any = None,
     reps: int = 9999,
     seed: int | None = None,
+    allocations: pd.DataFrame | None = None,
 ) -> ClusterLevel:
     """Estimate a constant effect from the cluster-period means, with no model for the correlation.
 
@@ -163,7 +165,7 @@ def cluster_level(
         For "within_cluster": the known shares of the full effect in the first treated periods.
     level : float
         The confidence level.
-    strata, reps, seed
+    strata, reps, seed, allocations
         For "within_period": as for `Fit.permutation_test`.
 
     Returns
@@ -178,7 +180,11 @@ def cluster_level(
     True
     """
     estimate = ESTIMATORS[one_of("estimator", estimator, ESTIMATORS)]
-    for argument, value, owner in (("delay", delay, "within_cluster"), ("strata", strata, "within_period")):
+    for argument, value, owner in (
+        ("delay", delay, "within_cluster"),
+        ("strata", strata, "within_period"),
+        ("allocations", allocations, "within_period"),
+    ):
         if value is not None and estimator != owner:
             raise StepwedgeError(f"{argument}= goes with estimator={owner!r}, not {estimator!r}.")
     if not isinstance(outcome, str) or "~" in outcome:
@@ -196,7 +202,12 @@ def cluster_level(
     response = read_response(formula, trial, trial.reallocated)
     if response.mean.min() == response.mean.max():
         raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
-    options = {"level": proportion("level", level), "delay": delay, "strata": strata, "loop": Loop.of(reps, seed, None)}
+    options = {
+        "level": proportion("level", level),
+        "delay": delay,
+        "scheme": Scheme(strata, allocations),
+        "loop": Loop.of(reps, seed, None),
+    }
     table, notes = estimate(Means.of(trial, response, **options))
     title = f"Cluster-level analysis: the {estimator.replace('_', '-')} estimator"
     return ClusterLevel(title, table, level, (*trial.notes, *notes))

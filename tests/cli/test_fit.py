@@ -4,8 +4,10 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
+from pytest import approx
 
 import stepwedge as sw
 from stepwedge.cli import main
@@ -129,3 +131,25 @@ def test_warnings_go_to_standard_error_once(run):
     assert json.loads(result.stdout)["time_effects"] == []
     assert result.stderr.startswith("Warning: ")
     assert result.stderr.count(result.stderr.splitlines()[0].removeprefix("Warning: ")) == 1
+
+
+def test_influence_anova_and_allocations(run):
+    fit, start = (
+        sw.fit(formula := "y ~ treatment + C(period) + age", data := sw.datasets.load("blood_pressure")),
+        "fit blood_pressure.csv",
+    )
+
+    def table(options):
+        return pd.read_csv(io.StringIO(run(f"{start} '{formula}' {options} --format csv").stdout))
+
+    assert table("--show influence").change.tolist() == approx(fit.influence().change.tolist())
+    smaller = "y ~ treatment + C(period)"
+    assert table(f"--anova '{smaller}'").statistic[0] == approx(sw.anova(sw.fit(smaller, data), fit).statistic[0])
+    own = data[data.treatment == 1].groupby("cluster").period.min() - 1
+    accepted = pd.DataFrame([np.roll(own, shift) for shift in range(12)], columns=own.index)
+    accepted.to_csv("accepted.csv")
+    found = table("--permutation-test --allocations accepted.csv")
+    assert (found.p_value[0], found.n_permutations[0]) == (
+        approx(fit.permutation_test(allocations=accepted).tidy().p_value[0]),
+        12,
+    )

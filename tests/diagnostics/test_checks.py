@@ -100,3 +100,19 @@ def test_every_alternative_uses_the_fits_own_rows():
     data = hussey_hughes(0).assign(age=lambda d: d.age.mask(d.index % 3 == 0))
     table = sw.fit(f"{USUAL} + (1 + age|cluster)", data).sensitivity(reps=19).set_index("analysis")
     assert table.estimate["Hussey-Hughes"] == pytest.approx(sw.fit(USUAL, data.dropna()).params["treatment"], rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "nested_exchangeable"}, {"method": "gee"}])
+@pytest.mark.parametrize("truth", [{"decay": 0.6}, {"cac": 0.6}])
+def test_a_correlation_that_fades(truth, options):
+    data = sw.simulate(sw.Design.stepped([4] * 7), effect=0.2, n=30, sd=1, icc=0.2, seed=1, **truth)
+    row = sw.fit("y ~ treatment + C(period)", data, **options).checks(all=True).set_index("check").loc["decay"]
+    assert row.status == ("flagged" if "decay" in truth else "passed")
+    if "decay" in truth:
+        nested, fading = (
+            sw.fit("y ~ treatment + C(period)", data, model=each)
+            for each in ("nested_exchangeable", "exponential_decay")
+        )
+        assert f"by {nested.glance().aic[0] - fading.glance().aic[0]:.1f} in AIC" in row.message
+        assert "model='exponential_decay'" in row.remedy
+        assert fading.checks(all=True).set_index("check").status["decay"] == "not_run"

@@ -134,3 +134,11 @@ def test_a_fit_that_stops_short_says_so(monkeypatch):
         fit = fitted(random_trial(1), "block_exchangeable")
     assert not fit.glance().converged[0]
     assert "DID NOT CONVERGE" in str(fit)
+
+
+def test_means_that_leave_no_residual_variance_say_so():
+    plan = {"effect": 0.3, "n": lambda rng: rng.integers(10, 40, 9), "sd": 1, "icc": 0.2, "cac": 0.5, "seed": 4}
+    data = sw.simulate(sw.Design.stepped([3, 3, 3]), **plan)
+    means = data.groupby(["cluster", "period", "treatment"], as_index=False).agg(y=("y", "mean"), n=("y", "size"))
+    with pytest.warns(sw.StepwedgeWarning, match="residual variance is estimated at nearly zero"):
+        sw.fit("y ~ treatment + C(period)", means, size="n", model="nested_exchangeable")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
+from statsmodels.genmod.cov_struct import Exchangeable
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.regression.mixed_linear_model import MixedLM
 
@@ -42,7 +43,7 @@ def test_mixedlm_is_called_off_the_boundary_and_agrees(model, returned):
         on_edge = native.glance().singular[0]
         assert len(returned) - before == (not on_edge)
         assert default.glance().engine[0] == ("native" if on_edge else "statsmodels")
-        assert ("MixedLM cannot" in " ".join(default.summary().split())) == on_edge
+        assert ("MixedLM was not tried" in " ".join(default.summary().split())) == on_edge
         assert default.llf == approx(native.llf, abs=1e-6)
         assert default.bse.to_numpy() == approx(native.bse.to_numpy(), rel=1e-4)
         singular += on_edge
@@ -112,3 +113,29 @@ def test_a_model_that_statsmodels_lacks(options):
 def test_thirty_six_periods():
     data = pd.read_csv(HERE / "files" / "monthly_36.csv")
     assert sw.fit("y ~ treatment + C(period)", data, model="nested_exchangeable").glance().engine[0] == "statsmodels"
+
+
+def test_what_mixedlm_would_misstate():
+    means = DATA.groupby(["cluster", "period", "treatment"], as_index=False).agg(y=("y", "mean"), n=("y", "size"))
+    with pytest.raises(sw.StepwedgeError, match="no weights"):
+        sw.fit("y ~ treatment + C(period)", means, size="n").to_statsmodels()
+    with pytest.warns(sw.StepwedgeWarning, match="no offsets"):
+        assert (
+            sw.fit("y ~ treatment + C(period) + offset(age)", DATA).to_statsmodels().model.endog_names == "y - offset"
+        )
+
+
+def test_gee_keeps_the_clusters_labels_and_follows_a_new_correlation():
+    data = DATA.assign(cluster="c" + DATA.cluster.astype(str))
+    ours = sw.fit("y ~ treatment + C(period)", data, method="gee").to_statsmodels()
+    theirs = smf.gee("y ~ treatment + C(period)", "cluster", data, cov_struct=Exchangeable()).fit()
+    assert list(ours.model.group_labels) == list(theirs.model.group_labels)
+    found, expected = (
+        [fit.params["treatment"] for fit in each.params_sensitivity(0, 0.3, 3)] for each in (ours, theirs)
+    )
+    assert found == approx(expected, abs=1e-3)
+
+
+def test_the_report_names_the_engine(tmp_path):
+    page = sw.fit("y ~ treatment + C(period)", DATA).report(tmp_path / "a.html", reps=9).read_text(encoding="utf-8")
+    assert "MixedLM, started at the native solution" in page

@@ -129,3 +129,15 @@ def test_the_default_analysis_has_the_planned_standard_error():
 def test_moments_that_a_cohort_cannot_quite_have_are_announced():
     with pytest.warns(sw.StepwedgeWarning, match="only roughly"):
         sw.simulate(DESIGN, family="poisson", effect=-0.5, n=50, baseline=15 * TREND, cv=1, iac=0.3, seed=1)
+
+
+def test_a_design_with_unobserved_cells():
+    design, plan = sw.Design.stepped([3] * 4, transition_periods=1), {"family": "poisson", "baseline": 2, "cv": 0.3}
+    information = 0
+    for row in design.matrix():
+        seen = ~np.isnan(row)
+        x, mean = np.column_stack([row[seen], np.eye(len(row))[seen]]), 2 * np.exp(0.3 * row[seen])
+        information = information + x.T @ np.linalg.solve(0.3**2 + np.diag(1 / (10 * mean)), x)
+    found = sw.power(design, effect=0.3, n=10, **plan).tidy().std_error[0]
+    assert found**2 == pytest.approx(np.linalg.pinv(information)[0, 0])
+    assert sw.simulate(design, effect=0.3, n=10, seed=1, **plan).y.mean() == pytest.approx(2.3, abs=0.6)

@@ -1,5 +1,7 @@
 """Programs written for a release still run, and what it stored still opens. `check.py` has the details."""
 
+import pickle
+
 import pytest
 
 from tests.released.check import HERE, breaks
@@ -10,3 +12,10 @@ def test_nothing_that_was_released_has_broken(record):
     found = list(breaks(record.parent))
     assert found
     assert [each for each in found if each] == []
+
+
+def test_a_description_and_a_summary_still_open():
+    """Pickled at 5dcbd98, as {"description": sw.describe(...), "text": its summary, "table": its tidy() as a dict}."""
+    stored = pickle.loads((HERE / "description.pickle").read_bytes())
+    assert stored["description"].summary() == stored["text"]
+    assert stored["description"].tidy().to_dict("list") == stored["table"]

@@ -80,7 +80,10 @@ class GeeEngine(Engine):
         if cohort and has_totals:
             raise StepwedgeError("A cohort model needs each person's own rows, not means or totals.")
         is_beyond = has_totals or self.maee or self.moments == "cells"
-        wanted = self.wants_statsmodels("totals, moments='cells' or maee=True" if is_beyond else None)
+        obstacle = "totals, moments='cells' or maee=True" if is_beyond else None
+        if self.library != "native" and not obstacle and family.to_statsmodels(0.0) is None:
+            obstacle = f"family={family.name!r}"
+        wanted = self.wants_statsmodels(obstacle)
         solution = _solve(model, random.name, self.moments, self.maee)
         if not wanted:
             return solution

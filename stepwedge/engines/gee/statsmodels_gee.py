@@ -42,16 +42,23 @@ class WorkingCorrelation(CovStruct):
         # Outside a cohort the padding comes last, and a slice is quicker than a mask.
         is_row = self.units.batch(None).is_row[0]
         self.places = [each if self.units.visits > 1 else slice(each.sum()) for each in is_row]
-        self._take(solution.theta)
+        self.dep_params = solution.theta
 
-    def _take(self, theta: FloatArray) -> None:
-        self.dep_params = theta
-        self.inverse = self.estimator.inverse(self.units.batch(None), self.units.visits, theta[None])
+    @property
+    def dep_params(self) -> FloatArray:
+        return self._theta
+
+    @dep_params.setter
+    def dep_params(self, theta: Any) -> None:
+        """statsmodels sets it too: to None at first, and to each value of a sensitivity analysis."""
+        if theta is not None:
+            self._theta = np.zeros(len(self.estimator.working.names)) + theta
+            self.inverse = self.estimator.inverse(self.units.batch(None), self.units.visits, self._theta[None])
 
     def update(self, params: FloatArray) -> None:
         rows, free = self.merged.batch(None), np.zeros(1, bool)
         fitted = self.estimator.fitted(rows, (self.to_basis @ params)[None])
-        self._take(self.estimator.correlate(rows, self.merged.visits, fitted, self.dep_params[None], free)[0][0])
+        self.dep_params = self.estimator.correlate(rows, self.merged.visits, fitted, self.dep_params[None], free)[0][0]
 
     def covariance_matrix_solve(
         self, expval: FloatArray, index: int, stdev: FloatArray, rhs: Sequence[FloatArray]
@@ -66,6 +73,10 @@ class WorkingCorrelation(CovStruct):
             for each, width, end in zip(rhs, widths, accumulate(widths))
         ]
 
+    def covariance_matrix(self, endog_expval: FloatArray, index: int) -> tuple[FloatArray, bool]:
+        ones = np.ones(len(endog_expval))
+        return np.linalg.inv(self.covariance_matrix_solve(endog_expval, index, ones, [np.diag(ones)])[0]), True
+
     def summary(self) -> str:
         pairs = zip(self.estimator.working.names, self.dep_params)
         return ", ".join(f"{name} {value:.4g}" for name, value in pairs) or "Observations are taken as independent."
@@ -79,14 +90,18 @@ def _fit(solution: Solution, *, in_own_columns: bool) -> Any:
     units, start = structure.units, np.linalg.solve(to_basis, solution.beta)
     y, x = units.y[units.is_row], units.x[units.is_row]
     score_sd = np.sqrt(np.diag(to_basis.T @ solution.information.sum(axis=0) @ to_basis).sum()) * solution.scale
+    groups: Any = model.sample.block[order]
     if in_own_columns:
+        labels = np.array(model.random.blocks.labels, object)
+        groups = labels[groups]
+        structure.blocks = structure.blocks[np.argsort(labels[structure.blocks])]  # as statsmodels sorts its groups
         index = model.trial.source.index[model.trial.rows.position[order]]
         y = pd.Series(y, index, name=model.response.name)
         x = pd.DataFrame(model.built.piece(order), index, model.fixed.names)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         options = {"cov_struct": structure, "offset": units.offset[units.is_row], "hasconst": False}
-        gee = GEE(y, x, model.sample.block[order], family=model.family.to_statsmodels(solution.dispersion), **options)
+        gee = GEE(y, x, groups, family=model.family.to_statsmodels(solution.dispersion), **options)
         scale = "X2" if model.family.has_scale else 1.0
         try:
             results = gee.fit(start_params=start, maxiter=_MOST_STEPS, ctol=_SCORE_TOLERANCE * score_sd, scale=scale)
@@ -98,8 +113,6 @@ def _fit(solution: Solution, *, in_own_columns: bool) -> Any:
 
 def confirmed(solution: Solution) -> Solution:
     """With statsmodels' coefficients and the correlations at them or, where it fails, with the reason."""
-    if solution.model.family.to_statsmodels(solution.dispersion) is None:
-        return solution
     if (results := _fit(solution, in_own_columns=False)) is None:
         return kept_native(solution, "statsmodels' GEE did not reach this solution.")
     parameters = replace(solution.parameters, beta=results.params, theta=results.cov_struct.dep_params)
@@ -113,7 +126,8 @@ def on_rows(solution: Solution) -> Any:
         raise StepwedgeError("statsmodels' GEE cannot take totals. Fit the people's own rows, with a 0/1 outcome.")
     if model.limit is not None:
         raise StepwedgeError("statsmodels' GEE cannot take infinite coefficients. Leave out the rows with no events.")
-    has_family = model.family.to_statsmodels(solution.dispersion) is not None
-    if not has_family or (results := _fit(solution, in_own_columns=True)) is None:
+    if model.family.to_statsmodels(solution.dispersion) is None:
+        raise StepwedgeError(f"statsmodels' GEE has no family {model.family.name!r}.")
+    if (results := _fit(solution, in_own_columns=True)) is None:
         raise StepwedgeError("statsmodels' GEE does not reach this fit's solution, so it has no results to give.")
     return results

@@ -26,6 +26,7 @@ from stepwedge.trial.trial import Trial
 
 _SCANNED_SDS = (0.03, 0.1, 0.3, 1.0, 4.0, 30.0)  # over the residual's: ICCs from 0.001 to 0.999
 _NO_RESIDUAL = 1e-9  # of the least-squares residual variance, below which σ̂² is rounding
+_ALL_BETWEEN = 100  # a variance so many times the residual's is an ICC of over 0.99
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,14 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
         )
     if profile:
         slopes = _covariance_slopes(estimator, units, profile)
+    notes = []
+    if not known and model.response.weights is not None and covariance.values(theta).max(initial=0) > _ALL_BETWEEN:
+        notes.append(
+            warn(
+                "The residual variance is estimated at nearly zero. Among means it shows only in how their spread "
+                "changes with size=, so do not rely on the ICCs. Fit the people's own rows if you have them."
+            )
+        )
     parameters = estimator.in_own_units(found.beta[0], theta, found.scale[0])
     return Solution(
         model,
@@ -125,6 +134,7 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
         singular=not known and bool((theta == covariance.boundary(theta)).any()),
         profile=profile,
         covariance_slopes=slopes,
+        notes=tuple(notes),
     )
 
 

@@ -113,7 +113,9 @@ def confirmed(solution: Solution, constant: float) -> Solution:
     estimator, units, covariance = solution.estimator, solution.units, solution.model.random.covariance
     assert isinstance(estimator, LinearMixed) and isinstance(units, Products)
     if solution.singular:
-        return kept_native(solution, "MixedLM cannot fit a variance of zero or a correlation of one.")
+        return kept_native(
+            solution, "MixedLM was not tried: it is unreliable where a variance is 0 or a correlation 1."
+        )
     effects, g = _Effects.of(solution.model.random), covariance.matrix(solution.theta)
     z, rows, groups = _collapsed(units, covariance.n_effects)
     by_group = np.split(z, np.flatnonzero(np.diff(groups)) + 1)
@@ -144,10 +146,14 @@ def on_rows(solution: Solution) -> Any:
     random, response, rows = model.random, model.response, model.trial.rows
     if lacking := "known variances" if estimator.known else obstacle(random):
         raise StepwedgeError(f"statsmodels' MixedLM has no {lacking}, so it has no results for this fit.")
+    if response.weights is not None:
+        raise StepwedgeError("statsmodels' MixedLM has no weights for rows that are means. Fit the people's own rows.")
+    outcome = f"{response.name} - offset" if model.formula.offsets else response.name
+    if model.formula.offsets:
+        warn(f"MixedLM has no offsets, so its outcome, and its fitted values, are {outcome}.")
     values = random.covariance.components(solution.theta)
-    root = np.ones((len(rows), 1)) if response.weights is None else np.sqrt(response.weights)[:, None]
     # Z and G for the columns as the user gave them.
-    z = root * random.build(rows).piece(np.arange(len(rows)), standardised=False)
+    z = random.build(rows).piece(np.arange(len(rows)), standardised=False)
     g, effects = random.covariance.matrix(solution.theta, as_reported=True), _Effects.of(random)
     members = [np.flatnonzero(model.sample.block == block) for block in range(len(random.blocks.labels))]
     components = {name: [z[np.ix_(each, own)] for each in members] for name, own in effects.components.items()}
@@ -155,7 +161,7 @@ def on_rows(solution: Solution) -> Any:
         components["individual"] = _people(model.sample.person, members)
     correlated = effects.correlated if g[np.ix_(*[effects.correlated] * 2)].any() else []
     if zero := [name for name, value in values.items() if not value and (name in components or not correlated)]:
-        warn(f"MixedLM cannot fit a variance of zero, so {listing(zero)} is left out. The model is the same.")
+        warn(f"MixedLM is unreliable at a variance of zero, so {listing(zero)} is left out. The model is the same.")
     components = {name: each for name, each in components.items() if values[name]}
     if not correlated and not components:
         raise StepwedgeError("This fit has no random effects that vary, so it is least squares, and no MixedLM.")
@@ -164,8 +170,8 @@ def on_rows(solution: Solution) -> Any:
         name for part in random.covariance.parts if part.effects.start in correlated for name in part.structure.names
     ]
     results = _fit(
-        pd.Series(root[:, 0] * (response.mean - response.offset), index, name=response.name),
-        pd.DataFrame(root * model.built.piece(), index, model.fixed.names),
+        pd.Series(response.mean - response.offset, index, name=outcome),
+        pd.DataFrame(model.built.piece(), index, model.fixed.names),
         np.array(random.blocks.labels, object)[model.sample.block],
         pd.DataFrame(z[:, correlated], index, names[: len(correlated)]),
         _in_sorted_order(components, random.blocks.labels),

@@ -3,37 +3,15 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from stepwedge._arrays import IntArray
-from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.errors import StepwedgeError, warn
 from stepwedge.inference.options import Loop
-from stepwedge.trial.columns import read_labels
-from stepwedge.trial.reading import as_list
-from stepwedge.trial.table import role_column
-from stepwedge.trial.trial import Trial
 
 MOST_DRAWS = 200_000_000  # allocations × clusters
 _ROUNDING = 1e-12  # 1 - 0.95 is not exactly 1 / 20
-
-
-def read_strata(trial: Trial, strata: Any) -> IntArray:
-    """Each cluster's stratum, from one column or several."""
-    rows, codes = trial.rows, [np.zeros(len(trial.clusters), int)]
-    for given in as_list(strata):
-        name = role_column("strata", given, list(trial.source.columns))
-        values = pd.Series(read_labels(trial.source[name], name).codes[rows.position])
-        span = values.where(values >= 0).groupby(rows.cluster).agg(["min", "max"])
-        if (wrong := (span["min"] != span["max"]).to_numpy()).any():
-            raise StepwedgeError(
-                f"strata={name!r} must have one value for each cluster, but is missing or varies in cluster "
-                f"{listing(np.array(trial.clusters, object)[wrong])}."
-            )
-        codes.append(span["min"].to_numpy(int))
-    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
 @dataclass(frozen=True)
@@ -43,6 +21,7 @@ class Allocations:
     table: IntArray
     exact: bool
     distinct: int
+    is_listed: bool = False  # by the user, from a constrained randomisation
 
     @classmethod
     def of(cls, received: IntArray, strata: IntArray, loop: Loop) -> "Allocations":
@@ -66,12 +45,24 @@ class Allocations:
             table[1:, each] = generator.permuted(table[1:, each], axis=1)
         return cls(table, False, distinct)
 
+    @classmethod
+    def among(cls, received: IntArray, accepted: IntArray, loop: Loop) -> "Allocations":
+        """Rows of `accepted`, one of which is the observed allocation."""
+        if len(accepted) <= loop.reps:
+            order = np.argsort((accepted != received).any(axis=1), kind="stable")
+            return cls(accepted[order], True, len(accepted), is_listed=True)
+        drawn = np.random.default_rng(loop.seed).integers(len(accepted), size=loop.reps)
+        return cls(np.vstack([received, accepted[drawn]]), False, len(accepted), is_listed=True)
+
     @property
     def count(self) -> int:
         return len(self.table) - (not self.exact)
 
     def describe(self, seed: int) -> str:
-        return f"all {self.count:,} allocations" if self.exact else f"{self.count:,} random allocations (seed {seed})"
+        if self.exact:
+            return f"all {self.count:,} {'accepted ' if self.is_listed else ''}allocations"
+        source = f" from the {self.distinct:,} accepted" if self.is_listed else ""
+        return f"{self.count:,} random allocations{source} (seed {seed})"
 
     def too_few(self, level: float) -> list[str]:
         """A note, if no outcome could reach the level."""

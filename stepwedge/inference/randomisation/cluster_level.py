@@ -13,8 +13,8 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.formula.encodings import delayed
 from stepwedge.formula.response import Response
 from stepwedge.inference.options import Loop
-from stepwedge.inference.randomisation.allocations import Allocations, read_strata
 from stepwedge.inference.randomisation.inversion import extreme, interval_end
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.wald import t_quantile, t_table
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.schedule import Schedule
@@ -31,7 +31,7 @@ class Means:
     means: FloatArray
     level: float
     delay: Any
-    strata: Any
+    scheme: Scheme
     loop: Loop
 
     @classmethod
@@ -112,7 +112,7 @@ def within_period(cells: Means) -> Found:
     """Thompson et al. (2018): each period's difference, weighted by its precision, with a permutation test."""
     trial, name = cells.trial, cells.rollout.name
     schedule = Schedule.of_trial(trial, "The within-period estimator")
-    allocations = Allocations.of(schedule.sequences, read_strata(trial, cells.strata), cells.loop)
+    allocations = cells.scheme.allocations(trial, schedule, cells.loop)
     measured, received = ~np.isnan(cells.means), schedule.treated[schedule.names.index(name)]
     means = np.where(measured, cells.means - cells.means[measured].mean(), 0.0)
 

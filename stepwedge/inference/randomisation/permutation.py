@@ -16,8 +16,9 @@ from stepwedge.formula.effects import Effect, effect_contrasts
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import made_from_schedule
 from stepwedge.inference.options import Loop
-from stepwedge.inference.randomisation.allocations import Allocations, read_strata
+from stepwedge.inference.randomisation.allocations import Allocations
 from stepwedge.inference.randomisation.inversion import extreme, interval_end
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.refits import refit_contrasts
 from stepwedge.inference.wald import t_quantile
 from stepwedge.trial.schedule import Schedule
@@ -187,14 +188,14 @@ def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
 
 
 def permute(
-    solution: Solution, *, statistic: str, loop: Loop, strata: Any, null: Any, conf_int: bool, level: float
+    solution: Solution, *, statistic: str, loop: Loop, scheme: Scheme, null: Any, conf_int: bool, level: float
 ) -> Permuted:
     model, trial = solution.model, solution.model.trial
     effects, level = model.effects, proportion("level", level)
     terms = [effect.name for effect in effects]
     nulls, statistic = _read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
     schedule = Schedule.of_trial(trial, "A permutation test", [effect.name for effect in effects if effect.by_exposure])
-    allocations = Allocations.of(schedule.sequences, read_strata(trial, strata), loop)
+    allocations = scheme.allocations(trial, schedule, loop)
     test = _Test(solution, effects, schedule, allocations, statistic, loop.n_jobs)
     statistics = test.statistics(nulls, np.arange(len(allocations.table)))
     if np.isnan(statistics[0]).any():

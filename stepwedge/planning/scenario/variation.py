@@ -56,8 +56,11 @@ class Variation:
 
     def split(self, between: FloatArray, within: FloatArray) -> "Variation":
         """The correlations of outcomes with these variances between and within clusters, each clusters × periods."""
-        shared = np.sqrt(between / (between + within) / diagonal(self.shared))
-        own = np.sqrt(within / (between + within) / diagonal(self.own))
+        # An unobserved cell has no variance to divide by.
+        shared, own = (
+            np.sqrt(part / (between + within) / np.where(diagonal(matrices) > 0, diagonal(matrices), np.inf))
+            for part, matrices in ((between, self.shared), (within, self.own))
+        )
         return replace(self, shared=self.shared * outer(shared, shared), own=self.own * outer(own, own))
 
     def as_correlations(self, scale: Scale) -> "Variation":

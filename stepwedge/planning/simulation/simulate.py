@@ -231,6 +231,8 @@ def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Ou
 
 
 def _by_thresholds(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    if not (scenario.family.is_binary or scenario.family.is_count):
+        raise StepwedgeError(f"family={scenario.family.name!r} cannot be simulated from correlations. Pass variances=.")
     (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
     margins = Margins.of(mean, variance, binary=scenario.family.is_binary)
     eye, pairs = np.eye(mean.shape[1]), observed[:, :, None] & observed[:, None]

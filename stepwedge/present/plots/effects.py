@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import Alternative, sensitivity_table
 from stepwedge.errors import StepwedgeError
 from stepwedge.estimands import effects
@@ -14,6 +15,8 @@ from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.present import text
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import INK, Drawing, finite, plain
+
+_MOST_CLUSTERS = 30  # rows of the influence plot; with more, it shows those that move the estimate most
 
 
 def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) -> None:
@@ -118,3 +121,36 @@ def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) ->
             each.spines[["left", "right"]].set_visible(False)
 
     return Drawing(draw, height=1.1 + 0.3 * y[-1], width=8.5)
+
+
+def without_each_cluster(analysis: Analysis, level: float) -> Drawing:
+    """Each refit's interval, against a line and a band for the full fit's."""
+    ratio = is_ratio(analysis.model)
+    full, table = effects.effect(analysis.estimates, level, ratio), influence_table(analysis, level, ratio)
+    moves = table.change.abs().fillna(np.inf).to_numpy().reshape(-1, len(full)).max(axis=1)
+    shown = np.argsort(-moves, kind="stable")[:_MOST_CLUSTERS]
+    y, cluster = np.arange(len(shown)), analysis.trial.roles.cluster
+
+    def draw(ax: Axes) -> None:
+        for index, term in enumerate(full.term):
+            part, style = table[table.term == term].iloc[shown], canvas.series(index)
+            style.update(linestyle="")
+            at = y + 0.6 * (index - (len(full) - 1) / 2) / len(full)
+            ax.axvspan(
+                *finite(full.loc[index, ["conf_low", "conf_high"]], ratio), color=style["color"], alpha=0.1, lw=0
+            )
+            ax.axvline(full.estimate[index], color=style["color"], linewidth=0.8, linestyle="--")
+            ax.hlines(at, finite(part.conf_low, ratio), finite(part.conf_high, ratio), color=style["color"], lw=1.3)
+            ax.plot(finite(part.estimate, ratio), at, label=plain(term, 30), **style)
+        canvas.effect_axis(ax, "x", ratio)
+        labels = [
+            plain(analysis.trial.clusters[at], 30) + (" (no estimate)" if np.isinf(moves[at]) else "") for at in shown
+        ]
+        ax.set_yticks(y, labels)
+        which = "" if len(shown) == len(moves) else f": the {len(shown)} of {len(moves)} that matter most"
+        ax.set(ylim=(y[-1] + 0.7, -0.7), ylabel=plain(f"Without this {cluster}{which}", 90))
+        ax.set_xlabel(f"{_measure(analysis, level)}; the dashed line and band are with all")
+        if len(full) > 1:
+            canvas.legend(ax)
+
+    return Drawing(draw, height=1.6 + 0.22 * len(shown))

@@ -7,6 +7,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present.plots import diagnostics, effects, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
@@ -24,8 +25,11 @@ def _forest(
     reps: int = 999,
     seed: int | None = 0,
     n_jobs: int | None = None,
+    allocations: Any = None,
 ) -> Drawing:
-    return effects.forest(analysis, level, alternatives(analysis, level, strata, Loop.of(reps, seed, n_jobs)))
+    return effects.forest(
+        analysis, level, alternatives(analysis, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs))
+    )
 
 
 def drawing_of(analysis: Analysis, kind: str | None, level: float, **loop: Any) -> Drawing:
@@ -38,9 +42,10 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **loop: Any) 
         "residuals": lambda: diagnostics.residuals(analysis),
         "random_effects": lambda: diagnostics.random_effects(analysis),
         "sensitivity": lambda: _forest(analysis, level, **loop),
+        "influence": lambda: effects.without_each_cluster(analysis, level),
     }
     proportion("level", level)
     kind = ("effect_curve" if effect_varies(analysis) else "outcomes") if kind is None else one_of("kind", kind, kinds)
-    if unused := set(loop) - ({"strata", "reps", "seed", "n_jobs"} if kind == "sensitivity" else set()):
+    if unused := set(loop) - ({"strata", "reps", "seed", "n_jobs", "allocations"} if kind == "sensitivity" else set()):
         raise StepwedgeError(f"The {kind} plot takes no {min(unused)}=. To restyle it, use the axes that it returns.")
     return kinds[kind]()

@@ -14,7 +14,7 @@ from stepwedge import __version__
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError, proportion
 from stepwedge.inference.options import Loop
-from stepwedge.inference.randomisation.allocations import read_strata
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import wording
 from stepwedge.present.report.sections import Sections
 
@@ -45,11 +45,13 @@ class Origin:
     command: str | None = None  # the command line, if it came from one
 
 
-def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, strata: Any, loop: Loop) -> Path:
+def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, scheme: Scheme, loop: Loop) -> Path:
     target, level = checked_path(path), proportion("level", level)
-    read_strata(analysis.trial, strata)
-    options = {"strata": strata, "reps": loop.reps, "seed": loop.seed}
+    scheme.check(analysis.trial)
+    options = {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed}
     given = "".join(f", {name}={value!r}" for name, value in {"level": level, **options}.items() if value is not None)
+    if scheme.accepted is not None:
+        given += ", allocations=allocations"
     versions = {"stepwedge": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     environment = jinja2.Environment(
@@ -61,9 +63,14 @@ def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, st
     )
     page = environment.get_template("page.html").render(
         outcome=analysis.model.response.name,
-        facts={"Formula": origin.formula, "Design": wording.design(analysis), "Model": wording.model(analysis)},
+        facts={
+            "Formula": origin.formula,
+            "Design": wording.design(analysis),
+            "Model": wording.model(analysis),
+            "Engine": wording.engine(analysis),
+        },
         converged=analysis.solution.record.converged,
-        sections=Sections(analysis, level, strata, loop).all(),
+        sections=Sections(analysis, level, scheme, loop).all(),
         command=origin.command,
         call=f"import stepwedge as sw\n\nfit = {origin.call}\nfit.report({target.name!r}{given})",
         shape=origin.shape,

@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.checks import advice, not_run, run_checks
+from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.families.links import LOG
 from stepwedge.inference.icc.table import has_latent_scale, icc_table
 from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import wording
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
@@ -38,11 +39,11 @@ _CORRELATIONS = {
 
 @dataclass
 class Sections:
-    """`strata` and `loop` are for the permutation test."""
+    """`scheme` and `loop` are for the permutation test."""
 
     analysis: Analysis
     level: float
-    strata: Any
+    scheme: Scheme
     loop: Loop
     _alternatives: list[Alternative] = field(default_factory=list)  # once the sensitivity analyses have been run
 
@@ -110,6 +111,11 @@ class Sections:
         meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.analysis.model.effects)
         caption = f"{meaning} Inference uses {self.analysis.inference.describe()}."
         yield self._estimates(caption, measure(self.analysis.model).capitalize(), table)
+        if opinion := second_opinion(self.analysis, self.level, self._ratio):
+            caption = "The same estimate with the CR2 standard error, which does not need the correlation to be right."
+            if len(opinion.table):
+                yield self._estimates(caption, measure(self.analysis.model).capitalize(), opinion.table)
+            yield from (Element("paragraph", sentence) for sentence in (*opinion.disagreements, *opinion.notes))
 
     def _marginals(self) -> Iterator[Element]:
         """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
@@ -204,7 +210,7 @@ class Sections:
             yield Element("table", self._scale, [["Variance component", "variance", "standard deviation"], *rows])
 
     def _sensitivity(self) -> Iterator[Element]:
-        self._alternatives = alternatives(self.analysis, self.level, self.strata, self.loop)
+        self._alternatives = alternatives(self.analysis, self.level, self.scheme, self.loop)
         table = sensitivity_table(self.analysis, self._alternatives, self._ratio)
         names = table.analysis + ": " + table.term if table.term.nunique() > 1 else table.analysis
         caption = "These were chosen by the software, and are not a substitute for those in the analysis plan."

@@ -3,6 +3,7 @@ import pytest
 import stepwedge as sw
 from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.inference.options import Loop
+from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present.report.methods import methods_paragraph
 from tests.data import random_trial
 
@@ -37,7 +38,9 @@ def test_it_follows_the_model(formula, options, phrases):
 def test_it_names_the_exclusions_and_each_kind_of_sensitivity_analysis():
     data = random_trial(1)
     fit = sw.fit(PLAIN, data.assign(y=data.y.where(data.index > 1), region=data.cluster % 2))
-    paragraph = methods_paragraph(fit._analysis, 0.95, alternatives(fit._analysis, 0.95, "region", Loop(9, 0, None)))
+    paragraph = methods_paragraph(
+        fit._analysis, 0.95, alternatives(fit._analysis, 0.95, Scheme("region"), Loop(9, 0, None))
+    )
     assert "excluded 2 rows" in paragraph
     assert "structures (nested exchangeable, exponential decay, random intervention)" in paragraph
     assert "generalised estimating equations" in paragraph

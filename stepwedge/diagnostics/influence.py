@@ -1,0 +1,62 @@
+"""The effect without each cluster."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.variants import converged, varied
+from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.estimands.effects import effect
+from stepwedge.formula.loading import require_comparison
+from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.options import Inference
+
+
+def _without(analysis: Analysis, cluster: int, exposure: Any) -> Analysis:
+    """A refit whose effect is the same quantity, with the plainest inference, which cannot be refused."""
+    trial = analysis.trial
+    with collected_warnings():
+        trial = trial.without(trial.measured.cluster == cluster, "the one cluster left out")
+    require_comparison(trial)
+    plain = Inference.of(analysis.engine, {"se": "model", "df": "normal"})
+    refit = varied(analysis, trial=trial, inference=plain)
+    for own, full in zip(refit.model.effects, analysis.model.effects):
+        if own.points(exposure) != full.points(exposure):
+            way_out = "" if full.by_calendar else " Pass a shorter exposure=(1, ...)."
+            raise StepwedgeError(
+                f"No other cluster has all the times that {full.name}'s effect is a mean over.{way_out}"
+            )
+    return refit
+
+
+def _rows(
+    analysis: Analysis, cluster: int, exposure: Any, table_of: Callable[[Estimates], pd.DataFrame], full: pd.DataFrame
+) -> pd.DataFrame:
+    table = full[["term"]]
+    try:
+        refit = _without(analysis, cluster, exposure)
+        table = table_of(refit.estimates)[["term", "estimate"]]
+        return table_of(Estimates.of(refit.solution, analysis.inference))
+    except StepwedgeError as reason:
+        return table.assign(note=str(reason))
+
+
+def influence_table(
+    analysis: Analysis, level: float, exponentiate: bool = False, exposure: Any = None, marginal: Any = None
+) -> pd.DataFrame:
+    table_of = partial(effect, level=level, exponentiate=exponentiate, exposure=exposure, marginal=marginal)
+    full = table_of(converged(analysis).estimates)
+    on_scale = np.log if exponentiate or marginal not in (None, "difference") else np.asarray
+    tables = []
+    for cluster, label in enumerate(analysis.trial.clusters):
+        with collected_warnings():
+            table = _rows(analysis, cluster, exposure, table_of, full).reindex(columns=[*full.columns, "note"])
+        change = (on_scale(table.estimate) - on_scale(full.estimate)) / full.std_error
+        tables.append(table.assign(cluster=[label] * len(table), change=change, note=table.note.fillna("")))
+    table = pd.concat(tables, ignore_index=True)[["cluster", *full.columns, "change", "note"]]
+    table.attrs = dict(full.attrs)
+    return table

@@ -1,0 +1,117 @@
+"""The likelihood-ratio test of one model within another."""
+
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stepwedge._arrays import FloatArray, IntArray, ranks_within
+from stepwedge.analysis import Analysis
+from stepwedge.covariance.persons import PersonDecay
+from stepwedge.diagnostics.comparison import by_maximum_likelihood, same_outcomes
+from stepwedge.diagnostics.variants import converged
+from stepwedge.engines.engine import Offers
+from stepwedge.errors import StepwedgeError, warn
+
+_OUTSIDE = 1e-6  # the share of a column's length, outside a span, that is more than rounding
+_NO_WORSE = 1e-3  # in deviance: by so much, two searches for one optimum may differ
+_BLOCKS, _ROWS = 20, 150  # how many, and how many of each, show the pattern of a covariance matrix
+_FEW_CLUSTERS = 30
+
+
+def _is_within(inner: FloatArray, outer: FloatArray) -> bool:
+    """Whether the columns of `outer` span those of `inner`."""
+    left = inner - outer @ np.linalg.lstsq(outer, inner, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) <= _OUTSIDE * np.linalg.norm(inner, axis=0)).all())
+
+
+def _means_are_nested(smaller: Analysis, larger: Analysis) -> bool:
+    """The smaller's columns, and any difference in offsets, must be in the span of the larger's."""
+    offset = smaller.model.response.offset - larger.model.response.offset
+    gram, across, squares = 0.0, 0.0, 0.0
+    for which in np.array_split(np.arange(len(offset)), len(offset) // 50_000 + 1):
+        outer = larger.model.sample.x(which)
+        inner = np.column_stack([smaller.model.sample.x(which), offset[which]])
+        gram, across, squares = gram + outer.T @ outer, across + outer.T @ inner, squares + (inner**2).sum(axis=0)
+    explained = (across * np.linalg.solve(np.atleast_2d(gram), across)).sum(axis=0)
+    return bool(np.all(squares - explained <= _OUTSIDE * squares))
+
+
+def _pairs(analysis: Analysis, rows: list[IntArray], matrices: list[FloatArray]) -> FloatArray:
+    """ZGZ' for these rows of each block, flattened, with a column for each G."""
+    pieces = [analysis.model.sample.random.piece(each) for each in rows]
+    return np.array([np.concatenate([(z @ g @ z.T).ravel() for z in pieces]) for g in matrices]).T
+
+
+def _covariances_are_nested(smaller: Analysis, larger: Analysis) -> bool:
+    """Whether a typical covariance of the smaller is one of the larger's, at some autocorrelation."""
+    inner, outer = smaller.model.random.covariance, larger.model.random.covariance
+    if inner.person != outer.person and (inner.person or isinstance(outer.person, PersonDecay)):
+        return False
+    if not inner.n_effects or not outer.n_effects:
+        return not inner.n_effects
+    generator, block = np.random.default_rng(0), smaller.model.sample.block
+    order = np.lexsort([generator.random(len(block)), block])
+    order = order[ranks_within(block[order]) < _ROWS]
+    rows = [order[block[order] == each] for each in generator.permutation(smaller.solution.n_blocks)[:_BLOCKS]]
+    typical = inner.start(1.0, 0.7) * np.where(inner.is_autocorrelation, 1, generator.uniform(1, 2, len(inner.names)))
+    wanted = _pairs(smaller, rows, [inner.matrix(typical)])
+    # A change in the autocorrelation is not linear, so its own direction is left out.
+    return any(
+        _is_within(wanted, _pairs(larger, rows, list(compress(outer.directions(theta), ~outer.is_autocorrelation))))
+        for theta in (outer.start(1.0, autocorrelation) for autocorrelation in (0.7, 0.0, 1.0))
+    )
+
+
+def _why_not_nested(smaller: Analysis, larger: Analysis) -> str:
+    one, other = smaller.family, larger.family
+    if one.link != other.link or not isinstance(other, type(one)):
+        return f"the first has a {one.description}, and the second a {other.description}"
+    if not _means_are_nested(smaller, larger):
+        return "the first has fixed effects or an offset that the second lacks"
+    if not _covariances_are_nested(smaller, larger):
+        return "the first has random effects that the second lacks"
+    return ""
+
+
+def _require_comparable(smaller: Analysis, larger: Analysis) -> None:
+    for each in (smaller, larger):
+        if Offers.LIKELIHOOD not in each.engine.offers:
+            raise StepwedgeError("GEE has no likelihood. Use the larger fit's test(), or fit mixed models.")
+        if each.engine.known_variances is not None:
+            raise StepwedgeError("anova estimates the variances by maximum likelihood. Fit without variances=.")
+    if not same_outcomes(smaller, larger):
+        raise StepwedgeError(
+            "The two fits are not on the same rows, clusters and outcome. Drop the rows with missing covariates "
+            "first, and fit both to what is left."
+        )
+    a, b = smaller.model, larger.model
+    if not (np.array_equal(a.response.mean, b.response.mean) and np.array_equal(a.trial.cells, b.trial.cells)):
+        raise StepwedgeError("The two fits have the same rows in different orders. Fit both to one table.")
+    if reason := _why_not_nested(smaller, larger):
+        if not _why_not_nested(larger, smaller):
+            raise StepwedgeError("The second model is nested in the first. Pass the smaller one first.")
+        raise StepwedgeError(f"The models are not nested: {reason}. Use sw.compare for their AICs.")
+    if larger.solution.n_parameters <= smaller.solution.n_parameters:
+        raise StepwedgeError("The two fits are one model, so there is nothing to test.")
+
+
+def likelihood_ratio(smaller: Analysis, larger: Analysis) -> pd.DataFrame:
+    _require_comparable(smaller, larger)
+    small, large = (converged(by_maximum_likelihood(each)).solution for each in (smaller, larger))
+    statistic, df = 2 * (large.log_lik - small.log_lik), large.n_parameters - small.n_parameters
+    if statistic < -_NO_WORSE:
+        raise StepwedgeError("The larger model's fit is worse, so it has missed its maximum. Use a simpler model.")
+    more_fixed = len(larger.model.fixed.names) - len(smaller.model.fixed.names)
+    if df > more_fixed:
+        warn("The models differ in a variance, which cannot be below zero, so this test of it is conservative.")
+    treatments = larger.trial.roles.treatments
+    about_treatment = larger.model.fixed.using(*treatments).sum() > smaller.model.fixed.using(*treatments).sum()
+    if about_treatment and large.n_blocks < _FEW_CLUSTERS:
+        warn(
+            f"With {large.n_blocks} clusters, a likelihood-ratio test about the intervention can reject too often. "
+            "Compare it with the larger fit's test() under se='cr2'."
+        )
+    statistic = max(statistic, 0.0)
+    return pd.DataFrame({"statistic": [statistic], "df_num": df, "p_value": special.chdtrc(df, statistic)})

@@ -1,0 +1,53 @@
+"""A model-based error is right only if the correlation model is, so the effect is also given with CR2."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.estimands.effects import effect
+from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.options import Inference
+
+_MUCH_LARGER = 1.5  # times the model's error: a right model gives it in about 6% of trials on 4 df, and 1% on 10
+
+
+@dataclass(frozen=True)
+class SecondOpinion:
+    table: pd.DataFrame  # `effect`'s, with CR2; empty if that cannot be had
+    disagreements: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def second_opinion(analysis: Analysis, level: float = 0.95, exponentiate: bool = False) -> SecondOpinion | None:
+    """None where the fit's own error is not model-based, or it has no effect to give."""
+    if not analysis.inference.is_model_based or not analysis.solution.record.converged:
+        return None
+    with collected_warnings():
+        try:
+            own = effect(analysis.estimates, level, exponentiate)
+        except StepwedgeError:
+            return None
+        try:
+            estimates = Estimates.of(analysis.solution, Inference.of(analysis.engine, {"se": "cr2"}))
+            robust = effect(estimates, level, exponentiate)
+        except StepwedgeError:
+            return SecondOpinion(own.iloc[:0], notes=("There are too few clusters to give the effect with cr2 too.",))
+    found = [_disagreement(one, other, level) for (_, one), (_, other) in zip(own.iterrows(), robust.iterrows())]
+    notes = tuple(f"With cr2: {note[0].lower()}{note[1:]}" for note in estimates.variance.notes)
+    return SecondOpinion(robust, tuple(filter(None, found)), notes)
+
+
+def _disagreement(own: pd.Series, robust: pd.Series, level: float) -> str:
+    if (is_clear := own.p_value < 1 - level) != (robust.p_value < 1 - level):
+        excluding, including = ("model-based", "cr2") if is_clear else ("cr2", "model-based")
+        how = f"the {excluding} {100 * level:g}% interval excludes no effect, and the {including} one includes it"
+    elif robust.std_error > _MUCH_LARGER * own.std_error:
+        how = f"the cr2 one is {robust.std_error / own.std_error:.1f} times the model's"
+    else:
+        return ""
+    return (
+        f"The two standard errors disagree about {own.term}: {how}. Report the analysis that was planned. If none "
+        "was, use se='cr2', which does not need the correlation model to be right."
+    )

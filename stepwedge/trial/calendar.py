@@ -1,0 +1,5 @@
+"""Pickles of format 1 name `Calendar` as being here."""
+
+from stepwedge.trial.time.calendar import Calendar
+
+__all__ = ["Calendar"]
