@@ -42,7 +42,7 @@ def second_opinion(analysis: Analysis, level: float = 0.95, exponentiate: bool =
 def _disagreement(own: pd.Series, robust: pd.Series, level: float) -> str:
     if (is_clear := own.p_value < 1 - level) != (robust.p_value < 1 - level):
         excluding, including = ("model-based", "cr2") if is_clear else ("cr2", "model-based")
-        how = f"the {excluding} {100 * level:g}% interval excludes no effect, and the {including} one includes it"
+        how = f"the {excluding} {100 * level:g}% interval excludes the null value, and the {including} one does not"
     elif robust.std_error > _MUCH_LARGER * own.std_error:
         how = f"the cr2 one is {robust.std_error / own.std_error:.1f} times the model's"
     else:

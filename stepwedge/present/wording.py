@@ -88,8 +88,9 @@ def assumptions(analysis: Analysis) -> list[str]:
     doubt, other = named.instead
     needs_gee = MODELS[other].people_decay and Offers.LINEAR_THEORY not in analysis.engine.offers
     arguments = f"method='gee' with model={other!r}" if needs_gee else f"model={other!r}"
-    if analysis.inference.is_model_based and not needs_gee:
-        arguments = f"{arguments} with se='cr2'" if len(MODELS[other].effects) > len(named.effects) else "se='cr2'"
+    if analysis.inference.is_model_based:
+        is_richer = len(MODELS[other].effects) > len(named.effects)
+        arguments = f"{arguments} with se='cr2'" if is_richer else f"se='cr2', or {arguments}"
     return [f"{named.assumption} {doubt}, try {arguments}."]
 
 

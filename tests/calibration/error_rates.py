@@ -1,4 +1,4 @@
-"""Type I error and coverage of every standard error, of permutation, of joint tests and of the ICC intervals.
+"""Type I error and coverage of every standard error, of permutation, of joint tests and of mixed models' ICCs.
 
     python tests/calibration/error_rates.py run [--share 0.1] [SETTING ...]   simulate, and update error_rates.csv
     python tests/calibration/error_rates.py show                              print the tables of docs/validation.md
@@ -47,14 +47,15 @@ def observed_iccs(variances, baseline):
     return (np.array([weights @ risk**2 @ weights, weights @ (risk @ weights) ** 2]) - mean**2) / (mean * (1 - mean))
 
 
-def analyse(options, scenario, iccs, data):
+def analyse(options, scenario, iccs, wanted, data):
     """One row for each choice. A choice that is refused has none, and so counts as failed."""
     seed, linear = data.attrs["seed"], options["family"] == "gaussian" and options["method"] == "mixed"
     fit, rows = sw.fit("y ~ treatment + C(period)", data, engine="native", **options), []
 
     def add(term, table, **more):
-        with suppress(sw.StepwedgeError):
-            rows.append({**table().iloc[0], "term": term, **more})
+        if not wanted or term in wanted:
+            with suppress(sw.StepwedgeError):
+                rows.append({**table().iloc[0], "term": term, **more})
 
     def effect(se, **more):
         return fit.with_inference(se=se, **more).effect()
@@ -63,7 +64,7 @@ def analyse(options, scenario, iccs, data):
         return varying.with_inference(se=se).test("constant_effect")
 
     full, truth, mixed = scenario == "null", SCENARIOS[scenario][1], options["method"] == "mixed"
-    for se in ["model", *["kr", "cr2"] * linear, *SANDWICHES, *["jackknife"] * (mixed and scenario != "own")]:
+    for se in ["model", *["kr"] * linear, "cr2", *SANDWICHES, *["jackknife"] * (mixed and scenario != "own")]:
         add(se, partial(effect, se), truth=truth)
     if scenario == "effect":
         return pd.DataFrame(rows)
@@ -75,18 +76,18 @@ def analyse(options, scenario, iccs, data):
                 fit.permutation_test, statistic=statistic, reps=90 if data.cluster.max() == 6 else 19, seed=seed
             )
             add(f"permutation, {statistic}", lambda test=test: test().tidy()[["p_value"]])
-    if full and (mixed or options["model"] == "nested_exchangeable"):
+    if full and (mixed or options["model"] == "nested_exchangeable") and (not wanted or "joint" in str(wanted)):
         varying = sw.fit("y ~ time_on_treatment(treatment) + C(period)", data, engine="native", **options)
-        for se in ["model", *["kr", "cr2"] * linear, "robust", "md", "fg", "mbn"]:
+        for se in ["model", *["kr"] * linear, "cr2", "robust", "md", "fg", "mbn"]:
             add(f"joint, {se}", partial(joint, varying, se))
     if mixed and not (full and options["model"] == "nested_exchangeable"):
         add("checks", lambda: pd.DataFrame({"p_value": [float(fit.checks().empty)]}))
-    if not full or options["model"] == "nested_exchangeable":
+    if mixed and not wanted and (not full or options["model"] == "nested_exchangeable"):
         rows += [{**row, "truth": iccs[row["term"]], "estimate": np.nan} for row in fit.icc().to_dict("records")]
     return pd.DataFrame(rows)
 
 
-def run(outcome, clusters, scenario, share, n_jobs):
+def run(outcome, clusters, scenario, share, n_jobs, wanted):
     (cac, effect, models), binary = SCENARIOS[scenario], outcome == "binary"
     variances = {"cluster": cac * TOTAL[outcome]} | ({"cluster_period": (1 - cac) * TOTAL[outcome]} if cac < 1 else {})
     within, between = observed_iccs(variances, 0.3) if binary else (0.05, 0.05 * cac)
@@ -96,7 +97,7 @@ def run(outcome, clusters, scenario, share, n_jobs):
     )
     analyses = {
         f"{method}, {model}": partial(
-            analyse, {"method": method, "model": MODELS[model], "family": family}, scenario, iccs
+            analyse, {"method": method, "model": MODELS[model], "family": family}, scenario, iccs, wanted
         )
         for method in (["mixed"] if scenario == "effect" else ["mixed", "gee"])
         for model in models
@@ -126,6 +127,7 @@ def run(outcome, clusters, scenario, share, n_jobs):
         "n_fits",
         "n_failed",
     ]
+    table = table[table.term.isin(wanted)] if wanted else table
     return table[kept].round(5).assign(outcome=outcome, scenario=scenario, clusters=clusters)
 
 
@@ -152,6 +154,7 @@ if __name__ == "__main__":
     parser.add_argument("action", choices=["run", "show"])
     parser.add_argument("settings", nargs="*", help="words that a setting's name must contain, as in binary-6-null")
     parser.add_argument("--share", type=float, default=1.0, help="the share of the full number of trials")
+    parser.add_argument("--term", action="append", help="only this row, such as cr2 or checks; may repeat")
     parser.add_argument("--n-jobs", type=int, default=-1)
     given = parser.parse_intermixed_args()
     # A linear model's error does not depend on the effect, so only binary outcomes are simulated with one.
@@ -159,7 +162,7 @@ if __name__ == "__main__":
     for setting in settings * (given.action == "run"):
         if all(word in "-".join(map(str, setting)) for word in given.settings):
             tables = [pd.read_csv(RESULTS, keep_default_na=False, na_values=[""])] if RESULTS.exists() else []
-            table = pd.concat([*tables, run(*setting, given.share, given.n_jobs)])
+            table = pd.concat([*tables, run(*setting, given.share, given.n_jobs, given.term)])
             keys = ["outcome", "scenario", "clusters", "analysis", "term"]
             table.drop_duplicates(keys, keep="last").to_csv(RESULTS, index=False)
             print("done:", *setting, flush=True)

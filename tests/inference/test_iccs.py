@@ -90,8 +90,8 @@ def test_a_gee_interval_is_on_fishers_intraclass_scale():
     """With equal clusters of n, z has a variance of n / (2 (n - 1) clusters) in normal theory, which is the floor."""
     row = sw.fit("y ~ treatment + C(period)", random_trial(1, missing=0), method="gee").icc().iloc[0]
     low, middle, high = (np.log((1 + 19 * rho) / (1 - rho)) / 2 for rho in (row.conf_low, row.estimate, row.conf_high))
-    assert high - middle == approx(middle - low)
-    assert high - middle == approx(stats.t.ppf(0.975, 6) * np.sqrt(20 / (2 * 19 * 8)))
+    assert high - middle == approx(middle - low + 20 / (2 * 19 * 8))  # one more variance, for the fixed effects
+    assert middle - low == approx(stats.t.ppf(0.975, 6) * np.sqrt(20 / (2 * 19 * 8)))
 
 
 def test_gee_intervals_hold_their_level_with_few_clusters():
@@ -107,3 +107,16 @@ def test_gee_intervals_hold_their_level_with_few_clusters():
 def test_the_latent_scale_is_for_logistic_mixed_models():
     with pytest.raises(sw.StepwedgeError, match="latent"):
         sw.fit("y ~ treatment + C(period)", load("few_clusters")).icc(scale="latent")
+
+
+@pytest.mark.parametrize(("model", "term"), [("nested_exchangeable", "cac"), ("exponential_decay", "decay")])
+def test_gee_s_interval_for_a_ratio_covers_and_still_narrows(model, term):
+    """A t interval from the jackknife alone covered 80 to 90% of the time."""
+
+    def interval(clusters, seed):
+        data = sw.simulate(sw.Design.stepped([clusters] * 3), effect=0, n=30, sd=1, icc=0.05, seed=seed, **{term: 0.7})
+        fit = sw.fit("y ~ treatment + C(period)", data, method="gee", model=model, engine="native")
+        return fit.icc().set_index("term").loc[term]
+
+    assert sum((row := interval(4, seed)).conf_low <= 0.7 <= row.conf_high for seed in range(60)) >= 57
+    assert 0.5 < (row := interval(200, 0)).conf_low < 0.7 < row.conf_high < 0.85

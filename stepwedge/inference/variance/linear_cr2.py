@@ -3,13 +3,14 @@
     Aᵢ = Dᵢ'(DᵢBᵢDᵢ')^(−1/2)Dᵢ, with Dᵢ'Dᵢ = Vᵢ and Bᵢ = Vᵢ − XᵢMXᵢ'        meat = Σ Xᵢ'Vᵢ⁻¹Aᵢeᵢ eᵢ'AᵢVᵢ⁻¹Xᵢ
 
 The adjustment A is a matrix function of V. It is computed on a small subspace that holds Z, X and the residuals,
-and that V maps into itself. A root of the cross-products gives coordinates in it, with no pass over the rows. In a
-cohort the subspace is grown by R and its inverse until the answer stops changing.
+and that V maps into itself. A root of the cross-products gives coordinates in it, with no pass over the rows. Where
+R has many eigenvalues, as when residuals decay, the subspace is grown by R and its inverse until the answer settles.
 """
 
 import numpy as np
 
 from stepwedge._arrays import FloatArray, symmetric_power, transposed
+from stepwedge.covariance.persons import PersonDecay
 from stepwedge.engines.lmm.likelihood import LinearMixed
 from stepwedge.engines.lmm.products import Products
 from stepwedge.engines.solution import BATCH, Solution
@@ -19,6 +20,7 @@ from stepwedge.inference.variance.rows import Block, blocks_of
 _DEPENDENT = 1e-13  # the squared length left of a unit column that the basis already holds
 _FULL_LEVERAGE, _NO_RESIDUAL = 1e-9, 1e-6  # where a block alone identifies a direction, and a pseudo-inverse is used
 _LAST_CHANGE = 1e-7  # relative, as the subspace grows
+_MOST_EIGENVALUES = 12  # of R, beyond which growing the subspace from the rows is quicker
 
 
 def _extension(basis: FloatArray, columns: FloatArray) -> FloatArray:
@@ -63,24 +65,40 @@ def _from_rows(block: Block, g: FloatArray, root: FloatArray) -> FloatArray:
             return found
 
 
-def _from_products(products: FloatArray, to_residuals: FloatArray, g: FloatArray, root: FloatArray) -> FloatArray:
-    """`products` is [Z X y]'[Z X y] for some blocks. Directions that none of them has are left out."""
-    lengths = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), np.finfo(float).tiny))[:, None]
+def _by_eigenvalue(units: Products, theta: FloatArray, estimator: LinearMixed) -> tuple[FloatArray, FloatArray]:
+    """[Z X y]'[Z X y] in each eigenspace of R, (blocks, spaces, ...), and the eigenvalues.
+
+    With a person's intercept of variance τ², the means of those with v visits have 1 + vτ², and all else has 1.
+    """
+    means = units.sums / units.keys[:, None, None]
+    covariance = estimator.covariance
+    variance = covariance.values(theta)[covariance.person_index] if covariance.person else 0.0
+    rest = units.plain[:, None] - means.sum(axis=1, keepdims=True)
+    return np.concatenate([rest, means], axis=1), np.r_[1.0, 1 + units.keys * variance]
+
+
+def _coordinates(products: FloatArray, eigenvalues: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """[Z X y] and R from roots of those cross-products, without the directions that no block has."""
+    squares = np.diagonal(products.sum(axis=1), axis1=1, axis2=2)
+    lengths = np.sqrt(np.where(squares > 0, squares, 1.0))[:, None, None]
     values, vectors = np.linalg.eigh(products / lengths / transposed(lengths))
     values = np.where(values > _DEPENDENT, values, 0.0)
-    rows = (np.sqrt(values)[..., None] * transposed(vectors) * lengths)[:, values.any(axis=0)]
-    rows[..., -1] = rows[..., len(g) :] @ to_residuals
-    return _adjusted(rows, np.eye(rows.shape[1]), g, root)
+    used = values.any(axis=0)
+    rows = (np.sqrt(values)[..., None] * transposed(vectors) * lengths)[:, used]
+    return rows, np.diag(eigenvalues[np.nonzero(used)[0]])
 
 
 def linear_cr2(solution: Solution) -> CR2:
     estimator, units, sd = solution.estimator, solution.units, np.sqrt(solution.scale)
     assert isinstance(estimator, LinearMixed) and isinstance(units, Products)
     g, root = estimator.covariance.matrix(solution.theta), symmetric_power(solution.covariance, 0.5, floor=0.0)
-    if solution.model.cohort:
-        found = np.array([_from_rows(block, g, root / sd) for block in blocks_of(solution)])
+    if isinstance(estimator.covariance.person, PersonDecay) or len(units.keys) > _MOST_EIGENVALUES:
+        parts = [_from_rows(block, g, root / sd)[None] for block in blocks_of(solution)]
     else:
-        to_residuals = np.r_[estimator.origin - solution.beta, estimator.sd] / sd
-        batches = np.array_split(units.plain, min(units.plain.size // BATCH + 1, len(units)))
-        found = np.concatenate([_from_products(each, to_residuals, g, root / sd) for each in batches])
+        parts, (products, eigenvalues) = [], _by_eigenvalue(units, solution.theta, estimator)
+        for batch in np.array_split(products, min(products.size * len(eigenvalues) // BATCH + 1, len(units))):
+            rows, r = _coordinates(batch, eigenvalues)
+            rows[..., -1] = rows[..., len(g) :] @ np.r_[estimator.origin - solution.beta, estimator.sd] / sd
+            parts.append(_adjusted(rows, r, g, root / sd))
+    found = np.concatenate(parts)
     return CR2(root, found[:, -1], found[:, : len(root)], found[:, len(root) : -1])

@@ -220,7 +220,7 @@ def _by_random_effects(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outc
 def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Outcome]:
     """Counts about log-normal rates, whose logs are centred at log μ − σ²/2 so that their mean is μ."""
     shared = scenario.variation.shared
-    covariance = log_normal(cv, shared / diagonal(shared)[..., None])
+    covariance = log_normal(cv, shared / shared.max())  # each observed cell has one variance, and the others none
     if (largest := scenario.mean.max()) > MAX_MEAN:
         raise StepwedgeError(
             f"Counts with a mean of {largest:.3g} are over the limit of {MAX_MEAN:g}. Simulate them as Gaussian."
