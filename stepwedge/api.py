@@ -67,9 +67,9 @@ def fit(
         The default is the identity for Gaussian outcomes, the logit for binomial ones and the log for counts.
     se : str, optional
         "model" (the default for mixed models), "kc" (the default for GEE), "robust", "md", "fg", "mbn", "cr2", "kr",
-        "jackknife" or "bootstrap".
+        "jackknife" or "bootstrap". We recommend "cr2", with `model="nested_exchangeable"`.
     df : str or float, optional
-        "satterthwaite" (the default for a Gaussian mixed model's "model" and "cr2"), "kr" (for "kr"), "clusters"
+        "satterthwaite" (the default for "cr2", and a Gaussian mixed model's "model"), "kr" (for "kr"), "clusters"
         (clusters - 2, the default otherwise), "normal", or a number.
     inflate : bool
         Multiply standard errors by √(clusters / (clusters - fixed effects)).

@@ -153,7 +153,7 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     else:
         click.echo(_summary(result, estimand, **scale))
     if form != "text" or show:
-        _tell_notes(result)
+        _tell_notes(result, level, estimand)
     if permuted:
         _show_permutation(result, permuted, form, scale["exponentiate"])
     if report is not None:
@@ -182,6 +182,7 @@ def _tables(
 
 
 def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponentiate: bool) -> str:
+    from stepwedge.diagnostics.robustness import second_opinion
     from stepwedge.estimands.measures import is_ratio
     from stepwedge.present import text
     from stepwedge.present.summary import summarise
@@ -197,17 +198,20 @@ def _summary(result: "sw.Fit", estimand: dict[str, Any], level: float, exponenti
         times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
         title = f"Effect{f' at exposure time {times}' if times else ''} ({table.attrs['measure']})"
         logged = estimand["marginal"] != "difference" if "marginal" in estimand else ratio
+        opinion = second_opinion(result._analysis, level, ratio, **estimand)
+        table = opinion.beneath(table) if opinion else table
         lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
+        lines += text.bullets("To check", map(output.as_options, opinion.disagreements if opinion else ()))
     return "\n".join(lines)
 
 
-def _tell_notes(result: "sw.Fit") -> None:
+def _tell_notes(result: "sw.Fit", level: float, estimand: dict[str, Any]) -> None:
     """A bare table must not hide what the summary would have said."""
     from stepwedge.diagnostics import checks
     from stepwedge.diagnostics.robustness import second_opinion
     from stepwedge.present import wording
 
-    opinion = second_opinion(result._analysis)
+    opinion = second_opinion(result._analysis, level, **estimand)
     for message in (*(opinion.disagreements if opinion else ()), *checks.advice(result._checks)):
         output.tell("Check", message)
     for message in checks.not_run(result._checks):

@@ -141,7 +141,10 @@ def read_data(file: str, options: dict[str, Any]) -> "pd.DataFrame":
 
 def read_allocations(file: str) -> "pd.DataFrame":
     """Its first row has the clusters' labels, which may be numbers."""
-    return _read(Path(file), file, {"header": 1})
+    try:
+        return _read(Path(file), file, {"header": 1})
+    except StepwedgeError:  # only text and workbooks have a header to point at
+        return _read(Path(file), file, {})
 
 
 def _read(path: Path, shown: str, arguments: dict[str, Any]) -> "pd.DataFrame":

@@ -10,6 +10,7 @@ from scipy import special
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS, Effects
+from stepwedge.covariance.working import WORKING
 from stepwedge.diagnostics.comparison import criteria
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
 from stepwedge.engines.engine import Offers
@@ -22,6 +23,7 @@ from stepwedge.trial.table import in_formula
 LEVEL = 0.01
 _NEGLIGIBLE = 1e-9  # of the variance: what a cluster with no information is taken to add, so as to divide by it
 _WORTH_KEEPING = 0.2  # a variance with a p-value below this stays in the model that the later checks use
+_NAMED_IS_SIMPLER = 2.0  # in AIC: by less than this, a model with no name is not worth advising
 
 
 @dataclass(frozen=True)
@@ -130,11 +132,24 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
     return checks, reference, richer
 
 
-def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None]:
-    """Whether a decaying correlation fits better than `nested`'s constant one; and if so, that fit.
+def _fading(nested: Analysis) -> tuple[float, list[Analysis]]:
+    """The p-value for decay in place of a constant correlation between periods, and the fits that have decay.
 
-    The model with both is at least as good, so the p-value is an upper bound for the test of that against `nested`.
+    Against proportional decay, which has no more parameters than `nested`, that p-value is only a yardstick.
     """
+    fits = [with_effects(nested, Effects.DECAY, (Effects.CLUSTER_PERIOD,))]
+    with suppress(StepwedgeError):
+        if nested.model_name == "block_exchangeable":
+            fits.append(with_model(nested, "proportional_decay"))
+    p = min(_likelihood_ratio(nested, each) for each in fits)
+    with suppress(StepwedgeError):
+        if p < LEVEL:
+            fits.append(with_effects(nested, Effects.DECAY, (Effects.CLUSTER, Effects.CLUSTER_PERIOD)))
+    return p, fits
+
+
+def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None]:
+    """Whether a correlation that fades fits better than `nested`'s constant one; and if so, the best such fit."""
     working, random = analysis.solution.working, analysis.model.random
     if Effects.DECAY in random.effects or (working and MODELS[str(analysis.model_name)].effects == (Effects.DECAY,)):
         return Check.needless("decay", "The model already lets the correlation fade."), None
@@ -146,24 +161,24 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
         nested = _as_mixed(nested)
         if Effects.CLUSTER_PERIOD not in nested.model.random.effects:
             nested = with_effects(nested, Effects.CLUSTER_PERIOD)
-        fading = with_effects(nested, Effects.DECAY, (Effects.CLUSTER, Effects.CLUSTER_PERIOD))
+        p, fits = _fading(nested)
     except StepwedgeError as reason:
         return Check("decay", "not_run", str(reason)), None
-    if (p := _likelihood_ratio(nested, fading)) >= LEVEL:
-        return Check("decay", "passed", "There is no clear sign that the correlation fades with time.", p), None
+    if p >= LEVEL:
+        whose = "" if any(each.model_name == "proportional_decay" for each in fits) else " between people"
+        return Check("decay", "passed", f"There is no clear sign that the correlation{whose} fades with time.", p), None
+    best = min(fits, key=lambda each: criteria(each)["aic"] - (_NAMED_IS_SIMPLER if each.model_name else 0))
     message = (
-        f"A correlation that fades with time fits better than a constant one between periods, by "
-        f"{criteria(nested)['aic'] - criteria(fading)['aic']:.1f} in AIC, so {_harm(analysis)}."
+        f"{'In a mixed model, a' if working else 'A'} correlation that fades with time fits better than a constant "
+        f"one between periods, by {criteria(nested)['aic'] - criteria(best)['aic']:.1f} in AIC, so {_harm(analysis)}."
     )
-    if working:
-        remedy = f"model={'proportional_decay' if analysis.model.cohort else 'exponential_decay'!r}"
-    elif fading.model_name and not analysis.spec.formula.bars:
-        remedy = f"model={fading.model_name!r}"
+    if best.model_name and not analysis.spec.formula.bars and (not working or best.model_name in WORKING):
+        remedy = f"model={best.model_name!r}"
     else:
-        remedy = f"the random terms {' + '.join(fading.model.random.texts)}"
+        remedy = f"{'a mixed model with ' if working else ''}the random terms {' + '.join(best.model.random.texts)}"
     if analysis.inference.is_model_based:
         remedy = f"se='cr2', or {remedy}"
-    return Check("decay", "flagged", message, p, remedy), fading
+    return Check("decay", "flagged", message, p, remedy), best
 
 
 def _exposure(analysis: Analysis) -> Iterator[Check]:
@@ -230,6 +245,10 @@ def _few_clusters(analysis: Analysis) -> list[Check]:
     ]
 
 
+def _model_in_words(analysis: Analysis) -> str:
+    return "this working correlation" if analysis.solution.working else analysis.model.random.title
+
+
 def _influence(analysis: Analysis) -> Iterator[Check]:
     """A cluster that moves the estimate by a standard error, and beyond chance, or holds half the information."""
     solution, labels = analysis.solution, analysis.model.random.blocks.labels
@@ -251,8 +270,9 @@ def _influence(analysis: Analysis) -> Iterator[Check]:
             continue
         worst = int(np.argmax(np.abs(shifts) * driving))
         message = (
-            f"Cluster {labels[worst]} drives the effect of {effect.name}: without it the estimate moves by "
-            f"about {abs(shifts[worst]) / np.sqrt(variance):#.3g} standard errors, and its variance is "
+            f"Cluster {labels[worst]} drives the effect of {effect.name}. By a one-step approximation under "
+            f"{_model_in_words(analysis)}, without it the estimate moves by "
+            f"{abs(shifts[worst]) / np.sqrt(variance):#.3g} model-based standard errors, and its variance is "
             f"{1 + added[worst] / variance:#.3g} times as large."
         )
         yield Check("influence", "flagged", message, p[worst], "influence(), and with_inference(se='jackknife')")

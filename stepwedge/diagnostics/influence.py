@@ -56,7 +56,11 @@ def influence_table(
         with collected_warnings():
             table = _rows(analysis, cluster, exposure, table_of, full).reindex(columns=[*full.columns, "note"])
         change = (on_scale(table.estimate) - on_scale(full.estimate)) / full.std_error
-        tables.append(table.assign(cluster=[label] * len(table), change=change, note=table.note.fillna("")))
+        tables.append(
+            table.assign(
+                cluster=[label] * len(table), change=change, note=table.note if table.note.notna().all() else ""
+            )
+        )
     table = pd.concat(tables, ignore_index=True)[["cluster", *full.columns, "change", "note"]]
     table.attrs = dict(full.attrs)
     return table

@@ -17,6 +17,7 @@ from stepwedge.errors import StepwedgeError, warn
 _OUTSIDE = 1e-6  # the share of a column's length, outside a span, that is more than rounding
 _NO_WORSE = 1e-3  # in deviance: by so much, two searches for one optimum may differ
 _BLOCKS, _ROWS = 20, 150  # how many, and how many of each, show the pattern of a covariance matrix
+_PIECE = 50_000  # rows
 _FEW_CLUSTERS = 30
 
 
@@ -29,13 +30,11 @@ def _is_within(inner: FloatArray, outer: FloatArray) -> bool:
 def _means_are_nested(smaller: Analysis, larger: Analysis) -> bool:
     """The smaller's columns, and any difference in offsets, must be in the span of the larger's."""
     offset = smaller.model.response.offset - larger.model.response.offset
-    gram, across, squares = 0.0, 0.0, 0.0
-    for which in np.array_split(np.arange(len(offset)), len(offset) // 50_000 + 1):
-        outer = larger.model.sample.x(which)
-        inner = np.column_stack([smaller.model.sample.x(which), offset[which]])
-        gram, across, squares = gram + outer.T @ outer, across + outer.T @ inner, squares + (inner**2).sum(axis=0)
-    explained = (across * np.linalg.solve(np.atleast_2d(gram), across)).sum(axis=0)
-    return bool(np.all(squares - explained <= _OUTSIDE * squares))
+    parts = np.array_split(np.arange(len(offset)), len(offset) // _PIECE + 1)
+    pieces = (np.column_stack([larger.model.sample.x(at), smaller.model.sample.x(at), offset[at]]) for at in parts)
+    # A triangular root has the columns' lengths and angles, in few rows.
+    root = np.vstack([np.linalg.qr(piece, mode="r") for piece in pieces])
+    return _is_within(root[:, len(larger.solution.beta) :], root[:, : len(larger.solution.beta)])
 
 
 def _pairs(analysis: Analysis, rows: list[IntArray], matrices: list[FloatArray]) -> FloatArray:
@@ -48,6 +47,9 @@ def _covariances_are_nested(smaller: Analysis, larger: Analysis) -> bool:
     """Whether a typical covariance of the smaller is one of the larger's, at some autocorrelation."""
     inner, outer = smaller.model.random.covariance, larger.model.random.covariance
     if inner.person != outer.person and (inner.person or isinstance(outer.person, PersonDecay)):
+        return False
+    people = [pd.factorize(each.model.sample.person)[0] for each in (smaller, larger) if inner.person]
+    if people and not np.array_equal(*people):
         return False
     if not inner.n_effects or not outer.n_effects:
         return not inner.n_effects

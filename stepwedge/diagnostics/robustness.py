@@ -1,6 +1,7 @@
 """A model-based error is right only if the correlation model is, so the effect is also given with CR2."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -19,19 +20,26 @@ class SecondOpinion:
     disagreements: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
+    def beneath(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The fit's own table, with a row of this one under each of its rows."""
+        both = [table, self.table.assign(term="  with cr2")]
+        return pd.concat(both).sort_index(kind="stable") if len(self.table) else table
 
-def second_opinion(analysis: Analysis, level: float = 0.95, exponentiate: bool = False) -> SecondOpinion | None:
+
+def second_opinion(
+    analysis: Analysis, level: float = 0.95, exponentiate: bool = False, **estimand: Any
+) -> SecondOpinion | None:
     """None where the fit's own error is not model-based, or it has no effect to give."""
     if not analysis.inference.is_model_based or not analysis.solution.record.converged:
         return None
     with collected_warnings():
         try:
-            own = effect(analysis.estimates, level, exponentiate)
+            own = effect(analysis.estimates, level, exponentiate, **estimand)
         except StepwedgeError:
             return None
         try:
             estimates = Estimates.of(analysis.solution, Inference.of(analysis.engine, {"se": "cr2"}))
-            robust = effect(estimates, level, exponentiate)
+            robust = effect(estimates, level, exponentiate, **estimand)
         except StepwedgeError:
             return SecondOpinion(own.iloc[:0], notes=("There are too few clusters to give the effect with cr2 too.",))
     found = [_disagreement(one, other, level) for (_, one), (_, other) in zip(own.iterrows(), robust.iterrows())]

@@ -49,9 +49,7 @@ def summarise(
 
     def with_opinion() -> pd.DataFrame:
         table = effect(estimates, level, ratio)
-        if opinion is None or opinion.table.empty:
-            return table
-        return pd.concat([table, opinion.table.assign(term="  with cr2")]).sort_index(kind="stable")
+        return opinion.beneath(table) if opinion else table
 
     effects = section(f"Effect ({what})", with_opinion)
     scale = "ICC" if analysis.family.is_normal else "ICC, observed scale"

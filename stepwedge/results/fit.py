@@ -389,6 +389,7 @@ class Fit(Accessors, Printable):
             The confidence level.
         **options
             For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed`, `n_jobs` and `allocations`.
+            For "influence": `exposure`.
 
         Examples
         --------

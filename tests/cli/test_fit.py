@@ -153,3 +153,8 @@ def test_influence_anova_and_allocations(run):
         approx(fit.permutation_test(allocations=accepted).tidy().p_value[0]),
         12,
     )
+
+
+def test_the_effect_that_was_asked_for_has_its_own_cr2(run):
+    line = "fit blood_pressure.csv 'y ~ time_on_treatment(treatment) + C(period)' --exposure 1,2"
+    assert run(line).stdout.split("with cr2")[2].split()[:7] == run(f"{line} --se cr2").stdout.split()[-7:]

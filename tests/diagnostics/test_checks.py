@@ -116,3 +116,18 @@ def test_a_correlation_that_fades(truth, options):
         assert f"by {nested.glance().aic[0] - fading.glance().aic[0]:.1f} in AIC" in row.message
         assert "model='exponential_decay'" in row.remedy
         assert fading.checks(all=True).set_index("check").status["decay"] == "not_run"
+
+
+def test_fading_within_people_or_to_a_plateau():
+    def remedy(data, **options):
+        return sw.fit("y ~ treatment + C(period)", data, **options).checks().set_index("check").remedy["decay"]
+
+    design = sw.Design.stepped([4] * 7)
+    cohort = sw.simulate(design, effect=0, n=8, sd=1, icc=0.02, decay=0.6, model="proportional_decay", seed=1)
+    for method in ("mixed", "gee"):
+        assert "proportional_decay" in remedy(
+            cohort, model="block_exchangeable", individual="individual", method=method
+        )
+    data = sw.simulate(design, effect=0, n=60, sd=1, icc=0.2, decay=0.5, seed=1)
+    data["y"] += np.random.default_rng(1).normal(0, 1.5, 29)[data.cluster]
+    assert "(1|cluster) + ar1(period|cluster)" in remedy(data, model="nested_exchangeable")

@@ -37,6 +37,7 @@ def test_a_refit_never_stands_for_another_estimand():
     assert table.estimate.isna().tolist() == [True, False, False, False, False]
     assert "exposure=(1, ...)" in table.note[0]
     assert fit.influence(exposure=(1, 2)).estimate.notna().all()
+    assert "no estimate" not in str(fit.plot("influence", exposure=(1, 2)).get_yticklabels())
     assert fit.plot("influence").get_yticklabels()[0].get_text() == "1 (no estimate)"
 
 

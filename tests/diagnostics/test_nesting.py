@@ -75,3 +75,16 @@ def test_families_cohorts_and_rows():
     ]:
         with pytest.raises(sw.StepwedgeError, match=words):
             sw.anova(one, other)
+
+
+def test_a_large_offset_or_other_people_are_not_nested():
+    data = DATA.assign(far=DATA.age + 2000, other=(DATA.person + DATA.period) % 8)
+    for one, other in [
+        (fit(f"{USUAL} + offset(far)", data), fit(f"{USUAL} + I(age^2)", data)),
+        (
+            fit(USUAL, data, model="basic_cohort", individual="other"),
+            fit(f"{USUAL} + age", data, model="basic_cohort", individual="person"),
+        ),
+    ]:
+        with pytest.raises(sw.StepwedgeError, match="not nested"):
+            sw.anova(one, other)

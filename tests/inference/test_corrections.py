@@ -81,7 +81,7 @@ def test_joint_tests_take_hotellings_form():
     assert fit.test("no_time_effect").iloc[0].tolist() == approx(expected)
     with pytest.warns(sw.StepwedgeWarning, match="Mancl"):
         assert fit.with_inference(se="kc").test("no_time_effect").iloc[0].tolist() == approx(expected)
-    with pytest.raises(sw.StepwedgeError, match="se='kr'"):
+    with pytest.raises(sw.StepwedgeError, match="se='model'"):
         sw.fit(f"y {USUAL}", load("few_clusters"), se="md").test("no_time_effect")
 
 

@@ -120,3 +120,13 @@ def test_gee_s_interval_for_a_ratio_covers_and_still_narrows(model, term):
 
     assert sum((row := interval(4, seed)).conf_low <= 0.7 <= row.conf_high for seed in range(60)) >= 57
     assert 0.5 < (row := interval(200, 0)).conf_low < 0.7 < row.conf_high < 0.85
+
+
+def test_an_end_that_is_only_the_estimate_is_said_to_be():
+    data = random_trial(1, missing=0, spread=0.8)
+    data["y"] += (
+        data.groupby("cluster").y.transform("mean") - data.groupby(["cluster", "period"]).y.transform("mean") / 2
+    )
+    with pytest.warns(sw.StepwedgeWarning, match="no confidence limit"):
+        table = sw.fit("y ~ treatment + period", data, method="gee", model="nested_exchangeable").icc()
+    assert table.conf_high[2] == table.estimate[2] > 1

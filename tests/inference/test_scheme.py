@@ -79,3 +79,14 @@ def test_refusals(table, words):
 def test_strata_would_be_ignored():
     with pytest.raises(sw.StepwedgeError, match="leave strata= out"):
         p_value(ACCEPTED, strata="cluster")
+
+
+def test_clusters_that_left_the_trial():
+    absent, emptied = DATA[DATA.cluster != "b"], DATA.assign(y=DATA.y.mask(DATA.cluster == "b"))
+    with pytest.warns(sw.StepwedgeWarning, match="Cluster b has no rows"):
+        one, other = (sw.fit(USUAL, each).permutation_test(allocations=EVERY).tidy() for each in (absent, emptied))
+    assert one.equals(other) and one.n_permutations[0] == len(EVERY)
+    without_a_sequence = sw.fit(USUAL, DATA[DATA.cluster != "c"])
+    with pytest.raises(sw.StepwedgeError, match="has 3 sequences, and the analysed rows show 2"):
+        without_a_sequence.permutation_test(allocations=EVERY)
+    assert without_a_sequence.permutation_test(allocations=EVERY[EVERY.c == 3].drop(columns="c")).tidy().exact[0]

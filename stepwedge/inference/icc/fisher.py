@@ -15,6 +15,7 @@ from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.icc import working_iccs
 from stepwedge.covariance.working import Working
 from stepwedge.engines.solution import Solution
+from stepwedge.errors import warn
 from stepwedge.inference.wald import t_quantile
 
 _RATIOS = np.linspace(0, 1, 101)  # that are tested; an end between two of them is interpolated
@@ -76,6 +77,11 @@ def _fieller(solution: Solution, value: float, level: float) -> tuple[float, flo
     The floor is the variance if r is true, as in a score test, so the reference is the normal distribution.
     """
     assert solution.replicates is not None
+    if not 0 <= value <= 1:
+        warn(
+            "GEE's ratio of the between-period to the within-period correlation is outside 0 to 1. Its interval is "
+            "found within that range and then extended to the estimate, so that end is no confidence limit."
+        )
     cells = _Cells.of(solution)
     found, replicates = (
         working_iccs(cells.working, np.atleast_2d(each)) for each in (cells.theta, solution.replicates)

@@ -14,7 +14,7 @@ from stepwedge.inference.randomisation.allocations import Allocations
 from stepwedge.trial.columns import label_text, read_labels
 from stepwedge.trial.reading import as_list
 from stepwedge.trial.schedule import Schedule
-from stepwedge.trial.table import fold, role_column
+from stepwedge.trial.table import as_frame, fold, role_column
 from stepwedge.trial.trial import Trial
 
 _ROW_NAMES = ("column_1", "Unnamed: 0")  # what sw.read and pandas call the row names that R's write.csv saves
@@ -79,8 +79,12 @@ def _in_order_of_switching(schedule: Schedule) -> IntArray:
     return np.lexsort([*starts[::-1], starts.min(axis=0)])
 
 
-def _columns(table: pd.DataFrame, trial: Trial) -> list[int]:
-    """The place of each analysed cluster's column."""
+def _numbers(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype(object).apply(pd.to_numeric, errors="coerce").astype(float)
+
+
+def _columns(table: pd.DataFrame, trial: Trial, count: int) -> list[int]:
+    """The place of each analysed cluster's column, in a trial of `count` sequences."""
 
     def key(label: Any) -> str:
         return fold(label_text(label))
@@ -92,8 +96,12 @@ def _columns(table: pd.DataFrame, trial: Trial) -> list[int]:
             f"It takes {_LAYOUT}."
         )
     others = [column for column, name in zip(table.columns, names) if name not in own]
-    recorded = set(map(key, read_labels(trial.source[trial.roles.cluster], trial.roles.cluster).levels))
-    if unknown := [column for column in others if key(column) not in recorded]:
+    # A cluster that left the trial has a column of sequences, unlike a score or a row number.
+    if unknown := [
+        column
+        for column in others
+        if not _numbers(table[[column]]).isin(range(1, count + len(others) + 1)).all(axis=None)
+    ]:
         raise StepwedgeError(f"allocations= has the column {listing(unknown)}, and the data no such cluster. Drop it.")
     if others:
         warn(f"Cluster {listing(others)} has no rows to analyse, so its column of allocations= was not used.")
@@ -103,14 +111,20 @@ def _columns(table: pd.DataFrame, trial: Trial) -> list[int]:
 def _read_accepted(given: Any, trial: Trial, schedule: Schedule) -> IntArray:
     """Allocations × clusters, in the schedule's numbers for the sequences."""
     is_columns = isinstance(given, Mapping) and len({np.shape(each) for each in given.values()} - {()}) == 1
-    if not isinstance(table := pd.DataFrame(given) if is_columns else given, pd.DataFrame):
+    if not is_columns and not hasattr(given, "columns"):
         raise StepwedgeError(f"allocations= takes a DataFrame with {_LAYOUT}, not {shown(given)}.")
+    table = given if isinstance(given, pd.DataFrame) else as_frame(given)
     table, order = table.drop(columns=list(_ROW_NAMES), errors="ignore"), _in_order_of_switching(schedule)
-    columns = _columns(table, trial)
+    columns = _columns(table, trial, len(order))
     if (repeated := table.duplicated()).any():
         warn(f"allocations= repeats {counted(repeated.sum(), 'row')}. Each allocation was counted once.")
-    cells = table[~repeated].iloc[:, columns].astype(object)
-    numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    numbers = _numbers(cells := table[~repeated].iloc[:, columns]).to_numpy()
+    if numbers.max(initial=0) > len(order) and np.array_equal(np.unique(numbers), np.arange(numbers.max()) + 1):
+        raise StepwedgeError(
+            f"allocations= has {numbers.max():g} sequences, and the analysed rows show {len(order)}. If one has lost "
+            "all its clusters, keep the rows that give those clusters that sequence, drop their columns, and number "
+            "the rest from 1. If two differ only in a period with no rows, give them one number."
+        )
     if (wrong := ~np.isin(numbers, np.arange(len(order)) + 1)).any():
         raise StepwedgeError(
             f"allocations= has {shown(cells.to_numpy()[wrong][0])}, and the trial's sequences are 1 to {len(order)}. "

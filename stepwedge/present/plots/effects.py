@@ -123,10 +123,13 @@ def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) ->
     return Drawing(draw, height=1.1 + 0.3 * y[-1], width=8.5)
 
 
-def without_each_cluster(analysis: Analysis, level: float) -> Drawing:
+def without_each_cluster(analysis: Analysis, level: float, exposure: Any = None) -> Drawing:
     """Each refit's interval, against a line and a band for the full fit's."""
     ratio = is_ratio(analysis.model)
-    full, table = effects.effect(analysis.estimates, level, ratio), influence_table(analysis, level, ratio)
+    full, table = (
+        effects.effect(analysis.estimates, level, ratio, exposure),
+        influence_table(analysis, level, ratio, exposure),
+    )
     moves = table.change.abs().fillna(np.inf).to_numpy().reshape(-1, len(full)).max(axis=1)
     shown = np.argsort(-moves, kind="stable")[:_MOST_CLUSTERS]
     y, cluster = np.arange(len(shown)), analysis.trial.roles.cluster

@@ -12,6 +12,8 @@ from stepwedge.present.plots import diagnostics, effects, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
+_OPTIONS = {"sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"}, "influence": {"exposure"}}
+
 
 def effect_varies(analysis: Analysis) -> bool:
     """Whether the formula lets an effect depend on exposure or calendar time."""
@@ -32,7 +34,7 @@ def _forest(
     )
 
 
-def drawing_of(analysis: Analysis, kind: str | None, level: float, **loop: Any) -> Drawing:
+def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: Any) -> Drawing:
     kinds: dict[str, Callable[[], Drawing]] = {
         "design": lambda: trial.design(Tally.of_model(analysis.model)),
         "outcomes": lambda: trial.outcomes(Tally.of_model(analysis.model)),
@@ -41,11 +43,11 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **loop: Any) 
         "correlation": lambda: diagnostics.correlation(analysis),
         "residuals": lambda: diagnostics.residuals(analysis),
         "random_effects": lambda: diagnostics.random_effects(analysis),
-        "sensitivity": lambda: _forest(analysis, level, **loop),
-        "influence": lambda: effects.without_each_cluster(analysis, level),
+        "sensitivity": lambda: _forest(analysis, level, **options),
+        "influence": lambda: effects.without_each_cluster(analysis, level, **options),
     }
     proportion("level", level)
     kind = ("effect_curve" if effect_varies(analysis) else "outcomes") if kind is None else one_of("kind", kind, kinds)
-    if unused := set(loop) - ({"strata", "reps", "seed", "n_jobs", "allocations"} if kind == "sensitivity" else set()):
+    if unused := set(options) - _OPTIONS.get(kind, set()):
         raise StepwedgeError(f"The {kind} plot takes no {min(unused)}=. To restyle it, use the axes that it returns.")
     return kinds[kind]()
