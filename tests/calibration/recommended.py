@@ -19,7 +19,7 @@ import pandas as pd
 import stepwedge as sw
 
 RESULTS = Path(__file__).with_suffix(".csv")
-SEQUENCES, REPS = {6: 3, 12: 4, 24: 4}, {"null": 2000, "power": 500}
+SEQUENCES, REPS = {6: 3, 12: 4, 24: 4}, {"null": 2000, "power": 500, "gee": 1000}
 LATENT = 0.05 / 0.95 * np.pi**2 / 3
 # An outcome's arguments, its variance between cluster-periods, and an effect that 12 clusters have fair power for.
 OUTCOMES = {
@@ -60,7 +60,7 @@ def run(outcome, truth, effect, clusters, measure, share, n_jobs):
     options, total, size = OUTCOMES[outcome]
     # A larger effect for fewer clusters, and for the mean over exposure times, which is estimated less precisely.
     size *= (measure == "power") * np.sqrt(12 / clusters) * (1 if effect == "constant" else 1.5)
-    analyses = MIXED | (GEE if measure == "null" and outcome != "continuous" else {})
+    analyses = GEE if measure == "gee" else MIXED
     common = {"formula": FORMULAS[effect], "model": "nested_exchangeable"}
     table = sw.evaluate(
         sw.Design.stepped([clusters // SEQUENCES[clusters]] * SEQUENCES[clusters]),
@@ -86,7 +86,7 @@ def show():
 
     def cell(*key):
         row = results.loc[key]
-        digits = 1 if key[-2] == "null" else 0
+        digits = 0 if key[-2] == "power" else 1
         return f"{100 * row.rejection_rate:.{digits}f}" + (f" [{row.n_failed:g}]" if row.n_failed else "")
 
     def table(settings, columns):
@@ -96,9 +96,9 @@ def show():
             cells = [cell(*setting, clusters, *key) for clusters in SEQUENCES for key in columns.values()]
             print(f"| {' | '.join([*setting, *cells])} |")
 
-    for measure in REPS:
+    for measure in ("null", "power"):
         table(SETTINGS, {name: (measure, name) for name in MIXED})
-    table([each for each in SETTINGS if each[0] != "continuous"], {name[5:]: ("null", name) for name in GEE})
+    table([each for each in SETTINGS if each[0] != "continuous"], {name[5:]: ("gee", name) for name in GEE})
 
 
 if __name__ == "__main__":
@@ -112,7 +112,9 @@ if __name__ == "__main__":
         show()
     else:
         for setting in ((*each, clusters, measure) for measure in REPS for clusters in SEQUENCES for each in SETTINGS):
-            if all(word in "-".join(map(str, setting)) for word in given.words):
-                table = pd.concat([stored() if RESULTS.exists() else None, run(*setting, given.share, given.n_jobs)])
+            is_wanted = setting[-1] != "gee" or setting[0] != "continuous"
+            if is_wanted and all(word in "-".join(map(str, setting)) for word in given.words):
+                found = run(*setting, given.share, given.n_jobs)
+                table = pd.concat([stored() if RESULTS.exists() else None, found])
                 table.drop_duplicates(KEYS, keep="last").to_csv(RESULTS, index=False)
                 print("done:", *setting, flush=True)
