@@ -36,6 +36,14 @@ class Working:
         total, number = (np.einsum("...al,kal->...k", each, self.classes(lags)) for each in (sums, counts))
         return total / np.where(number > 0, number, np.inf)
 
+    def variogram(self, theta: FloatArray, lags: IntArray) -> FloatArray:
+        """The correlation that two people have lost at each lag, up to a factor, as fits × lags."""
+        return np.tile((lags > 0) & self.varies_by_period, (len(theta), 1)).astype(float)
+
+    def divided(self, theta: FloatArray, scale: FloatArray) -> FloatArray:
+        """From an estimate that was fitted to covariances between people, to that of their correlations."""
+        return theta / scale[..., None]
+
     def lacking(self, counts: FloatArray, lags: IntArray) -> list[str]:
         """The parameters that no pair informs."""
         return [name for name, pairs in zip(self.names, self.classes(lags)) if not counts[pairs].sum() > 0]
@@ -119,6 +127,14 @@ class Decaying(Working):
             low, high = low + (high - low) * falling / 16, low + (high - low) * (falling + 1) / 16
         r = np.where(high == 1, 1.0, low)
         return np.concatenate([profile(r)[0], r], axis=-1)
+
+    def variogram(self, theta: FloatArray, lags: IntArray) -> FloatArray:
+        """(1 − r^lag) / (1 − r), as a sum that holds at r = 1 too."""
+        steps = np.arange(lags.max())
+        return theta[:, 1:] ** steps @ (steps[:, None] < lags)
+
+    def divided(self, theta: FloatArray, scale: FloatArray) -> FloatArray:
+        return np.stack([theta[..., 0] / scale, theta[..., 1]], axis=-1)
 
     def safe(self, theta: FloatArray) -> FloatArray:
         return np.clip(theta, 0, [_MOST, _MOST if self.cohort else 1])

@@ -130,6 +130,7 @@ class Solution:
     joint_covariance: FloatArray | None = None  # of beta and theta
     working: Working | None = None  # GEE's
     replicates: FloatArray | None = None  # GEE's theta without each block in turn
+    why_no_icc: str = ""  # where theta and the scale serve only as weights, and are not to be reported
     criteria: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

@@ -34,7 +34,7 @@ def model_label(analysis: Analysis) -> str:
 
 def glance(analysis: Analysis) -> pd.DataFrame:
     solution, trial, family = analysis.solution, analysis.trial, analysis.family
-    dispersion = solution.dispersion if family.has_dispersion else solution.scale
+    dispersion = solution.dispersion if family.has_dispersion else np.nan if solution.why_no_icc else solution.scale
     row = {
         "nobs": len(trial.rows),
         "n_dropped": trial.n_dropped,

@@ -1,6 +1,6 @@
 """Fit a marginal model by GEE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
 from stepwedge.engines.engine import Engine, Offers
 from stepwedge.engines.gee.equations import NEARLY_ONE, Gee, Roots
+from stepwedge.engines.gee.means import NO_ICC, GeeOnMeans, by_people
 from stepwedge.engines.gee.moments import Lags, Moments
 from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.model import Model, build_model
@@ -22,12 +23,6 @@ from stepwedge.families.family import Family
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
-_NEEDS = {
-    "within_period": "two people in one cluster-period, and each has one row",
-    "between_period": "a cluster with two periods",
-    "decay": "a cluster with two periods",
-    "within_individual": "a person with two periods",
-}
 _SINGULAR = 1e13  # the information's condition number, at which three digits are left
 _AT_EDGE = 1e-7  # step halving stops about this far short of the end of a mean's range
 
@@ -56,13 +51,6 @@ class GeeEngine(Engine):
         ways = ["estimated from cluster-period means"] if self.moments == "cells" else []
         return ", ".join([*ways, "corrected by matrix-adjusted estimating equations"] if self.maee else ways)
 
-    def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
-        if has_sizes and family.has_scale:
-            raise StepwedgeError(
-                "GEE needs the variation between people, which rows that are means (size=) have lost. "
-                "Use a mixed model with se='kc'."
-            )
-
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         """The random terms only name the working correlation."""
         if random.name not in WORKING:
@@ -76,11 +64,12 @@ class GeeEngine(Engine):
         if cohort:
             check_people(trial, one_row_a_period=True)
         model = build_model(trial, formula, family, RandomEffects.of(trial, "independence"), cohort=cohort)
+        model = replace(model, response=by_people(model.response))
         has_totals = bool(model.response.trials.max() > 1)
         if cohort and has_totals:
             raise StepwedgeError("A cohort model needs each person's own rows, not means or totals.")
         is_beyond = has_totals or self.maee or self.moments == "cells"
-        obstacle = "totals, moments='cells' or maee=True" if is_beyond else None
+        obstacle = "means, totals, moments='cells' or maee=True" if is_beyond else None
         if self.library != "native" and not obstacle and family.to_statsmodels(0.0) is None:
             obstacle = f"family={family.name!r}"
         wanted = self.wants_statsmodels(obstacle)
@@ -99,14 +88,15 @@ class GeeEngine(Engine):
 
 def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
     family, working, lags = model.family, WORKING[structure], Lags.of(model.trial.elapsed)
+    on_means = family.has_scale and model.response.trials.max() > 1
+    kind = GeeOnMeans if on_means else Gee
     model, estimator, units, beta = prepared(
-        model, lambda each: Gee(working, family, lags, each.basis.shape[1], moments, maee)
+        model, lambda each: kind(working, family, lags, each.basis.shape[1], moments, maee)
     )
     start = Parameters.of(beta, np.zeros(len(working.names)))
-    if lacking := working.lacking(_moments(estimator, units, start).total().counts[0], lags.distinct):
-        raise StepwedgeError(
-            f"Cannot estimate the {lacking[0]} correlation: that needs {_NEEDS[lacking[0]]}. Choose a simpler model."
-        )
+    rows = units.batch(None)
+    if lacking := estimator.lacking(rows, units.visits, estimator.fitted(rows, beta[None])):
+        raise StepwedgeError(f"Cannot estimate {lacking}. Choose a simpler model.")
     roots = estimator.solve(units, np.arange(len(units))[None], start)
     parameters = roots.fits.parameters[0]
     if family.can_leave_range() and _at_edge(family, units, parameters.beta):
@@ -120,6 +110,9 @@ def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
             f"the edge of their range. Try model={instead!r} or 'independence', or a mixed model."
         )
     bread = np.linalg.inv(information.sum(axis=0))
+    replicates = (
+        None if on_means else estimator.estimate(_moments(estimator, units, parameters).leaving_each_out())[0][0]
+    )
     return Solution(
         model,
         estimator,
@@ -132,7 +125,8 @@ def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
         record=Record(bool(roots.fits.converged[0]), roots.steps),
         singular=bool(roots.bounded[0]),
         working=working,
-        replicates=estimator.estimate(_moments(estimator, units, parameters).leaving_each_out())[0][0],
+        replicates=replicates,
+        why_no_icc=NO_ICC if on_means else "",
         criteria=_criteria(model, estimator, units, parameters, bread @ scores.T @ scores @ bread),
         notes=tuple(map(warn, _notes(roots))),
     )
@@ -167,12 +161,14 @@ def _at_edge(family: Family, units: Panel, beta: FloatArray) -> bool:
 def _criteria(model: Model, estimator: Gee, units: Panel, at: Parameters, robust: FloatArray) -> dict[str, float]:
     """QIC = −2Q + 2 CIC (Pan 2001), and CIC = tr(information under independence × robust) (Hin and Wang 2009).
 
-    As in geepack, the quasi-likelihood Q is not divided by the scale.
+    As in geepack, the quasi-likelihood Q is not divided by the scale. Means take the scale of a weighted GLM, which no
+    working structure sways.
     """
     rows, family, response = units.batch(None), estimator.family, model.response
     fitted = estimator.fitted(rows, at.beta[None], np.array([at.dispersion]))
     derivative = (fitted.derivative * np.sqrt(rows.trials)[..., None]).reshape(-1, estimator.rank)
-    cic = float(np.sum(derivative.T @ derivative * robust) / at.scale)
+    scale = estimator.pearson_scale(rows, fitted)[0] if isinstance(estimator, GeeOnMeans) else at.scale
+    cic = float(np.sum(derivative.T @ derivative * robust) / scale)
     quasi = (rows.trials * family.quasi_likelihood(fitted.mean, rows.y, float(at.dispersion))).sum()
     if family.is_normal:  # the one quasi-likelihood that is not linear in y, so that merging rows loses part of it
         quasi -= rows.squares.sum() / 2

@@ -26,6 +26,12 @@ _LONE_BLOCK = 1e-10  # the same, after one block's information has been subtract
 NEARLY_ONE = 0.99  # a correlation within a period above this is the fit running off, not the data
 _NEGATIVE = -1e-9  # below rounding
 _RESTART_FROM, _RESTART_STEPS = 0.05, 3  # a modest positive correlation, held until β has adjusted to it
+_NEEDS = {
+    "within_period": "two people in one cluster-period, and each has one row",
+    "between_period": "a cluster with two periods",
+    "decay": "a cluster with two periods",
+    "within_individual": "a person with two periods",
+}
 
 
 @dataclass(frozen=True)
@@ -90,22 +96,36 @@ class Gee:
         weighted = transposed(inverse.apply(derivative))
         return times(weighted, fitted.residuals.pearson * root), weighted @ derivative
 
-    def residual_moments(self, rows: Panel, visits: int, fitted: Fitted, theta: FloatArray) -> Moments:
+    def residuals(self, rows: Panel, visits: int, fitted: Fitted, theta: FloatArray) -> Residuals:
         residuals = fitted.residuals
         if self.maee:  # (I - H)⁻¹r is the residual from a step that leaves the block out (Preisser et al. 2008)
             scores, information = self.equations(rows, fitted, self.inverse(rows, visits, theta))
             others = np.linalg.pinv(information.sum(axis=1, keepdims=True) - information, _LONE_BLOCK, hermitian=True)
             residuals = replace(residuals, left=residuals.pearson + times(fitted.derivative, times(others, scores)))
-        return MOMENTS[self.moments](rows, residuals, self.lags, visits)
+        return residuals
+
+    def residual_moments(self, rows: Panel, visits: int, fitted: Fitted, theta: FloatArray) -> Moments:
+        return MOMENTS[self.moments](rows, self.residuals(rows, visits, fitted, theta), self.lags, visits)
+
+    def lacking(self, rows: Panel, visits: int, fitted: Fitted) -> str | None:
+        """What these rows cannot estimate, if anything, and what that needs."""
+        counts = MOMENTS[self.moments](rows, fitted.residuals, self.lags, visits).total().counts[0]
+        names = self.working.lacking(counts, self.lags.distinct)
+        return f"the {names[0]} correlation: that needs {_NEEDS[names[0]]}" if names else None
 
     def estimate(self, moments: Moments) -> tuple[FloatArray, FloatArray]:
         return moments.estimate(self.working, self.lags, self.rank, has_scale=self.family.has_scale)
+
+    def moment_estimates(
+        self, rows: Panel, visits: int, fitted: Fitted, theta: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        return self.estimate(self.residual_moments(rows, visits, fitted, theta).total())
 
     def correlate(
         self, rows: Panel, visits: int, fitted: Fitted, theta: FloatArray, keep_margin: BoolArray
     ) -> tuple[FloatArray, FloatArray, BoolArray]:
         """The next correlations, the scale, and whether the correlations had to be bounded."""
-        theta, scale = self.estimate(self.residual_moments(rows, visits, fitted, theta).total())
+        theta, scale = self.moment_estimates(rows, visits, fitted, theta)
         theta, outside = bounded(rows, visits, self.working, np.nan_to_num(theta), self.lags, keep_margin)
         return theta, scale, outside
 

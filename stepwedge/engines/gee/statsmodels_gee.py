@@ -123,7 +123,7 @@ def on_rows(solution: Solution) -> Any:
     """GEEResults on the analysed rows, sorted by cluster."""
     model = solution.model
     if model.response.trials.max() > 1:
-        raise StepwedgeError("statsmodels' GEE cannot take totals. Fit the people's own rows, with a 0/1 outcome.")
+        raise StepwedgeError("statsmodels' GEE cannot take means or totals. Fit the people's own rows.")
     if model.limit is not None:
         raise StepwedgeError("statsmodels' GEE cannot take infinite coefficients. Leave out the rows with no events.")
     if model.family.to_statsmodels(solution.dispersion) is None:

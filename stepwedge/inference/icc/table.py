@@ -56,7 +56,9 @@ def _estimates(named: Named, solution: Solution) -> dict[str, float]:
 
 def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
     named, level = _named(solution, scale), proportion("level", level)
-    estimates = _estimates(named, solution)
+    if solution.why_no_icc:
+        warn(solution.why_no_icc)
+    estimates = {} if solution.why_no_icc else _estimates(named, solution)
     interval = _jackknife_interval if solution.working else _profile_interval
     rows = [(name, value, *interval(solution, named, name, value, level)) for name, value in estimates.items()]
     table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
@@ -88,6 +90,8 @@ def _jackknife_interval(solution: Solution, named: Named, name: str, value: floa
 
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
     _check_scale(solution, scale)
+    if solution.why_no_icc:
+        raise StepwedgeError(solution.why_no_icc)
     trial, working = solution.model.trial, solution.working
     elapsed = trial.elapsed
     if working is None:

@@ -33,6 +33,11 @@ def borrow(fit: Analysis, given: Assumptions, layout: Layout) -> Assumptions:
             f"variances= is a fit, which already settles {next(iter(clash))}=. Leave one out; to vary the fit's "
             "figures, pass those of fit.icc() in place of variances=."
         )
+    if solution.why_no_icc:
+        raise StepwedgeError(
+            "The fit in variances= is GEE on means, which has no ICC to give a plan. Fit the people's own rows, or "
+            "these means by a mixed model."
+        )
     _check_terms(fit)
     planned = _planned_family(given, layout, family)
     names, iccs = _new_names(fit, layout), icc_estimates(solution)

@@ -73,7 +73,7 @@ def _effect(analysis: Analysis, level: float) -> str:
 
 
 def _correlations(analysis: Analysis) -> str:
-    if not len(analysis.solution.theta) or analysis.engine.known_variances is not None:
+    if not len(analysis.solution.theta) or analysis.solution.why_no_icc or analysis.engine.known_variances is not None:
         return ""
     how = "the profile likelihood" if Offers.LIKELIHOOD in analysis.engine.offers else "a cluster jackknife"
     return f"Intervals for the intracluster correlations came from {how}."

@@ -55,6 +55,7 @@ class Sections:
         """Each section's elements, by its title."""
         analysis, varies = self.analysis, kinds.effect_varies(self.analysis)
         timed, random = wording.time(analysis) is not wording.Time.NONE, bool(analysis.model.random.covariance.names)
+        has_icc = not analysis.solution.why_no_icc
         return {
             "Intervention effect": [
                 *attempted("The effect", self._effect),
@@ -75,7 +76,7 @@ class Sections:
             "Correlation": [
                 *attempted("The ICCs", self._correlations),
                 *attempted("The variances", self._variances),
-                *self._plot("correlation", "The correlation that the model fits, under control."),
+                *self._plot("correlation", "The correlation that the model fits, under control.", has_icc),
             ],
             "Sensitivity analyses": attempted("The sensitivity analyses", self._sensitivity),
             "Statistical methods": attempted(
