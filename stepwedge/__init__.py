@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from stepwedge.results.compare import anova, compare
     from stepwedge.results.describe import describe
     from stepwedge.results.fit import Fit
+    from stepwedge.results.pool import Pool, pool
     from stepwedge.results.randomisation import cluster_level
 
 __version__ = "0.1.0"
 __all__ = [
     "Design",
     "Fit",
+    "Pool",
     "StepwedgeError",
     "StepwedgeWarning",
     "anova",
@@ -32,6 +34,7 @@ __all__ = [
     "describe",
     "evaluate",
     "fit",
+    "pool",
     "power",
     "read",
     "sample_size",
@@ -42,12 +45,14 @@ __all__ = [
 _HOMES = {
     "Design": "planning.design.design",
     "Fit": "results.fit",
+    "Pool": "results.pool",
     "anova": "results.compare",
     "cluster_level": "results.randomisation",
     "compare": "results.compare",
     "evaluate": "planning.simulation.evaluate",
     "describe": "results.describe",
     "fit": "api",
+    "pool": "results.pool",
     "power": "planning.power.power",
     "read": "files",
     "sample_size": "planning.power.sample_size",

@@ -63,6 +63,15 @@ class Analysis:
     notes: tuple[str, ...] = ()
 
     @property
+    def members(self) -> tuple["Analysis", ...]:
+        """The single fits that it rests on: itself, unless it is a pool."""
+        return (self,)
+
+    @property
+    def converged(self) -> bool:
+        return all(each.solution.record.converged for each in self.members)
+
+    @property
     def solution(self) -> Solution:
         return self.estimates.solution
 
@@ -90,7 +99,7 @@ class Analysis:
         """With no refit."""
         inference = self.inference.changed(self.engine, **changes)
         spec = replace(self.spec, inference=inference)
-        return replace(self, spec=spec, estimates=Estimates.of(self.solution, inference))
+        return replace(self, spec=spec, estimates=self.estimates.under(inference))
 
 
 def run(spec: Spec) -> Analysis:

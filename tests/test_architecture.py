@@ -11,7 +11,7 @@ import pytest
 SOURCE = Path(__file__).parents[1] / "stepwedge"
 LAYERS = [
     *("errors", "_arrays", "trial", "files", "families", "formula", "covariance", "engines", "inference", "estimands"),
-    *("analysis", "diagnostics", "present", "results", "api", "planning", "datasets", "cli", "__main__"),
+    *("analysis", "diagnostics", "missing", "present", "results", "api", "planning", "datasets", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): path

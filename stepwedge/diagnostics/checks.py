@@ -214,7 +214,7 @@ def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str)
     return Check("exposure", "flagged", message, p, f"time_on_treatment({in_formula(name)}) in the formula")
 
 
-def _few_clusters(analysis: Analysis) -> list[Check]:
+def few_clusters(analysis: Analysis) -> list[Check]:
     clusters, choice, engine = analysis.solution.n_blocks, analysis.inference, analysis.engine
     trusting = (
         Offers.WORKING_CORRELATION in engine.offers and choice.se == "model" and not _has_cluster_periods(analysis)
@@ -283,4 +283,4 @@ def run_checks(analysis: Analysis) -> list[Check]:
     variances, reference, richest = _variances(analysis)
     decay, fading = _decay(analysis, richest)
     reference = fading or reference
-    return [*variances, decay, *_few_clusters(analysis), *_exposure(reference), *_influence(reference)]
+    return [*variances, decay, *few_clusters(analysis), *_exposure(reference), *_influence(reference)]

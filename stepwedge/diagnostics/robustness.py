@@ -8,7 +8,6 @@ import pandas as pd
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect
-from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.options import Inference
 
 _MUCH_LARGER = 1.5  # times the model's error: a right model gives it in about 6% of trials on 4 df, and 1% on 10
@@ -30,7 +29,7 @@ def second_opinion(
     analysis: Analysis, level: float = 0.95, exponentiate: bool = False, **estimand: Any
 ) -> SecondOpinion | None:
     """None where the fit's own error is not model-based, or it has no effect to give."""
-    if not analysis.inference.is_model_based or not analysis.solution.record.converged:
+    if not analysis.inference.is_model_based or not analysis.converged:
         return None
     with collected_warnings():
         try:
@@ -38,7 +37,7 @@ def second_opinion(
         except StepwedgeError:
             return None
         try:
-            estimates = Estimates.of(analysis.solution, Inference.of(analysis.engine, {"se": "cr2"}))
+            estimates = analysis.estimates.under(Inference.of(analysis.engine, {"se": "cr2"}))
             robust = effect(estimates, level, exponentiate, **estimand)
         except StepwedgeError:
             return SecondOpinion(own.iloc[:0], notes=("There are too few clusters to give the effect with cr2 too.",))

@@ -23,13 +23,20 @@ def finished(estimates: Estimates, table: pd.DataFrame, exponentiate: bool = Fal
                 f"With the {model.family.link.name} link effects are differences. For a ratio, pass marginal='ratio'."
             )
         table = exponentiated(table, log_unit(model))
-    table.attrs["inference"] = estimates.choice.describe()
+    table.attrs["inference"] = estimates.describe()
     return table
 
 
 def coefficients(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     names = estimates.model.fixed.names
-    return finished(estimates, estimates.of_contrasts(names, np.eye(len(names)), level), exponentiate)
+    table = estimates.answer(lambda fit: fit.of_contrasts(names, np.eye(len(names)), level), level)
+    return finished(estimates, table, exponentiate)
+
+
+def _effects(estimates: Estimates, level: float, exposure: Any) -> pd.DataFrame:
+    effects = estimates.model.effects
+    terms, contrasts = [each.name for each in effects], effect_contrasts(effects, exposure)
+    return estimates.of_contrasts(terms, contrasts, level, strict=True)
 
 
 def effect(
@@ -37,8 +44,7 @@ def effect(
 ) -> pd.DataFrame:
     model = estimates.model
     if marginal is None:
-        terms, contrasts = [each.name for each in model.effects], effect_contrasts(model.effects, exposure)
-        table = finished(estimates, estimates.of_contrasts(terms, contrasts, level, strict=True), exponentiate)
+        table = finished(estimates, estimates.answer(lambda fit: _effects(fit, level, exposure), level), exponentiate)
         unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
         table.attrs["measure"] = exponentiated_measure(model) if exponentiate else unexponentiated
         return table
@@ -55,6 +61,10 @@ def effect(
 
 
 def effect_curve(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    return finished(estimates, estimates.answer(lambda fit: _curves(fit, level), level), exponentiate)
+
+
+def _curves(estimates: Estimates, level: float) -> pd.DataFrame:
     tables, trial = [], estimates.model.trial
     for each in estimates.model.effects:
         if not each.by_calendar:
@@ -65,13 +75,17 @@ def effect_curve(estimates: Estimates, level: float = 0.95, exponentiate: bool =
             tables.append(table.assign(exposure=[time for time, _ in points]))
         else:
             tables.append(table.assign(exposure=np.nan, period=[trial.calendar.labels[p or 0] for _, p in points]))
-    return finished(estimates, pd.concat(tables, ignore_index=True), exponentiate)
+    return pd.concat(tables, ignore_index=True)
 
 
 def time_effects(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    return finished(estimates, estimates.answer(lambda fit: _times(fit, level), level), exponentiate)
+
+
+def _times(estimates: Estimates, level: float) -> pd.DataFrame:
     model, calendar = estimates.model, estimates.model.trial.calendar
     periods = model.trial.periods if model.fixed.using(model.trial.roles.period).any() else model.trial.periods[:1]
     time = Dependence(model.fixed, model.response.people, model.trial.roles.period)
     rows = np.array([time.mean_row(0, period) for period in periods])
     table = estimates.of_contrasts([calendar.texts[period] for period in periods[1:]], rows[1:] - rows[0], level)
-    return finished(estimates, table.assign(period=[calendar.labels[period] for period in periods[1:]]), exponentiate)
+    return table.assign(period=[calendar.labels[period] for period in periods[1:]])

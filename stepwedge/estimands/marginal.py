@@ -39,8 +39,15 @@ def _standardised(solution: Solution, rows: Rows) -> FloatArray:
 
 def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: float) -> pd.DataFrame:
     """Ratios come exponentiated, with their standard errors on the log scale."""
+    scale = _SCALES[one_of("marginal", measure, _SCALES)]
+    table = estimates.answer(lambda fit: _differences(fit, measure, exposure, level), level)
+    return exponentiated(table) if scale.gives_ratios else table
+
+
+def _differences(estimates: Estimates, measure: str, exposure: Any, level: float) -> pd.DataFrame:
+    """One fit's, on the measure's own scale."""
     solution, model, rows = estimates.solution, estimates.model, estimates.model.trial.rows
-    scale, binary = _SCALES[one_of("marginal", measure, _SCALES)], model.family.is_binary
+    scale, binary = _SCALES[measure], model.family.is_binary
     if scale == LOGIT and not binary:
         raise StepwedgeError("marginal='odds_ratio' needs family='binomial'. Use 'difference' or 'ratio'.")
     values, gradients = [], []
@@ -57,5 +64,4 @@ def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: f
         values.append(scale.linear(treated[0]) - scale.linear(control[0]))
         gradients.append(treated[1:] / scale.slope(treated[0]) - control[1:] / scale.slope(control[0]))
     in_beta, in_theta = np.hsplit(np.array(gradients), [len(solution.beta)])
-    table = estimates.of_function([each.name for each in model.effects], np.array(values), in_beta, in_theta, level)
-    return exponentiated(table) if scale.gives_ratios else table
+    return estimates.of_function([each.name for each in model.effects], np.array(values), in_beta, in_theta, level)

@@ -1,6 +1,6 @@
 """`Estimates` answers one question: the value and the uncertainty of a function of the parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.inference.icc.table import correlation_matrix, icc_table
 from stepwedge.inference.options import Inference
 from stepwedge.inference.refits import is_lost
 from stepwedge.inference.variance.methods import Variance, variance_of
@@ -21,9 +22,34 @@ _SINGULAR = 1e-9  # a hypothesis's least variance, over its model-based one, tha
 _ENOUGH_FOR_JOINT_TESTS = 24  # blocks; with fewer, `robust` and `fg` were seen to reject far too often
 
 
+# From one fit to a t table, on a scale on which the estimates are about normal: so a ratio's is on the log scale.
+Question = Callable[["Estimates"], pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Wald:
+    """F = factor × d'C⁻¹d / q, on q and `df` degrees of freedom."""
+
+    departure: FloatArray  # (q,) d = Lβ − values
+    covariance: FloatArray  # (q, q) C
+    factor: float
+    df: float
+
+    def table(self) -> pd.DataFrame:
+        q, errors = len(self.departure), np.sqrt(np.diag(self.covariance))
+        z = self.departure / errors
+        statistic = self.factor * z @ np.linalg.solve(self.covariance / errors / errors[:, None], z) / q
+        p_value = special.chdtrc(q, q * statistic) if np.isinf(self.df) else special.fdtrc(q, self.df, statistic)
+        return pd.DataFrame({"statistic": [statistic], "df_num": q, "df": float(self.df), "p_value": p_value})
+
+
 @dataclass(frozen=True)
 class Estimates:
-    """A solution under one choice of inference."""
+    """A solution under one choice of inference.
+
+    Tables use the methods from `under` to `describe`, which a pool of fits overrides. The rest are one fit's, and are
+    for use inside a `Question`.
+    """
 
     solution: Solution
     choice: Inference
@@ -36,6 +62,29 @@ class Estimates:
     @property
     def model(self) -> Model:
         return self.solution.model
+
+    def under(self, choice: Inference) -> "Estimates":
+        return Estimates.of(self.solution, choice)
+
+    def answer(self, question: Question, level: float) -> pd.DataFrame:
+        return question(self)
+
+    def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
+        """The F test of Lβ = values, for independent rows of L."""
+        return self.wald(contrasts, values).table()
+
+    def covariance(self) -> FloatArray:
+        """Of the formula's own coefficients."""
+        return self.model.basis @ self.variance.covariance @ self.model.basis.T
+
+    def iccs(self, scale: str, level: float) -> pd.DataFrame:
+        return icc_table(self.solution, scale, level)
+
+    def correlation(self, scale: str) -> pd.DataFrame:
+        return correlation_matrix(self.solution, scale)
+
+    def describe(self, n_clusters: int | None = None) -> str:
+        return self.choice.describe(n_clusters)
 
     def of_contrasts(
         self, terms: Sequence[str], contrasts: FloatArray, level: float, *, strict: bool = False
@@ -62,8 +111,7 @@ class Estimates:
         errors, df = self._errors(terms, in_beta, strict=True)
         return t_table(terms, values, np.sqrt(errors**2 + remainder), df, level)
 
-    def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
-        """The F test of Lβ = values, for q independent rows: (Lβ − values)'(L Cov L')⁻¹(Lβ − values) / q."""
+    def wald(self, contrasts: FloatArray, values: FloatArray) -> Wald:
         solution, se, q = self.solution, self.choice.se, len(contrasts)
         if self._is_infinite(contrasts).any():
             raise StepwedgeError("The hypothesis involves a coefficient that is infinite, because of separation.")
@@ -82,18 +130,13 @@ class Estimates:
         if q > 1 and se in ("robust", "fg") and solution.n_blocks < _ENOUGH_FOR_JOINT_TESTS:
             warn(f"With so few clusters, a joint test under se={se!r} rejects too often. Use se='md'.")
         whitening = np.linalg.inv(np.linalg.cholesky(rows @ solution.bread @ rows.T))
-        whitened, departure = (
-            whitening @ rows @ covariance @ rows.T @ whitening.T,
-            whitening @ (rows @ solution.beta - values),
-        )
+        whitened = whitening @ rows @ covariance @ rows.T @ whitening.T
         if not np.linalg.eigvalsh(np.nan_to_num(whitened))[0] > _SINGULAR:
             raise StepwedgeError(
                 f"With se={se!r} these {solution.n_blocks} clusters cannot estimate the covariance of this hypothesis. "
                 "Test fewer constraints, or use with_inference(se='model')."
             )
-        statistic = factor * departure @ np.linalg.solve(whitened, departure) / q
-        p_value = special.chdtrc(q, q * statistic) if np.isinf(df) else special.fdtrc(q, df, statistic)
-        return pd.DataFrame({"statistic": [statistic], "df_num": q, "df": float(df), "p_value": p_value})
+        return Wald(rows @ solution.beta - values, rows @ covariance @ rows.T, factor, df)
 
     def _is_infinite(self, contrasts: FloatArray) -> BoolArray:
         """Which contrasts involve a coefficient that has run off to infinity."""

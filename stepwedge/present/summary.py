@@ -10,8 +10,8 @@ from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
-from stepwedge.inference.icc.table import icc_table
-from stepwedge.present import wording
+from stepwedge.missing.pooling import PooledAnalysis
+from stepwedge.present import imputation, wording
 from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph
 
 _MOST_PERIODS = 12
@@ -40,7 +40,8 @@ def summarise(
         notes.extend(said)
         if len(found) > most:
             notes.append(f"Only the first {most} time effects are shown; see time_effects().")
-        return [[""] * 6, *estimate_rows(title, found.head(most), level, error)] if len(found) else []
+        rows = estimate_rows(title, found.head(most), level, error) if len(found) else []
+        return [[""] * len(rows[0]), *rows] if rows else []
 
     trial, model, estimates = analysis.trial, analysis.model, analysis.estimates
     what = exponentiated_measure(model) if exponentiate else measure(model)
@@ -56,25 +57,26 @@ def summarise(
     first_period = trial.calendar.texts[trial.periods[0]]
     tables = [
         *effects,
-        *section(f"Correlation ({scale})", lambda: icc_table(analysis.solution, "observed", level)),
+        *section(f"Correlation ({scale})", lambda: estimates.iccs("observed", level)),
         *section(f"Time, against {first_period}", lambda: time_effects(estimates, level, ratio), _MOST_PERIODS),
     ]
     heading = {
         "Formula": formula,
         "Design": wording.design(analysis),
+        "Missing": imputation.completion(analysis) if isinstance(analysis, PooledAnalysis) else "",
         "Model": wording.model(analysis),
         "Random": " + ".join(model.random.texts) if model.random.name else "",
         "Engine": wording.engine(analysis),
         "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in model.effects) if effects else "",
         "Time": wording.time(analysis).value,
-        "Inference": analysis.inference.describe(),
+        "Inference": estimates.describe(),
         "Assumes": reword(" ".join(wording.assumptions(analysis))),
     }
-    lines = [
-        "Stepped-wedge trial" if analysis.solution.record.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"
-    ]
+    lines = ["Stepped-wedge trial" if analysis.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
+    if isinstance(analysis, PooledAnalysis):
+        notes += ["fmi is the fraction of missing information.", imputation.NOT_CHECKED]
     lines += bullets("To check", map(reword, [*(opinion.disagreements if opinion else ()), *advice(checks)]))
     lines += bullets("Checks that could not be run", map(reword, not_run(checks)))
     return Text("\n".join([*lines, *bullets("Notes", map(reword, dict.fromkeys(notes)))]))

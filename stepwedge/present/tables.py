@@ -12,9 +12,19 @@ from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.estimands.effects import coefficients, effect
 from stepwedge.estimands.prediction import predictions
+from stepwedge.missing.pooling import PooledAnalysis
 
 
 def variance_components(analysis: Analysis) -> pd.DataFrame:
+    """Of a pool, the mean of each over the fits."""
+    tables = [_variance_components(each) for each in analysis.members]
+    if len(tables) == 1:
+        return tables[0]
+    mean = np.mean([table.estimate for table in tables], axis=0)
+    return tables[0].assign(estimate=mean, std_dev=np.where(tables[0].std_dev.isna(), np.nan, np.sqrt(np.abs(mean))))
+
+
+def _variance_components(analysis: Analysis) -> pd.DataFrame:
     solution, covariance = analysis.solution, analysis.model.random.covariance
     values = covariance.components(solution.theta, solution.scale) if covariance.names else {}
     rows = [
@@ -33,6 +43,22 @@ def model_label(analysis: Analysis) -> str:
 
 
 def glance(analysis: Analysis) -> pd.DataFrame:
+    """A pool has no likelihood, and so no criteria."""
+    if not isinstance(analysis, PooledAnalysis):
+        return _glance(analysis)
+    table, imputed = pd.concat(map(_glance, analysis.members), ignore_index=True), analysis.completion.imputed
+    return table.head(1).assign(
+        engine=" and ".join(sorted(set(table.engine))),
+        **dict.fromkeys(criteria(analysis), np.nan),
+        dispersion=table.dispersion.mean(),
+        converged=table.converged.all(),
+        singular=table.singular.any(),
+        n_imputations=len(table),
+        n_imputed=np.nan if imputed is None else imputed.sum(),
+    )
+
+
+def _glance(analysis: Analysis) -> pd.DataFrame:
     solution, trial, family = analysis.solution, analysis.trial, analysis.family
     dispersion = solution.dispersion if family.has_dispersion else np.nan if solution.why_no_icc else solution.scale
     row = {

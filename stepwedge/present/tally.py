@@ -1,11 +1,12 @@
 """A trial's analysed rows, counted by cluster, sequence, period and condition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import IntArray
+from stepwedge.analysis import Analysis
 from stepwedge.engines.model import Model
 from stepwedge.errors import listing
 from stepwedge.families.family import Family
@@ -53,6 +54,15 @@ class Tally:
     @classmethod
     def of_model(cls, model: Model) -> "Tally":
         return cls.of(model.trial, model.response, model.family)
+
+    @classmethod
+    def of_analysis(cls, analysis: Analysis) -> "Tally":
+        """Of a pool, the mean over its completed tables."""
+        first, *others = (cls.of_model(each.model) for each in analysis.members)
+        if not others:
+            return first
+        sums = {name: np.mean([each.cells[name] for each in (first, *others)], axis=0) for name in _SUMS[1:]}
+        return replace(first, cells=first.cells.assign(**sums), outcome=f"{first.outcome}, after imputation")
 
     def by(self, *keys: str) -> pd.DataFrame:
         """With `n_clusters`, the sums, `mean` and, if it is known, `sd` in each group."""

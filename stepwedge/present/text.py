@@ -73,7 +73,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def estimate_rows(title: str, table: pd.DataFrame, level: float = 0.95, error: str = "SE") -> list[list[str]]:
-    """A heading and a row for each term of any tidy table."""
+    """A heading and a row for each term of any tidy table. A pool's has one more column."""
     formats = {
         "estimate": lambda row: number(row.estimate),
         f"{100 * level:g}% interval": lambda row: interval(row.conf_low, row.conf_high),
@@ -81,5 +81,7 @@ def estimate_rows(title: str, table: pd.DataFrame, level: float = 0.95, error: s
         "df": lambda row: f"{round(row.df, 1):g}".replace("nan", "-") if "df" in table else "",
         "p": lambda row: p_value(row.p_value) if "p_value" in table else "",
     }
+    if "fmi" in table:
+        formats["fmi"] = lambda row: f"{row.fmi:.2f}".replace("nan", "-")
     rows = [[f"  {row.term}", *(cell(row) for cell in formats.values())] for row in table.itertuples()]
     return [[title, *(name * any(row[at] for row in rows) for at, name in enumerate(formats, 1))], *rows]

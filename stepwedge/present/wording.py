@@ -1,5 +1,6 @@
 """A fit in words, for the summary and the report."""
 
+from collections import Counter
 from collections.abc import Iterator
 from enum import Enum
 
@@ -11,6 +12,7 @@ from stepwedge.covariance.models import MODELS
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, listing
+from stepwedge.present import imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
 from stepwedge.trial.schedule import steps
@@ -69,6 +71,13 @@ def model(analysis: Analysis) -> str:
 
 
 def engine(analysis: Analysis) -> str:
+    counts = Counter(map(_engine, analysis.members))
+    if len(counts) == 1:
+        return next(iter(counts))
+    return "; ".join(f"in {counted(count, 'fit')}, {words.rstrip('.')}" for words, count in counts.items())
+
+
+def _engine(analysis: Analysis) -> str:
     record = analysis.solution.record
     if record.statsmodels:
         return f"statsmodels' {record.statsmodels}, started at the native solution"
@@ -96,10 +105,16 @@ def assumptions(analysis: Analysis) -> list[str]:
 
 def notes(analysis: Analysis) -> list[str]:
     """What was done to the data, and what is unusual about the trial or the fit."""
-    recorded = (analysis, analysis.trial, analysis.model, analysis.solution, analysis.estimates.variance)
+    counts, m = Counter(note for each in analysis.members for note in _notes(each)), len(analysis.members)
+    found = [note if count == m else f"In {count} of the {m} fits: {note}" for note, count in counts.items()]
+    return [*analysis.notes, *imputation.notes(analysis), *found, *_overdispersion(analysis)]
+
+
+def _notes(analysis: Analysis) -> list[str]:
+    recorded = (analysis.trial, analysis.model, analysis.solution, analysis.estimates.variance)
     found = [note for each in recorded for note in each.notes]
     found += [*_on_the_outcome(analysis), *_on_the_variances(analysis), *_on_the_rollout(analysis)]
-    return list(dict.fromkeys([*found, *_overdispersion(analysis)]))
+    return list(dict.fromkeys(found))
 
 
 def _on_the_outcome(analysis: Analysis) -> Iterator[str]:
@@ -141,7 +156,7 @@ def _on_the_rollout(analysis: Analysis) -> Iterator[str]:
 
 
 def _overdispersion(analysis: Analysis) -> Iterator[str]:
-    ratio, df = pearson_dispersion(analysis) or (1.0, 1.0)
+    ratio, df = np.mean([pearson_dispersion(each) or (1.0, 1.0) for each in analysis.members], axis=0)
     if ratio >= _OVERDISPERSED and special.chdtrc(df, ratio * df) <= _BEYOND_CHANCE:
         yield (
             f"The counts are overdispersed: their variance is {number(ratio)} times the Poisson's. "

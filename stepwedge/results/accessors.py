@@ -1,7 +1,5 @@
 """statsmodels' names for a fit's numbers."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -58,32 +56,7 @@ class Accessors:
         >>> fit.cov_params().shape
         (6, 6)
         """
-        basis, errors = self._analysis.model.basis, self.bse
+        errors = self.bse
         missing = errors.isna().to_numpy()
-        covariance = np.where(
-            missing | missing[:, None], np.nan, basis @ self._analysis.estimates.variance.covariance @ basis.T
-        )
+        covariance = np.where(missing | missing[:, None], np.nan, self._analysis.estimates.covariance())
         return pd.DataFrame(covariance, errors.index, errors.index)
-
-    def to_statsmodels(self) -> Any:
-        """The fit as statsmodels' own results, on the analysed rows and with the formula's columns.
-
-        Its coefficients, variances and likelihood are this fit's. Its standard errors and tests are statsmodels' own,
-        with no correction for few clusters.
-
-        Returns
-        -------
-        MixedLMResults or GEEResults
-
-        Raises
-        ------
-        StepwedgeError
-            Where statsmodels does not have the model.
-
-        Examples
-        --------
-        >>> results = fit.to_statsmodels()
-        >>> int(results.nobs), round(float(results.fe_params["treatment"] - fit.params["treatment"]), 4) + 0
-        (1918, 0.0)
-        """
-        return self._analysis.engine.to_statsmodels(self._analysis.solution)

@@ -43,8 +43,13 @@ class Call:
         defaults = self.function.__kwdefaults__ or {}
         return {name: value for name, value in self.arguments.items() if repr(value) != repr(defaults[name])}
 
+    @property
+    def keywords(self) -> str:
+        """The given arguments as code, each after a comma."""
+        return "".join(f", {name}={value!r}" for name, value in self.given.items())
+
     def __str__(self) -> str:
-        return f"sw.fit({self.formula!r}, data{''.join(f', {name}={value!r}' for name, value in self.given.items())})"
+        return f"sw.fit({self.formula!r}, data{self.keywords})"
 
 
 def restore(version: int, function: Callable[..., Any], formula: str, data: pd.DataFrame, given: dict[str, Any]) -> Any:

@@ -1,6 +1,6 @@
 """Fits side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
@@ -8,6 +8,14 @@ from stepwedge.diagnostics.nesting import likelihood_ratio
 from stepwedge.errors import StepwedgeError
 from stepwedge.present.tables import comparison
 from stepwedge.results.fit import Fit
+from stepwedge.results.pool import Pool
+
+
+def _refuse_pools(results: Iterable[object], function: str) -> None:
+    if any(isinstance(each, Pool) for each in results):
+        raise StepwedgeError(
+            f"{function} needs a likelihood, which a pool has not. To test terms, use the larger pool's test()."
+        )
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -35,6 +43,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     >>> sw.compare({name: sw.fit("y ~ treatment + C(period)", data, model=name) for name in models}).criterion.tolist()
     ['REML', 'REML']
     """
+    _refuse_pools(fits.values() if isinstance(fits, Mapping) else (), "compare")
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise StepwedgeError("compare takes a dict of fits by name: sw.compare({'simple': fit, 'nested': other}).")
     return comparison({name: fit._analysis for name, fit in fits.items()})
@@ -66,6 +75,7 @@ def anova(smaller: Fit, larger: Fit) -> pd.DataFrame:
     >>> int(sw.anova(*fits).df_num[0])
     1
     """
+    _refuse_pools((smaller, larger), "anova")
     if not isinstance(smaller, Fit) or not isinstance(larger, Fit):
         raise StepwedgeError("anova takes two fits, the smaller model first: sw.anova(smaller, larger).")
     return likelihood_ratio(smaller._analysis, larger._analysis)

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -13,27 +13,19 @@ from stepwedge.diagnostics.checks import Check, checks_table, run_checks
 from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.estimands import effects
-from stepwedge.estimands.hypotheses import read_hypothesis
 from stepwedge.estimands.measures import log_unit
 from stepwedge.estimands.prediction import new_rows, predictions, random_effects_table
-from stepwedge.inference.icc.table import correlation_matrix, icc_table
 from stepwedge.inference.options import DEFAULTS, Loop
 from stepwedge.inference.randomisation.permutation import permute
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import tables
-from stepwedge.present.summary import summarise
-from stepwedge.present.text import Printable
-from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call, restore
 from stepwedge.results.randomisation import PermutationTest
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from stepwedge.results.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Accessors, Printable):
+class Fit(Result):
     """A fitted trial. It is immutable and picklable, and every table is a fresh DataFrame.
 
     Examples
@@ -54,142 +46,6 @@ class Fit(Accessors, Printable):
     def __reduce__(self) -> tuple[Any, ...]:
         call = self._call.changed(n_jobs=None)
         return restore, (1, call.function, call.formula, call.data, call.given)
-
-    def summary(self) -> str:
-        """The design, the model, the effect, the ICCs, the time effects and what to check, as text.
-
-        Examples
-        --------
-        >>> fit.summary()
-        Stepped-wedge trial...
-        """
-        return summarise(self._analysis, self._call.formula, self._checks)
-
-    def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """The coefficients.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-        exponentiate : bool
-            Give estimates and intervals as ratios. Standard errors stay on the log scale.
-
-        Examples
-        --------
-        >>> list(fit.tidy())
-        ['term', 'estimate', 'std_error', 'statistic', 'df', 'p_value', 'conf_low', 'conf_high']
-        """
-        return effects.coefficients(self._analysis.estimates, level, exponentiate)
-
-    def effect(
-        self,
-        exposure: int | tuple[int, int] | None = None,
-        marginal: str | None = None,
-        level: float = 0.95,
-        exponentiate: bool = False,
-    ) -> pd.DataFrame:
-        """Each intervention's effect, averaged over any covariates that it interacts with.
-
-        Parameters
-        ----------
-        exposure : int or (int, int), optional
-            One exposure time, or a window to average over. The default is the mean over the observed exposure times
-            or calendar periods or, for a delay or a plateau, the full effect.
-        marginal : {"difference", "ratio", "odds_ratio"}, optional
-            Compare the mean predictions, averaged over the random effects and the rows. Ratios come exponentiated.
-        level, exponentiate
-            As for `tidy`.
-
-        Examples
-        --------
-        >>> bool(fit.effect().conf_high[0] < 0)
-        True
-        """
-        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal)
-
-    def effect_curve(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """The effect at each exposure time or, for `calendar_time`, in each `period`. The arguments are `tidy`'s.
-
-        Examples
-        --------
-        >>> fit.effect_curve().exposure.tolist()
-        [1, 2, 3, 4]
-        """
-        return effects.effect_curve(self._analysis.estimates, level, exponentiate)
-
-    def time_effects(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """Each later period against the first, under control. The arguments are `tidy`'s.
-
-        Examples
-        --------
-        >>> fit.time_effects().period.tolist()
-        [2, 3, 4, 5]
-        """
-        return effects.time_effects(self._analysis.estimates, level, exponentiate)
-
-    def icc(self, scale: str = "observed", level: float = 0.95) -> pd.DataFrame:
-        """The intraclass correlations that the model has, with intervals.
-
-        Parameters
-        ----------
-        scale : {"observed", "latent"}
-            Plan with the observed scale. The latent one is for logistic mixed models.
-        level : float
-            The confidence level.
-
-        Examples
-        --------
-        >>> fit.icc().term.tolist()
-        ['within_period', 'between_period', 'cac']
-        """
-        return icc_table(self._analysis.solution, scale, level)
-
-    def correlation(self, scale: str = "observed") -> pd.DataFrame:
-        """The correlation of two people's outcomes under control, periods × periods. `scale` is as for `icc`.
-
-        Examples
-        --------
-        >>> fit.correlation().shape
-        (5, 5)
-        """
-        return correlation_matrix(self._analysis.solution, scale)
-
-    def variance_components(self) -> pd.DataFrame:
-        """The variances and covariances of the random effects. GEE has none.
-
-        Examples
-        --------
-        >>> fit.variance_components().term.tolist()
-        ['cluster', 'cluster_period', 'residual']
-        """
-        return tables.variance_components(self._analysis)
-
-    def glance(self) -> pd.DataFrame:
-        """One row about the fit as a whole.
-
-        Examples
-        --------
-        >>> int(fit.glance().n_clusters[0])
-        12
-        """
-        return tables.glance(self._analysis)
-
-    def test(self, hypothesis: str | list[str]) -> pd.DataFrame:
-        """An F test.
-
-        Parameters
-        ----------
-        hypothesis : str or list of str
-            "no_effect", "constant_effect", "linear_effect", "no_time_effect", or patsy constraints such as "a = b".
-
-        Examples
-        --------
-        >>> int(fit.test("no_time_effect").df_num[0])
-        4
-        """
-        estimates = self._analysis.estimates
-        return effects.finished(estimates, estimates.test(*read_hypothesis(hypothesis, estimates.model)))
 
     def with_inference(self, **changes: Any) -> "Fit":
         """The same estimates under another standard error or reference distribution, with no refit.
@@ -374,30 +230,28 @@ class Fit(Accessors, Printable):
         """
         return random_effects_table(self._analysis.solution)
 
-    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95, **options: Any) -> "Axes":
-        """Draw the trial or the fit, and return the matplotlib axes.
+    def to_statsmodels(self) -> Any:
+        """The fit as statsmodels' own results, on the analysed rows and with the formula's columns.
 
-        Parameters
-        ----------
-        kind : str, optional
-            "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
-            "influence" or "sensitivity". The default is "effect_curve" if the effect may vary with time, and otherwise
-            "outcomes".
-        ax : matplotlib Axes, optional
-            Where to draw. The default is a new pyplot figure.
-        level : float
-            The confidence level.
-        **options
-            For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed`, `n_jobs` and `allocations`.
-            For "influence": `exposure`.
+        Its coefficients, variances and likelihood are this fit's. Its standard errors and tests are statsmodels' own,
+        with no correction for few clusters.
+
+        Returns
+        -------
+        MixedLMResults or GEEResults
+
+        Raises
+        ------
+        StepwedgeError
+            Where statsmodels does not have the model.
 
         Examples
         --------
-        >>> fit.plot("time_effects").figure.savefig("time.png")
+        >>> results = fit.to_statsmodels()
+        >>> int(results.nobs), round(float(results.fe_params["treatment"] - fit.params["treatment"]), 4) + 0
+        (1918, 0.0)
         """
-        from stepwedge.present.plots import canvas, kinds
-
-        return canvas.drawn(kinds.drawing_of(self._analysis, kind, level, **options), ax)
+        return self._analysis.engine.to_statsmodels(self._analysis.solution)
 
     def report(
         self,
@@ -431,5 +285,5 @@ class Fit(Accessors, Printable):
     def _report(self, path: Any, level: float, scheme: Scheme, loop: Loop, command: str | None = None) -> Path:
         from stepwedge.present.report.page import Origin, write_report
 
-        origin = Origin(self._call.formula, str(self._call), self._call.data.shape, command)
+        origin = Origin(self._call.formula, f"fit = {self._call}", self._call.data.shape, command)
         return write_report(self._analysis, origin, path, level, scheme, loop)

@@ -10,7 +10,6 @@ from scipy import special
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError
 from stepwedge.estimands.prediction import predictions, random_effects_table
-from stepwedge.inference.icc.table import correlation_matrix
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import GREY, INK, Drawing, plain
 
@@ -19,7 +18,7 @@ _MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector fil
 
 def correlation(analysis: Analysis) -> Drawing:
     """Where it depends on the periods and not just their lag, each pair is a dot and the line is their mean."""
-    trial, matrix = analysis.trial, correlation_matrix(analysis.solution, "observed").to_numpy()
+    trial, matrix = analysis.trial, analysis.estimates.correlation("observed").to_numpy()
     first, second = np.triu_indices(len(matrix))
     elapsed = trial.elapsed
     pairs = pd.Series(matrix[first, second], elapsed[second] - elapsed[first])

@@ -12,6 +12,7 @@ from stepwedge.present.plots import diagnostics, effects, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
+OF_ONE_FIT = ("residuals", "random_effects", "sensitivity", "influence")
 _OPTIONS = {"sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"}, "influence": {"exposure"}}
 
 
@@ -36,8 +37,8 @@ def _forest(
 
 def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: Any) -> Drawing:
     kinds: dict[str, Callable[[], Drawing]] = {
-        "design": lambda: trial.design(Tally.of_model(analysis.model)),
-        "outcomes": lambda: trial.outcomes(Tally.of_model(analysis.model)),
+        "design": lambda: trial.design(Tally.of_analysis(analysis)),
+        "outcomes": lambda: trial.outcomes(Tally.of_analysis(analysis)),
         "time_effects": lambda: effects.time_effects(analysis, level),
         "effect_curve": lambda: effects.effect_curve(analysis, level),
         "correlation": lambda: diagnostics.correlation(analysis),
@@ -48,6 +49,8 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
     }
     proportion("level", level)
     kind = ("effect_curve" if effect_varies(analysis) else "outcomes") if kind is None else one_of("kind", kind, kinds)
+    if kind in OF_ONE_FIT and len(analysis.members) > 1:
+        raise StepwedgeError(f"A pool has no {kind} plot. Draw it from a fit to the observed rows.")
     if unused := set(options) - _OPTIONS.get(kind, set()):
         raise StepwedgeError(f"The {kind} plot takes no {min(unused)}=. To restyle it, use the axes that it returns.")
     return kinds[kind]()

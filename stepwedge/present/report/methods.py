@@ -8,7 +8,8 @@ from stepwedge.diagnostics.sensitivity import Alternative
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined
 from stepwedge.estimands.measures import measure
-from stepwedge.present import wording
+from stepwedge.missing.pooling import PooledAnalysis
+from stepwedge.present import imputation, wording
 from stepwedge.present.wording import Time
 
 
@@ -22,10 +23,15 @@ def _data(analysis: Analysis) -> str:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
     if left_out := int(trial.in_transition.sum()):
         text += f" We excluded {counted(left_out, 'row')} of data from transition periods."
+    imputed = (
+        "We treated the values of a single imputation as observed." if imputation.is_one_imputation(analysis) else ""
+    )
+    if isinstance(analysis, PooledAnalysis):
+        imputed = imputation.completion(analysis)
     if trial.n_dropped:
-        text += f" We excluded {counted(trial.n_dropped, 'row')} of data that had missing values or no observations,"
-        text += " and imputed nothing."
-    return text
+        text += f" We excluded {counted(trial.n_dropped, 'row')} of data that had missing values or no observations"
+        text += "." if imputed else ", and imputed nothing."
+    return f"{text} {imputed}".strip()
 
 
 def _adjustment(analysis: Analysis) -> str:
@@ -64,7 +70,7 @@ def _effect(analysis: Analysis, level: float) -> str:
             sentences.append(f"The effect of {effect.name} was taken to be constant{effect.qualification}.")
     sentences.append(
         f"We report the {measure(model)} with a {100 * level:g}% confidence interval and a two-sided p-value, "
-        f"using {analysis.inference.describe(len(model.trial.clusters))}."
+        f"using {analysis.estimates.describe(len(model.trial.clusters))}."
     )
     if not analysis.family.is_normal:
         over = "the analysed rows and the random effects" if model.random.covariance.names else "the analysed rows"
@@ -76,6 +82,8 @@ def _correlations(analysis: Analysis) -> str:
     if not len(analysis.solution.theta) or analysis.solution.why_no_icc or analysis.engine.known_variances is not None:
         return ""
     how = "the profile likelihood" if Offers.LIKELIHOOD in analysis.engine.offers else "a cluster jackknife"
+    if isinstance(analysis, PooledAnalysis):
+        how += " in each fit, and were pooled on Fisher's z scale or, for an autocorrelation, on its own"
     return f"Intervals for the intracluster correlations came from {how}."
 
 
@@ -91,7 +99,7 @@ def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[A
     sentences = [
         _data(analysis),
         f"We used {wording.model(analysis)}.",
-        "" if analysis.solution.record.converged else "The fit did not converge.",
+        "" if analysis.converged else "The fit did not converge.",
         _adjustment(analysis),
         _effect(analysis, level),
         _correlations(analysis),

@@ -15,8 +15,9 @@ from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
+from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import wording
-from stepwedge.present.report.sections import Sections
+from stepwedge.present.report.sections import PooledSections, Sections
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "statsmodels")
 
@@ -40,15 +41,17 @@ class Origin:
     """How the analysis was asked for, so that a reader can repeat it."""
 
     formula: str
-    call: str
+    code: str  # that makes the result, and calls it `fit`
     shape: tuple[int, int]  # of the data
     command: str | None = None  # the command line, if it came from one
+    n_tables: int = 1  # `code` starts from one called `data`, or from a list called `tables`
 
 
 def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, scheme: Scheme, loop: Loop) -> Path:
-    target, level = checked_path(path), proportion("level", level)
+    """`scheme` and `loop` are for the permutation test, which a pool has not."""
+    target, level, is_pool = checked_path(path), proportion("level", level), isinstance(analysis, PooledAnalysis)
     scheme.check(analysis.trial)
-    options = {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed}
+    options = {} if is_pool else {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed}
     given = "".join(f", {name}={value!r}" for name, value in {"level": level, **options}.items() if value is not None)
     if scheme.accepted is not None:
         given += ", allocations=allocations"
@@ -69,11 +72,11 @@ def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, sc
             "Model": wording.model(analysis),
             "Engine": wording.engine(analysis),
         },
-        converged=analysis.solution.record.converged,
-        sections=Sections(analysis, level, scheme, loop).all(),
+        converged=analysis.converged,
+        sections=(PooledSections if is_pool else Sections)(analysis, level, scheme, loop).all(),
         command=origin.command,
-        call=f"import stepwedge as sw\n\nfit = {origin.call}\nfit.report({target.name!r}{given})",
-        shape=origin.shape,
+        call=f"import stepwedge as sw\n\n{origin.code}\nfit.report({target.name!r}{given})",
+        origin=origin,
         versions=versions,
     )
     _replace(target, page)

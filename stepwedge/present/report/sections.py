@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.analysis import Analysis
-from stepwedge.diagnostics.checks import advice, not_run, run_checks
+from stepwedge.diagnostics.checks import advice, few_clusters, not_run, run_checks
 from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.families.links import LOG
-from stepwedge.inference.icc.table import has_latent_scale, icc_table
+from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present import wording
+from stepwedge.missing.pooling import PooledAnalysis
+from stepwedge.present import imputation, wording
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
 from stepwedge.present.report.methods import methods_paragraph
@@ -47,9 +48,11 @@ class Sections:
     loop: Loop
     _alternatives: list[Alternative] = field(default_factory=list)  # once the sensitivity analyses have been run
 
+    _outcomes = "Observed outcomes"
+
     @cached_property
     def _tally(self) -> Tally:
-        return Tally.of_model(self.analysis.model)
+        return Tally.of_analysis(self.analysis)
 
     def all(self) -> dict[str, list[Element]]:
         """Each section's elements, by its title."""
@@ -67,7 +70,7 @@ class Sections:
             "Design": self._plot("design", "The trial as it was analysed.") + attempted("Sequences", self._sequences),
             "Outcomes by condition and period": [
                 *attempted("The numbers", self._numbers),
-                *self._plot("outcomes", "Observed outcomes in each sequence, by the period in which it started."),
+                *self._plot("outcomes", f"{self._outcomes} in each sequence, by the period in which it started."),
             ],
             "Time effects": [
                 *attempted("The time effects", self._time if timed else lambda: [Element("note", "Not adjusted for.")]),
@@ -110,7 +113,7 @@ class Sections:
     def _effect(self) -> Iterator[Element]:
         table = effect(self.analysis.estimates, self.level, self._ratio)
         meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.analysis.model.effects)
-        caption = f"{meaning} Inference uses {self.analysis.inference.describe()}."
+        caption = f"{meaning} Inference uses {self.analysis.estimates.describe()}."
         yield self._estimates(caption, measure(self.analysis.model).capitalize(), table)
         if opinion := second_opinion(self.analysis, self.level, self._ratio):
             caption = "The same estimate with the CR2 standard error, which does not need the correlation to be right."
@@ -175,6 +178,7 @@ class Sections:
         cells = pd.concat([tally.by("period", "condition"), tally.by("condition").assign(period=-1)])
         periods = (*tally.trial.calendar.texts, "All periods")
         counts = {"clusters": cells.n_clusters, "observations": cells.n}
+        counts |= self._imputed()
         counts |= {"events": cells.total} if tally.kind != "mean" else {}
         columns = {
             "Period": [periods[period] for period in cells.period],
@@ -187,6 +191,10 @@ class Sections:
         caption = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
         yield Element("table", caption, [list(columns), *zip(*columns.values())], (0, 1))
 
+    def _imputed(self) -> dict[str, pd.Series]:
+        """A further column for `_numbers`."""
+        return {}
+
     def _time(self) -> Iterator[Element]:
         trial = self.analysis.trial
         caption = f"Each period's {measure(self.analysis.model)} against {trial.calendar.texts[trial.periods[0]]}."
@@ -197,7 +205,7 @@ class Sections:
         latent = has_latent_scale(solution) and bool(solution.model.random.covariance.names)
         captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
         for scale, caption in (captions | ({"latent": "On the latent logistic scale."} if latent else {})).items():
-            table = icc_table(solution, scale, self.level)
+            table = self.analysis.estimates.iccs(scale, self.level)
             table["term"] = [_CORRELATIONS.get(term, term) for term in table.term]
             if len(table):
                 yield estimates(
@@ -222,3 +230,44 @@ class Sections:
 
     def _coefficients(self) -> Iterator[Element]:
         yield estimates(self._scale, "Coefficient", coefficients(self.analysis.estimates, self.level), self.level)
+
+
+class PooledSections(Sections):
+    """With a section on the missing values, and without what only a single fit has."""
+
+    analysis: PooledAnalysis
+    _outcomes = "Outcomes after imputation"
+
+    def all(self) -> dict[str, list[Element]]:
+        first, *rest = super().all().items()
+        return dict([first, ("Missing values", attempted("The account of the imputation", self._missing)), *rest])
+
+    def _missing(self) -> Iterator[Element]:
+        yield Element("paragraph", imputation.completion(self.analysis))
+        yield Element(
+            "paragraph",
+            "In the tables, fmi is the fraction of missing information. Counts, means and variance components are "
+            f"averaged over the {len(self.analysis.members)} completed tables.",
+        )
+
+    def _plot(self, kind: str, caption: str, wanted: bool = True) -> list[Element]:
+        return super()._plot(kind, caption, wanted and kind not in kinds.OF_ONE_FIT)
+
+    def _imputed(self) -> dict[str, pd.Series]:
+        model, imputed = self.analysis.model, self.analysis.completion.imputed
+        if imputed is None:
+            return {}
+        tally = Tally.of(model.trial, replace(model.response, mean=imputed.astype(float)))
+        return {"imputed": pd.concat([tally.by("period", "condition"), tally.by("condition")]).total}
+
+    def _checks(self) -> Iterator[Element]:
+        if found := advice(few_clusters(self.analysis)):
+            yield listed("To check", found)
+        yield Element("paragraph", imputation.NOT_CHECKED)
+
+    def _sensitivity(self) -> Iterator[Element]:
+        yield Element(
+            "paragraph",
+            "None was run on the completed tables. Compare this result with a fit to the observed rows, and with "
+            "imputations under several values of shift=.",
+        )

@@ -110,7 +110,7 @@ def test_a_browser_shows_every_figure_and_runs_no_label(report, tmp_path):
 
 
 def test_a_part_that_fails_says_why_and_the_rest_stands(tmp_path, monkeypatch, no_plots):
-    monkeypatch.setattr(sections, "icc_table", lambda *_: 1 / 0)
+    monkeypatch.setattr("stepwedge.inference.estimates.icc_table", lambda *_: 1 / 0)
     page = sw.fit("y ~ C(period)", DATA).report(tmp_path / "trial.html").read_text(encoding="utf-8")
     assert "The effect could not be computed. The formula has no term in" in page
     assert "The ICCs could not be computed." in page and "ZeroDivisionError" not in page

@@ -1,0 +1,69 @@
+"""What `impute` did to a table. It travels in the table's `attrs`, so that a pool can say it."""
+
+import base64
+import json
+import zlib
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from stepwedge._arrays import BoolArray
+from stepwedge.engines.model import Model
+from stepwedge.trial.table import match_column
+
+_KEY = "stepwedge.imputation"
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a column was imputed: the same for all the tables of one call."""
+
+    column: str
+    formula: str
+    model: str  # in words
+    variables: list[str]  # those on the formula's right side
+    terms: list[str]  # as `terms_of` gives them
+    scale: str  # that a shift is on, in words
+    shift: dict[str, float]  # by condition, where it is not zero; "" is every condition
+    arguments: str  # of the call, after the formula and the data, without m and seed
+
+
+@dataclass(frozen=True)
+class Record:
+    method: Method
+    m: int
+    seed: int
+    rows: str  # which were imputed, a bit for each
+    fingerprint: int  # of the completed column
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Record | None":
+        if (text := table.attrs.get(_KEY)) is None:
+            return None
+        fields = json.loads(text)
+        return cls(**fields | {"method": Method(**fields["method"])})
+
+    @classmethod
+    def attach(cls, table: pd.DataFrame, method: Method, m: int, seed: int, imputed: BoolArray) -> None:
+        """As one string, since pandas copies `attrs` at every step, and writes them to Parquet as JSON."""
+        rows = base64.b64encode(zlib.compress(np.packbits(imputed).tobytes())).decode()
+        table.attrs[_KEY] = json.dumps(asdict(cls(method, m, seed, rows, _fingerprint(table[method.column]))))
+
+    def imputed(self, table: pd.DataFrame) -> BoolArray | None:
+        """Which of its rows were imputed. None if the column has since been changed, filtered or sorted."""
+        column = match_column(self.method.column, list(table.columns))
+        if column is None or _fingerprint(table[column]) != self.fingerprint:
+            return None
+        bits = np.frombuffer(zlib.decompress(base64.b64decode(self.rows)), np.uint8)
+        return np.unpackbits(bits, count=len(table)).astype(bool)
+
+
+def terms_of(model: Model) -> list[str]:
+    """Its fixed terms and its variances, by name."""
+    fixed = [":".join(sorted(factor.name for factor in term)) for term in model.formula.terms if term]
+    return [*fixed, *(f"the random effects' {name}" for name in model.random.covariance.names)]
+
+
+def _fingerprint(column: pd.Series) -> int:
+    return zlib.crc32(pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes())
