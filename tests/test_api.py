@@ -22,7 +22,7 @@ DATA = random_trial(0).assign(n=5)
         ({"reml": "no"}, "True or False"),
         ({"family": "logistic"}, "binomial"),
         ({"method": "gee", "model": "random_intervention"}, "no working correlation"),
-        ({"method": "gee", "size": "n"}, "mixed model"),
+        ({"method": "gee", "size": "n", "model": "basic_cohort", "individual": "person"}, "own rows"),
         ({"method": "gee", "maee": True, "engine": "statsmodels"}, "native"),
         ({"family": "binomial", "engine": "statsmodels"}, "native"),
         ({"family": "binomial", "model": "proportional_decay", "individual": "person"}, "method='gee'"),

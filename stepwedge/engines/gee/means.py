@@ -93,7 +93,8 @@ class GeeOnMeans(Gee):
         lags = self.lags.distinct
 
         def fitted_to(sums: FloatArray, counts: FloatArray) -> FloatArray:
-            return self.working.estimate(*(np.stack([each, 0 * each], axis=1) for each in (sums, counts)), lags)
+            sums, counts = (np.stack([each, 0 * each], axis=1) for each in (sums, counts))  # no person has two visits
+            return self.working.estimate(sums, counts, lags)
 
         # The variogram's shape is from the products alone. With the last step's decay, fits can cycle.
         own = _own_variance(pairs, self.working.variogram(fitted_to(pairs.products, pairs.count), lags))
