@@ -12,10 +12,11 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.family import Family
 from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.effects import Effect, effects_of
-from stepwedge.formula.matrix import Built, Matrix
+from stepwedge.formula.matrix import Built, CodedTerm, Matrix
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import slips_in
 from stepwedge.formula.syntax import Formula
+from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Rows, Trial
 
 _NOT_AT_LIMIT = 1e-6  # along `limit` a separated row moves by 1 or more, and any other by rounding
@@ -130,16 +131,18 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
             f"The fixed effects fit {response.name!r} exactly, which leaves no variance to estimate. "
             "Check that there are more rows than coefficients, and that no covariate was made from the outcome."
         )
-    if not fixed.where(lambda term: _is_time(term.variables, trial)).any() and len(trial.periods) > 1:
+    if not fixed.where(lambda term: _is_time(term, fixed)).any() and len(trial.periods) > 1:
+        period = in_formula(trial.roles.period)
+        term = f"ns({period}, df=4)" if trial.calendar.is_daily else f"C({period})"
         notes.append(
             warn(
                 f"The formula has no term in {trial.roles.period!r}, so any trend over time will be taken for an "
-                f"effect of the intervention. Add C({trial.roles.period}), unless another term adjusts for time."
+                f"effect of the intervention. Add {term}, unless another term adjusts for time."
             )
         )
     built, basis = replace(built, kept=fixed.kept), root.basis(~aliased)
     return Model(trial, formula, family, fixed, random, cohort, response, built, basis, least_squares, tuple(notes))
 
 
-def _is_time(variables: frozenset[str], trial: Trial) -> bool:
-    return trial.roles.period in variables and variables.isdisjoint(trial.roles.treatments)
+def _is_time(term: CodedTerm, fixed: Matrix) -> bool:
+    return fixed.is_time(term) and term.variables.isdisjoint(fixed.trial.roles.treatments)

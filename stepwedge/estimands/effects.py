@@ -8,7 +8,7 @@ import pandas as pd
 from stepwedge.errors import StepwedgeError, flag
 from stepwedge.estimands.marginal import marginal_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, measure
-from stepwedge.formula.effects import Dependence, effect_contrasts
+from stepwedge.formula.effects import Trend, effect_contrasts
 from stepwedge.formula.logarithms import has_logarithm
 from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.wald import exponentiated
@@ -84,8 +84,7 @@ def time_effects(estimates: Estimates, level: float = 0.95, exponentiate: bool =
 
 def _times(estimates: Estimates, level: float) -> pd.DataFrame:
     model, calendar = estimates.model, estimates.model.trial.calendar
-    periods = model.trial.periods if model.fixed.using(model.trial.roles.period).any() else model.trial.periods[:1]
-    time = Dependence(model.fixed, model.response.people, model.trial.roles.period)
-    rows = np.array([time.mean_row(0, period) for period in periods])
+    periods = model.trial.periods if model.fixed.where(model.fixed.is_time).any() else model.trial.periods[:1]
+    rows = Trend(model.fixed, model.response.people, model.trial.roles.period).mean_rows(periods)
     table = estimates.of_contrasts([calendar.texts[period] for period in periods[1:]], rows[1:] - rows[0], level)
     return table.assign(period=[calendar.labels[period] for period in periods[1:]])

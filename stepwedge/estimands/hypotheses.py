@@ -64,6 +64,8 @@ def _no_time_effect(model: Model) -> FloatArray:
             f"the time trend, write it from the period, as in I({in_formula(model.trial.roles.period)}^2)."
         )
     rows, (first, *later) = _rows_for(model, {model.trial.roles.period}), model.trial.periods
+    if model.fixed.time_dates or model.trial.calendar.is_daily:  # every row's own date, and not only one in each period
+        return _root(_changes(model, [(model.trial.rows.under(), model.trial.rows.under(None, first))]))
     return _root(_changes(model, ((rows.under(None, period), rows.under(None, first)) for period in later)))
 
 

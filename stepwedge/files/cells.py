@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -15,7 +14,7 @@ from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.files.missing import Missing, declared_numbers, is_declared
 from stepwedge.files.options import Options
-from stepwedge.trial.time.dates import day_first_date, month_first_date
+from stepwedge.trial.time.dates import date_readings
 
 # "None" is in none of these: it is as often a dose or a treatment.
 MISSING = {"", ".", "NA", "N/A", "n/a", "N/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "#NULL!"}
@@ -80,17 +79,6 @@ def _numbers(cells: Array) -> dict[str, list[str]]:
             spelt[is_text] = joined.translate(_PYTHON_SPELLING[mark]).split("\0")[: len(texts)]
             readings[mark] = list(map(str, spelt))
     return readings
-
-
-def _dates(cells: Array) -> dict[bool, list[Any]]:
-    """The cells as dates, day first (True) and month first (False), where all of them can be."""
-    if not all(type(cell) is str for cell in cells):
-        return {}
-    if all(map(re.compile(r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?)?", re.ASCII).fullmatch, cells)):
-        with suppress(ValueError):
-            return dict.fromkeys((True, False), cells.astype("datetime64[us]").tolist())
-    readers = {True: day_first_date, False: month_first_date}
-    return {order: list(map(read, cells)) for order, read in readers.items() if all(map(read, cells))}
 
 
 def _convention(readings: list[Mapping[Any, Any]]) -> Any:
@@ -264,7 +252,7 @@ def typed(columns: list[Column], options: Options, separator: str | None = None)
     vague = {spelling for word in NO_NUMBER for spelling in (word, word.upper(), word.title())}
     figures = [column.without(column.among(vague)) for column in columns]
     numbers = [_numbers(column.cells) for column in figures]
-    dates = [{} if found else _dates(column.cells) for column, found in zip(figures, numbers)]
+    dates = [{} if found else date_readings(column.cells) for column, found in zip(figures, numbers)]
     mark = options.decimal or _convention(
         [found for found, each in zip(numbers, figures) if not _are_months(each.cells)]
     )

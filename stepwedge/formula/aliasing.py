@@ -82,7 +82,7 @@ def find_aliased(matrix: Matrix, root: Root) -> tuple[BoolArray, list[str]]:
     """The columns to drop, with notes. Treatment comes last, so that it can never push a time effect out."""
     trial, roles = matrix.trial, matrix.trial.roles
     treatment = matrix.using(*roles.treatments)
-    time = matrix.where(lambda term: term.variables <= {roles.period})
+    time = matrix.where(lambda term: term.variables <= {roles.period, *matrix.time_dates})
     order = np.argsort(np.where(treatment, 2, ~time), kind="stable")
     aliased = root.aliased(order)
     expected = _all_treated_periods(matrix)

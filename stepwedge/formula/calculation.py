@@ -8,12 +8,13 @@ import numpy as np
 
 from stepwedge._arrays import Array, FloatArray
 from stepwedge.errors import StepwedgeError, collected_warnings, counted
+from stepwedge.formula.dates import at_median_dates, first_day, periods_as_dates, time_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.language.evaluation import Evaluation, Memory
 from stepwedge.formula.language.grammar import Form, Node
 from stepwedge.formula.language.python import is_python
 from stepwedge.formula.language.vectors import Basis, Kind, Vector, as_list
-from stepwedge.formula.variables import labels_of, values_of, vector_of
+from stepwedge.formula.variables import date_vector, labels_of, values_of, vector_of
 from stepwedge.trial.columns import Labels, is_missing
 from stepwedge.trial.trial import Rows, Trial
 
@@ -30,7 +31,9 @@ class Calculation:
 
     @classmethod
     def of(cls, expression: Expression, trial: Trial) -> "Calculation":
-        memory = Memory({}, {})
+        memory = Memory(
+            {}, {}, first_day(trial) if any(n.function == "as.Date" for n in expression.tree.walk()) else 0.0
+        )
         sees_more = expression.is_calculation and expression.learns and len(trial.recorded) > len(trial.rows)
         with collected_warnings() as remarks:
             if sees_more:
@@ -41,6 +44,8 @@ class Calculation:
     def on(self, rows: Rows) -> Any:
         own, roles = self.trial.rows, self.trial.roles
         laid_out = {roles.period, *roles.treatments}.intersection(self.expression.variables)
+        if rows.moved and (date := time_date(self.expression, self.trial)):
+            rows = at_median_dates(date, self.trial, rows)
         if rows is own or (rows.columns is own.columns and len(rows) == len(own) and not laid_out):
             return self.value
         if not self.is_rowwise:
@@ -83,7 +88,11 @@ def _agree(one: Any, other: Any) -> bool:
 
 
 def _evaluate(expression: Expression, trial: Trial, rows: Rows, memory: Memory) -> Any:
+    as_dates = list(periods_as_dates(expression, trial))
+
     def column(node: Node) -> Vector:
+        if any(node is each for each in as_dates):
+            return date_vector(node.value, trial, rows)
         if node.form is Form.COLUMN:
             return vector_of(node.value, trial, rows)
         return _as_factor(labels_of(node.value, trial, rows))
@@ -97,7 +106,12 @@ def _evaluate(expression: Expression, trial: Trial, rows: Rows, memory: Memory) 
         value = Evaluation(column, len(rows), memory).value(expression.tree)
     if isinstance(value, Vector | Basis) and len(value) != len(rows):
         raise StepwedgeError(f"{expression.name} must give one value for each row.")
-    return value
+    return value.in_days if isinstance(value, Vector) and _counts_days(value, expression, trial) else value
+
+
+def _counts_days(value: Vector, expression: Expression, trial: Trial) -> bool:
+    """I(date) is a number, as the date is. The labels of the period, and of text, stay categories."""
+    return value.kind is Kind.TIME and expression.variables != (trial.roles.period,)
 
 
 def _as_factor(labels: Labels) -> Vector:
@@ -108,8 +122,8 @@ def as_numbers(value: Any, name: str, rows: Rows, *, finite: bool = True) -> Flo
     """Columns × rows."""
     if isinstance(value, Basis):
         table: Array = value.table
-    elif isinstance(value, Vector) and value.is_numeric:
-        table = value.values[None]
+    elif isinstance(value, Vector) and (value.is_numeric or value.days is not None):
+        table = value.numbers[None]
     elif isinstance(value, int | float):
         table = np.full((1, len(rows)), float(value))
     else:

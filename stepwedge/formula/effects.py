@@ -1,17 +1,17 @@
 """Effects as contrasts of the coefficients: the change in the mean row when treatment or time is changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray
+from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing, warn, whole_number
 from stepwedge.formula.aliasing import contrasted_periods
 from stepwedge.formula.encodings import CalendarTime
 from stepwedge.formula.factors import observed_exposures
-from stepwedge.formula.matrix import Matrix
+from stepwedge.formula.matrix import CodedTerm, Matrix
 
 Point = tuple[int, int | None]  # an exposure time, and a period where the effect is by calendar time
 
@@ -24,9 +24,12 @@ class Dependence:
     people: FloatArray
     name: str
 
+    def depends(self, term: CodedTerm) -> bool:
+        return self.name in term.variables
+
     @cached_property
     def _part(self) -> Matrix:
-        return self.matrix.only(self.name)
+        return self.matrix.part(self.depends)
 
     @cached_property
     def others(self) -> list[str]:
@@ -42,8 +45,28 @@ class Dependence:
         rows, mean = self.matrix.trial.rows, np.zeros(len(self.matrix.names))
         rows, people = (rows, self.people) if self.averaged_over else (rows[:1], np.ones(1))
         built = self._part.build(rows.under({self.name: exposure}, period))
-        mean[self.matrix.using(self.name)] = built.total(people / people.sum())
+        mean[self.matrix.where(self.depends)] = built.total(people / people.sum())
         return mean
+
+
+class Trend(Dependence):
+    """Calendar time, whose `name` is the period's. In each period, a date is taken at its median."""
+
+    def depends(self, term: CodedTerm) -> bool:
+        return self.matrix.is_time(term)
+
+    @property
+    def averaged_over(self) -> list[str]:
+        return [variable for variable in super().averaged_over if variable not in self.matrix.time_dates]
+
+    def mean_rows(self, periods: IntArray) -> FloatArray:
+        """Under control, periods × columns."""
+        if self.averaged_over:
+            return np.array([self.mean_row(0, period) for period in periods])
+        rows = replace(self.matrix.trial.rows[np.zeros(len(periods), int)].under(None, 0), period=periods)
+        means = np.zeros((len(periods), len(self.matrix.names)))
+        means[:, self.matrix.where(self.depends)] = self._part.build(rows).piece()
+        return means
 
 
 class Effect(Dependence):

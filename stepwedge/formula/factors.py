@@ -10,9 +10,11 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 from stepwedge._arrays import FloatArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.formula.calculation import Calculation, as_numbers
+from stepwedge.formula.dates import is_date
 from stepwedge.formula.encodings import CalendarTime, Encoding, Seen
-from stepwedge.formula.expressions import Expression
+from stepwedge.formula.expressions import Expression, compile_expression, quoted
 from stepwedge.formula.language.categories import MAX_COLUMNS, as_factor
+from stepwedge.formula.language.grammar import read_expression
 from stepwedge.formula.language.vectors import Basis, Coded, Kind, Vector
 from stepwedge.formula.variables import condition_labels, is_labelled, is_logical
 from stepwedge.trial.columns import label_text
@@ -144,6 +146,9 @@ def learn_factor(expression: Expression, trial: Trial, *, random: bool = False) 
         if not random and (expression.categorical_column or is_labelled(name, trial)):
             return Indicator(plain, Calculation.of(plain, trial), condition_labels(name, trial))
         return Numeric(plain, Calculation.of(plain, trial), ("",))
+    if random and name and expression.column and name != trial.roles.period and is_date(expression, trial):
+        in_days = compile_expression(read_expression(f"{quoted(name)} + 0"), (name,))
+        return Numeric(expression, Calculation.of(in_days, trial), ("",))
     as_periods = _is_text_period(expression, trial) and not random
     calculation = Calculation.of(Expression.of_categories(trial.roles.period) if as_periods else expression, trial)
     value = calculation.value
@@ -163,7 +168,9 @@ def learn_factor(expression: Expression, trial: Trial, *, random: bool = False) 
 def _learn_categories(expression: Expression, calculation: Calculation) -> Categorical:
     value = calculation.value
     if value.kind is Kind.TIME and not {calculation.trial.roles.period}.issuperset(expression.variables):
-        raise StepwedgeError(f"{expression.name} holds dates. Make a column of numbers from them, or use factor().")
+        raise StepwedgeError(
+            f"{expression.name} holds times that are not whole dates. Make numbers from them, or use factor()."
+        )
     levels = as_factor(value).labels.used().levels
     if len(levels) > MAX_COLUMNS:
         raise StepwedgeError(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError
+from stepwedge.formula.dates import is_time, time_date
 from stepwedge.formula.encodings import Encoding
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator, Values, learn_factor
 from stepwedge.formula.language.categories import MAX_COLUMNS
@@ -116,10 +117,24 @@ class Matrix:
         """Which columns depend on any of these variables."""
         return self.where(lambda term: term.variables.intersection(variables))
 
+    def is_time(self, term: CodedTerm) -> bool:
+        """Whether a term changes with calendar time: through the period, or through a date."""
+        return is_time((factor.expression for factor, _ in term.factors), self.trial)
+
+    @cached_property
+    def time_dates(self) -> list[str]:
+        """The columns of dates, other than the period, through which it follows calendar time."""
+        found = dict.fromkeys(time_date(factor.expression, self.trial) for factor in self.factors)
+        return [name for name in found if name and name != self.trial.roles.period]
+
+    def part(self, test: Callable[[CodedTerm], object]) -> "Matrix":
+        """The columns of the terms that pass the test."""
+        passes = replace(self, kept=np.ones_like(self.kept)).where(test)
+        return Matrix(self.trial, tuple(filter(test, self.terms)), self.kept[passes])
+
     def only(self, variable: str) -> "Matrix":
         """The columns that depend on a variable."""
-        uses = replace(self, kept=np.ones_like(self.kept)).using(variable)
-        return Matrix(self.trial, tuple(term for term in self.terms if variable in term.variables), self.kept[uses])
+        return self.part(lambda term: variable in term.variables)
 
     def without(self, dropped: BoolArray) -> "Matrix":
         kept = self.kept.copy()

@@ -12,6 +12,7 @@ from stepwedge.errors import StepwedgeError, is_number, listing
 from stepwedge.families.family import Family
 from stepwedge.families.links import IDENTITY
 from stepwedge.formula.calculation import Calculation
+from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator
 from stepwedge.formula.language.grammar import Form
@@ -22,6 +23,7 @@ from stepwedge.formula.response import Response
 from stepwedge.formula.syntax import Formula
 from stepwedge.formula.variables import is_labelled, is_logical, is_recoded
 from stepwedge.trial.columns import Labels, are_amounts, level_numbers, quoted_label
+from stepwedge.trial.dated import Dated
 from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Trial
 
@@ -44,6 +46,7 @@ def slips_in(formula: Formula, fixed: Matrix, response: Response, family: Family
         *_left_out(fixed),
         *made_from_schedule(fixed),
         *_numbers_as_categories(fixed),
+        *_dates_as_categories(fixed),
         *_labelled_conditions(formula, fixed),
         *_factors_in_bars(formula, trial),
         *_own_codes(formula, trial),
@@ -190,7 +193,7 @@ def made_from_schedule(matrix: Matrix) -> Iterator[str]:
 def made_from_period(matrix: Matrix) -> list[str]:
     """The covariates that vary with the period alone, such as a hand-made square of it."""
     trial = matrix.trial
-    laid_out = {trial.roles.period, *trial.roles.treatments}
+    laid_out = {trial.roles.period, *trial.roles.treatments, *matrix.time_dates}
     factors = {each.expression.name: each for each in matrix.factors if not laid_out & set(each.expression.variables)}
     return [name for name, factor in factors.items() if _is_function_of(_values(factor, trial), trial.rows.period)]
 
@@ -249,6 +252,18 @@ def _numbers_as_categories(fixed: Matrix) -> Iterator[str]:
             )
 
 
+def _dates_as_categories(fixed: Matrix) -> Iterator[str]:
+    trial = fixed.trial
+    for factor in {factor.expression: factor for factor in fixed.factors}.values():
+        name = factor.expression.column
+        dates = trial.recorded.columns.get(str(name))
+        if isinstance(factor, Categorical) and isinstance(dates, Dated) and not dates.declared and factor.levels[2:]:
+            yield (
+                f"{name!r} is text, so as in R each of its {len(factor.levels):,} dates has its own effect. Write "
+                f"as.Date({in_formula(str(name))}) for a slope in days, or else C({in_formula(str(name))})."
+            )
+
+
 def _labelled_conditions(formula: Formula, fixed: Matrix) -> Iterator[str]:
     """Where it matters whether a column of two values is numbers or a factor, say which it was taken for."""
     trial = fixed.trial
@@ -266,7 +281,11 @@ def _kind_in_r(expression: Expression, trial: Trial) -> Kind | None:
     if (name := expression.column) in trial.rollouts:
         return Kind.LOGICAL if is_labelled(str(name), trial) else Kind.NUMBER
     if name:
-        is_text = name != trial.roles.period and not Calculation.of(expression, trial).value.is_numeric
+        is_text = (
+            name != trial.roles.period
+            and not is_date(expression, trial)
+            and not Calculation.of(expression, trial).value.is_numeric
+        )
         return Kind.FACTOR if is_text else Kind.LOGICAL if is_logical(name, trial) else Kind.NUMBER
     return getattr(Calculation.of(expression, trial).value, "kind", None)
 

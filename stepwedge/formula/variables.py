@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError
+from stepwedge.formula.dates import dates_of, first_day
 from stepwedge.formula.language.categories import MAX_COLUMNS
 from stepwedge.formula.language.vectors import Kind, Vector
 from stepwedge.trial.columns import Column, Labels, as_variable, label_text, level_numbers, read_labels
+from stepwedge.trial.dated import Dated
 from stepwedge.trial.table import fold
+from stepwedge.trial.time.dates import as_days
 from stepwedge.trial.trial import Rows, Trial
 
 
@@ -30,12 +33,22 @@ def labels_of(name: str, trial: Trial, rows: Rows) -> Labels:
 def values_of(name: str, trial: Trial, rows: Rows) -> Column:
     """A variable outside C(): an intervention is 0/1 and the period is linear time."""
     if name == trial.roles.period:
-        if trial.calendar.doubt and not all(isinstance(label, int | float) for label in trial.calendar.labels):
+        if name in rows.columns and (dates := dates_of(name, trial, rows)) is not None:
+            return dates.days_by_row() - float(as_days(trial.calendar.times[:1])[0]) + 1
+        if _is_in_doubt(trial) and not all(isinstance(label, int | float) for label in trial.calendar.labels):
             trial.calendar.require_order("linear time")
         return labels_of(name, trial, rows).by_row(trial.calendar.linear.astype(float), np.nan)
     if name in rows.exposure:
         return labels_of(name, trial, rows).by_row(np.array([0.0, 1.0]), np.nan)
     column, own = rows.columns[name], trial.recorded.columns[name]
+    if isinstance(own, Dated):
+        if not own.is_text and not own.declared:
+            return date_vector(name, trial, rows).numbers
+        return (
+            column
+            if getattr(column, "levels", None) is own.levels
+            else _on_levels(labels_of(name, trial, rows), Labels(own.codes, own.levels, own.declared))
+        )
     if isinstance(own, Labels) and not (isinstance(column, Labels) and column.levels == own.levels):
         # New rows: what they are is settled by the trial's own column, not by the few values that they have.
         if isinstance(as_variable(own, name), Labels):
@@ -45,13 +58,29 @@ def values_of(name: str, trial: Trial, rows: Rows) -> Column:
     return as_variable(column, name)
 
 
+def _is_in_doubt(trial: Trial) -> bool:
+    return bool(trial.calendar.doubt) and not trial.calendar.uneven_dates
+
+
+def date_vector(name: str, trial: Trial, rows: Rows) -> Vector:
+    """A variable that holds dates. It has their labels, and their days for whatever needs a number."""
+    dates, origin = dates_of(name, trial, rows), first_day(trial)
+    assert dates is not None
+    own = trial.recorded.columns.get(name)
+    is_text = name != trial.roles.period and isinstance(own, Dated) and own.is_text
+    vector = Vector.of_labels(
+        _factor_kind(name, trial) or (Kind.TEXT if is_text else Kind.TIME), dates.codes, dates.texts
+    )
+    return replace(vector, name=name, days=dates.doubt or dates.days - origin, origin=origin)
+
+
 def _on_levels(labels: Labels, own: Labels) -> Labels:
     """Coded as `own` is, with any further labels after its levels."""
     places = {fold(label_text(level)): code for code, level in enumerate(own.levels)}
     further = [level for level in labels.levels if fold(label_text(level)) not in places]
     places |= {fold(label_text(level)): code for code, level in enumerate(further, len(own.levels))}
     codes = labels.by_row(np.array([places[fold(label_text(level))] for level in labels.levels], np.int32), -1)
-    return replace(own, codes=codes, levels=(*own.levels, *further))
+    return Labels(codes, (*own.levels, *further), own.declared)
 
 
 def _dtype(name: str, trial: Trial) -> Any:
@@ -98,7 +127,11 @@ def _as_written(name: str, trial: Trial, rows: Rows) -> Vector | None:
     elif list(labels.levels) == (trial.calendar.linear.tolist() if is_period else [0, 1]):
         return None
     is_time = is_period and np.isnan(level_numbers(labels)).any()
-    return Vector.of_labels(kind or (Kind.TIME if is_time else Kind.TEXT), labels.codes, labels.levels)
+    written = Vector.of_labels(kind or (Kind.TIME if is_time else Kind.TEXT), labels.codes, labels.levels)
+    if written.kind is Kind.TIME and dates_of(name, trial, rows) is not None:
+        dates = date_vector(name, trial, rows)
+        return dates if name in rows.columns else replace(written, days=dates.days, origin=dates.origin)
+    return written
 
 
 def is_recoded(name: str, trial: Trial) -> bool:
@@ -112,10 +145,12 @@ def vector_of(name: str, trial: Trial, rows: Rows) -> Vector:
     """A variable inside a calculation."""
     if name == trial.roles.period or name in rows.exposure:
         written = _as_written(name, trial, rows)
-        if written is not None and name == trial.roles.period and trial.calendar.doubt and written.kind is Kind.TIME:
+        if written is not None and name == trial.roles.period and _is_in_doubt(trial) and written.kind is Kind.TIME:
             return replace(written, name=name, order_in_doubt=True)
         return replace(Vector.of_numbers(values_of(name, trial, rows)), name=name, written=written)
-    column = rows.columns[name]
+    column, own = rows.columns[name], trial.recorded.columns[name]
+    if isinstance(own, Dated) and (not own.declared or getattr(column, "levels", None) is own.levels):
+        return date_vector(name, trial, rows)
     with suppress(StepwedgeError):  # numbers among other values, such as <5, are text to a calculation
         column = values_of(name, trial, rows)
     if isinstance(column, Labels):

@@ -68,7 +68,7 @@ def summarise(
         "Random": " + ".join(model.random.texts) if model.random.name else "",
         "Engine": wording.engine(analysis),
         "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in model.effects) if effects else "",
-        "Time": wording.time(analysis).value,
+        "Time": wording.time_in_words(analysis),
         "Inference": estimates.describe(),
         "Assumes": reword(" ".join(wording.assumptions(analysis))),
     }

@@ -11,7 +11,9 @@ from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
-from stepwedge.errors import counted, listing
+from stepwedge.errors import counted, joined, listing
+from stepwedge.formula.dates import is_date
+from stepwedge.formula.factors import Numeric
 from stepwedge.present import imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
@@ -33,17 +35,30 @@ class Time(Enum):
 def time(analysis: Analysis) -> Time:
     fixed, period = analysis.model.fixed, analysis.trial.roles.period
     count = int(fixed.where(lambda term: term.variables == {period}).sum())
-    if count >= len(analysis.trial.periods) - 1:
+    timed = fixed.part(fixed.is_time)
+    if count >= len(analysis.trial.periods) - 1 and (count or not timed.names):
         return Time.CATEGORICAL
-    if not fixed.using(period).any():
+    if not timed.names:
         return Time.NONE
+    if fixed.time_dates or analysis.trial.calendar.is_daily:
+        is_line = len(timed.names) == 1 and all(is_date(each.expression, fixed.trial) for each in timed.factors)
+        return Time.LINEAR if is_line and isinstance(timed.factors[0], Numeric) else Time.CURVE
     is_plain = fixed.where(lambda term: [factor.expression.column for factor, _ in term.factors] == [period]).any()
     return Time.LINEAR if is_plain and count == 1 else Time.CURVE
 
 
+def time_in_words(analysis: Analysis) -> str:
+    kind, dates = time(analysis), joined(analysis.model.fixed.time_dates)
+    if not dates or kind is Time.NONE:
+        return kind.value
+    words = {Time.LINEAR: f"a straight line in {dates}", Time.CATEGORICAL: f"{kind.value}, and a term in {dates}"}
+    return f"{words.get(kind, f'by {dates}, as in the formula')}. Time effects are at each period's median date"
+
+
 def design(analysis: Analysis) -> str:
     trial, people = analysis.trial, analysis.model.response.people
-    cells = np.bincount(trial.cells, people)
+    is_daily = trial.calendar.is_daily
+    cells = np.bincount(trial.rows.cluster if is_daily else trial.cells, people)
     low, high = cells[cells > 0].min(), cells.max()
     # A switch that was not seen would look like a sequence of its own.
     hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
@@ -52,10 +67,10 @@ def design(analysis: Analysis) -> str:
     if people.max() > 1:
         rows += f", standing for {people.sum():,.0f} people"
     sizes = f"{low:,.0f} to {high:,.0f}" if low < high else f"{high:,.0f}"
-    return (
-        f"{counted(len(trial.clusters), 'cluster')} in {counted(sequences, 'sequence')}; {trial.periods_in_words}; "
-        f"{rows}, {sizes} per cluster-period"
-    )
+    clusters = counted(len(trial.clusters), "cluster")
+    if not (is_daily and hidden.any()):
+        clusters += f" in {counted(sequences, 'sequence')}"
+    return f"{clusters}; {trial.periods_in_words}; {rows}, {sizes} per {'cluster' if is_daily else 'cluster-period'}"
 
 
 def model(analysis: Analysis) -> str:

@@ -90,13 +90,15 @@ def read_labels(values: Any, name: str, *, keep_case: bool = False, most: int | 
         if high - low < 2**31 - 1:
             codes, used = renumbered(np.subtract(array, low, dtype=np.int64).astype(np.int32), high - low + 1)
             return Labels(codes, tuple((used.astype(np.int64) + low).tolist()))
+    is_dates = getattr(dtype, "kind", "") == "M"
     try:
-        codes, distinct = pd.factorize(values)
+        codes, distinct = pd.factorize(values, sort=is_dates)
     except (TypeError, NotImplementedError):
         raise StepwedgeError(f"Column {name!r} holds lists or other containers. Give it one value a row.") from None
     if most is not None and len(distinct) > 10 * most:  # tenfold, as spellings may yet be merged
         raise StepwedgeError(f"Column {name!r} has {len(distinct):,} different values, and the limit here is {most:,}.")
-    return _merge_spellings(Labels(codes.astype(np.int32), tuple(distinct)), name, keep_case)
+    labels = Labels(codes.astype(np.int32), tuple(distinct))
+    return labels if is_dates else _merge_spellings(labels, name, keep_case)
 
 
 def _merge_spellings(raw: Labels, name: str, keep_case: bool) -> Labels:

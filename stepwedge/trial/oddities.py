@@ -15,8 +15,10 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, renumbered
 from stepwedge.errors import counted, listing, plain
 from stepwedge.trial.columns import Labels, level_numbers
+from stepwedge.trial.dated import Dated
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.time.calendar import Calendar
+from stepwedge.trial.time.dates import as_days, day_text
 from stepwedge.trial.trial import Rows
 
 # 9, 99, 99.9, 998, 888, -99 and so on. The lesser codes count only beside one of these, as 98 does beside 99.
@@ -30,6 +32,9 @@ _SURPRISE = 8
 _THIN = 1 / 3  # a mistyped period has no more than this share of a usual period's rows
 _LONG_AGO = 3 * 365  # days
 _MONTHS_A_YEAR = 12
+_FEW = 0.02  # of the rows: no more than this, at either end, have a mistyped date
+# A break in the dates is this many days at least, and so many usual gaps that chance has next to no part in it.
+_BREAK_DAYS, _BREAK_GAPS = 60, 15
 
 
 def _spelt(number: float) -> str:
@@ -74,7 +79,7 @@ def undeclared_codes(name: str, rows: Rows) -> str | None:
     """999 where the other values stop at 200. Most columns cost only a maximum and a minimum."""
     column = rows.columns[name]
     if isinstance(column, Labels):
-        if column.declared or np.isnan(numbers := level_numbers(column)).any():
+        if column.declared or isinstance(column, Dated) or np.isnan(numbers := level_numbers(column)).any():
             return None
         column = column.by_row(numbers, np.nan)
     codes = np.concatenate([_codes_at_end(column, sign, rows) for sign in (1, -1)])
@@ -101,9 +106,28 @@ def _in_year_of_trial(moment: datetime, first: datetime, last: datetime, slack: 
     return None
 
 
+def stray_dates(name: str, days: FloatArray) -> str | None:
+    """A few dates of visits that a long break parts from the rest. `days` are since 1970, for each row."""
+    days = np.sort(np.floor(days[~np.isnan(days)]))
+    few, gaps = max(int(_FEW * len(days)), 1), np.diff(days)
+    if not (inner := gaps[few:-few]).any():
+        return None
+    breaks = np.flatnonzero(gaps > max(_BREAK_DAYS, _BREAK_GAPS * inner[inner > 0].mean())) + 1
+    first, last = breaks[breaks <= few].max(initial=0), breaks[breaks >= len(days) - few].min(initial=len(days))
+    if not len(strays := np.r_[days[:first], days[last:]]):
+        return None
+    return (
+        f"Column {name!r} has {listing(map(day_text, np.unique(strays)), 4)} in {counted(len(strays), 'row')}, apart "
+        f"from the other dates ({day_text(days[first])} to {day_text(days[last - 1])}). If the year is mistyped, "
+        "correct it: it was taken as it stands."
+    )
+
+
 def stray_periods(name: str, calendar: Calendar, period: IntArray) -> str | None:
     """Periods that lie apart from the rest, as 2012-05-01 does among the months of 2021."""
     times = calendar.times
+    if calendar.is_daily and times:
+        return stray_dates(name, as_days(times)[period[period >= 0]])
     if len(times) < 3:
         return None
     dated = isinstance(times[0], datetime)

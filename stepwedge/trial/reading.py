@@ -9,14 +9,16 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
-from stepwedge.trial.columns import Labels, is_missing, quoted_label, read_column, read_labels
+from stepwedge.trial.columns import Labels, is_missing, quoted_label, read_labels
 from stepwedge.trial.conditions import CONTROL, MISSING, TRANSITION, TREATED, has_label, read_condition
-from stepwedge.trial.oddities import alike_clusters, stray_periods, undeclared_codes, wrapped_periods
+from stepwedge.trial.dated import Dated, as_dated, read_variable
+from stepwedge.trial.oddities import alike_clusters, stray_dates, stray_periods, undeclared_codes, wrapped_periods
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.table import match_column, role_column
 from stepwedge.trial.time.calendar import Calendar, read_calendar
 from stepwedge.trial.time.scales import MAX_PERIODS
 from stepwedge.trial.trial import Roles, Rows, Trial
+from stepwedge.trial.visits import read_visits
 
 
 def as_list(value: Any) -> list[Any]:
@@ -69,13 +71,13 @@ def read_trial(
     A missing value in a column that `may_be_missing` drops no row: a calculation such as ifelse() may not need it.
     """
     clusters = read_labels(frame[roles.cluster], roles.cluster).used()
-    time, period = _read_periods(frame[roles.period], roles.period, calendar)
+    time, period, dates = _read_time(frame[roles.period], roles.period, calendar)
     # Said at once, since a stray period may be why what follows is refused.
     doubts = _warned(stray_periods(roles.period, time, period))
     conditions = _read_conditions(frame, roles.treatments, control, as_list(transition))
     laid_out = (roles.period, *roles.treatments)
     names = dict.fromkeys([*outcomes, *covariates, *as_list(roles.size)])
-    columns = {name: read_column(frame[name], name) for name in names if name not in laid_out}
+    columns = {name: read_variable(frame[name], name) for name in names if name not in laid_out}
     grouping = {
         name: read_labels(frame[name], name, keep_case=name == roles.individual)
         for name in dict.fromkeys([*groups, *as_list(roles.individual)])
@@ -110,7 +112,7 @@ def read_trial(
     }
     for name, condition in conditions.items():
         exposure[name][condition == MISSING] = MISSING
-    rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns, grouping)
+    rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns | dates, grouping)
     in_transition = np.logical_or.reduce([condition == TRANSITION for condition in conditions.values()])
     recorded = rows[~in_transition] if in_transition.any() else rows
     trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition)
@@ -118,7 +120,9 @@ def read_trial(
     trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
     notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []
     codes = (undeclared_codes(name, trial.rows) for name in columns)
-    notes += doubts + _warned(unplaced, alike_clusters(clusters.levels), *codes)
+    dated = {name: each for name, each in trial.rows.columns.items() if isinstance(each, Dated) and name in columns}
+    strays = (stray_dates(name, each.days_by_row()) for name, each in dated.items() if name in trial.dates_in_step)
+    notes += doubts + _warned(unplaced, alike_clusters(clusters.levels), *codes, *strays)
     if time.doubt:
         notes.append(warn(f"{time.doubt.rstrip('.')}. Periods were taken as {listing(time.texts)}; see calendar=."))
     return replace(trial, notes=(*trial.notes, *notes))
@@ -140,8 +144,23 @@ def _unplaced(missing: Mapping[str, BoolArray], no_outcomes: Sequence[BoolArray]
     )
 
 
-def _read_periods(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray]:
-    labels = read_labels(series, name, most=MAX_PERIODS)
+def _read_time(series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray, dict[str, Dated]]:
+    """The calendar, each row's period, and, where the periods are days, the column itself with its times of day."""
+    is_number = series.dtype.kind in "biuf"
+    labels = read_labels(series, name, most=MAX_PERIODS if is_number else None)
+    dates = as_dated(labels if labels.declared and series.dtype.ordered else labels.used(), name)
+    if not isinstance(dates, Dated) or calendar is not None or (labels.declared and series.dtype.ordered):
+        return *_read_periods(labels, series, name, calendar), {}
+    time, period = read_visits(dates, name) or _read_periods(labels, series, name, None)
+    if time.doubt and not dates.doubt and len(time.labels) == len(dates.levels):
+        days = pd.Series(dates.days_by_row()[period >= 0]).groupby(period[period >= 0]).first().to_numpy()
+        if (np.diff(days) > 0).all():
+            time = replace(time, linear=days - days[0] + 1, uneven_dates=True)
+    is_exact = time.of_visits or (time.is_daily and not dates.doubt and not (dates.days % 1).any())
+    return time, period, {name: dates} if is_exact else {}
+
+
+def _read_periods(labels: Labels, series: pd.Series, name: str, calendar: Any) -> tuple[Calendar, IntArray]:
     ordered = labels.declared and series.dtype.ordered
     labels = labels if ordered else labels.used()
     if not labels.levels:

@@ -150,6 +150,7 @@ class Rollout:
             (self.reverts & (self.calendar.doubt is None), "goes back to control in"),
         ]
         notes = [f"{self.name!r} {what} {self.named(which)}." for which, what in found if which.any()]
-        if empty := int((~(self.control | self.treated | self.transition)).sum()):
+        empty = int((~(self.control | self.treated | self.transition)).sum())
+        if empty and not self.calendar.is_daily:
             notes.append(f"No rows for {counted(empty, 'cluster-period')} of {self.control.size:,}.")
         return notes

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import BoolArray, IntArray, renumbered
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.trial.columns import Column, Labels
+from stepwedge.trial.dated import Dated
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.time.calendar import Calendar
+
+_IN_STEP = 0.7  # a rank correlation. Dates spread over just two periods have 0.87, and dates of birth next to none
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Rows:
     exposure: dict[str, IntArray]  # by intervention: 0 under control, 1 in the first treated period, ...
     columns: dict[str, Column]  # the other columns that are used, as read
     groups: dict[str, Labels]  # columns that group rows within a cluster
+    moved: bool = False  # whether they were put in another period than their own, which their dates must follow
 
     def __len__(self) -> int:
         return len(self.position)
@@ -47,12 +51,15 @@ class Rows:
             {name: values[which] for name, values in self.exposure.items()},
             {name: values[which] for name, values in self.columns.items()},
             {name: values[which] for name, values in self.groups.items()},
+            self.moved,
         )
 
     def under(self, exposure: dict[str, int] | None = None, period: int | None = None) -> "Rows":
         """The same people at these exposure times, other interventions at control, and perhaps in another period."""
         times = {name: np.full(len(self), (exposure or {}).get(name, 0), np.int32) for name in self.exposure}
-        return replace(self, exposure=times, period=self.period if period is None else np.full(len(self), period))
+        if period is None:
+            return replace(self, exposure=times)
+        return replace(self, exposure=times, period=np.full(len(self), period), moved=True)
 
 
 @dataclass(frozen=True)
@@ -99,13 +106,46 @@ class Trial:
     @property
     def periods_in_words(self) -> str:
         texts, step = self.calendar.texts, self.calendar.step
-        words = f"{counted(len(self.periods), 'period')}, {texts[self.periods[0]]} to {texts[self.periods[-1]]}"
+        span = f"{texts[self.periods[0]]} to {texts[self.periods[-1]]}"
+        if self.calendar.is_daily:
+            return f"{counted(len(self.periods), 'day')} with rows, {span}, each a period"
+        words = f"{counted(len(self.periods), 'period')}, {span}"
         return f"{words} in steps of {step}" if step else words
 
     @property
     def cells(self) -> IntArray:
         """A number for each analysed row's cluster-period."""
         return self.rows.cluster * np.int64(len(self.calendar.labels)) + self.rows.period
+
+    def within_clusters(self, values: Any, kept: BoolArray) -> FloatArray:
+        """Some analysed rows' values, less their cluster's mean."""
+        cluster, values = self.rows.cluster[kept], values[kept]
+        return values - (np.bincount(cluster, values) / np.maximum(np.bincount(cluster), 1))[cluster]
+
+    @cached_property
+    def dates_in_step(self) -> tuple[str, ...]:
+        """The columns of dates that advance with the period within clusters, as one of birth or of go-live does not."""
+
+        def advances(dates: Dated) -> bool:
+            known = dates.codes >= 0
+            ranks = (pd.Series(each).rank().to_numpy() for each in (dates.days_by_row(), self.rows.period))
+            x, y = (self.within_clusters(each, known) for each in ranks)
+            return bool(x @ y > _IN_STEP * np.sqrt((x @ x) * (y @ y)))
+
+        dated = {name: column for name, column in self.rows.columns.items() if isinstance(column, Dated)}
+        return tuple(name for name, dates in dated.items() if not dates.doubt and advances(dates))
+
+    @cached_property
+    def median_dates(self) -> dict[str, IntArray]:
+        """For each of `dates_in_step`, the level that is each period's lower median, or -1."""
+
+        def medians(dates: Any) -> IntArray:
+            period, codes = self.rows.period[dates.codes >= 0], dates.codes[dates.codes >= 0]
+            counts = np.bincount(period, minlength=len(self.calendar.labels))
+            middle = np.cumsum(counts) - counts // 2 - 1
+            return np.where(counts > 0, codes[np.lexsort((dates.days[codes], period))][middle], -1)
+
+        return {name: medians(self.rows.columns[name]) for name in self.dates_in_step}
 
     def without(self, dropped: BoolArray, reason: str) -> "Trial":
         """Without some measured rows, which are counted, and without any cluster that has none left."""

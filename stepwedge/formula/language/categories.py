@@ -46,7 +46,7 @@ def as_factor(vector: Vector) -> Vector:
 
 def _used(vector: Vector) -> Vector:
     labels = vector.labels.used()
-    return replace(vector, values=labels.codes, levels=labels.levels)
+    return replace(vector, values=labels.codes, levels=labels.levels, days=None)
 
 
 def _with_levels(factor: Vector, levels: Any) -> Vector:

@@ -1,6 +1,7 @@
 """R's functions of each row's own values: mathematics, rounding, choices and conversions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -20,6 +21,7 @@ from stepwedge.formula.language.vectors import (
     as_vector,
     is_true,
     one_number,
+    typed_dates,
     whole,
 )
 from stepwedge.trial.columns import level_numbers
@@ -81,6 +83,8 @@ def choose(test: Any, yes: Any, no: Any) -> Vector:
     if len(test) < max(len(yes), len(no)):
         raise StepwedgeError("its test must have a value for each row.")
     decision = truth(test)
+    if all(each.is_numeric or each.kind is Kind.TIME for each in (yes, no)):
+        yes, no = yes.in_days, no.in_days
     is_numeric = yes.is_numeric and no.is_numeric
     if not is_numeric:
         yes, no = shared_text(yes, no)
@@ -114,19 +118,30 @@ def _is_na(x: Any) -> Vector:
 
 
 def _as_numeric(x: Any) -> Vector:
-    """A factor gives its level numbers, and text the numbers that it spells."""
+    """A factor gives its level numbers, text the numbers that it spells, and a date its days since the first."""
     vector = as_vector(x).as_written
+    vector = vector if vector.is_factor else vector.in_days
     if vector.is_numeric:
         return Vector.of_numbers(vector.values, vector.missing)
     if vector.kind is Kind.TEXT:
         return Vector.of_numbers(vector.labels.by_row(level_numbers(vector.labels), np.nan))
     if vector.kind is Kind.TIME:
         raise StepwedgeError(
-            f"{vector.name} holds dates or their labels. The period is 1, 2, 3, ... as it stands; for any other "
+            f"{vector.name} holds labels of times. The period is 1, 2, 3, ... as it stands; for any other "
             "column, make one of numbers from it."
         )
     require_order(vector)
     return Vector.of_numbers(np.where(vector.missing, np.nan, vector.values + 1))
+
+
+def _as_date(x: Any, *, origin: float) -> Vector:
+    """Whole days since the trial's first date."""
+    vector = as_vector(x).as_written
+    dates = vector.in_days if vector.days is not None else typed_dates(vector, origin)
+    if dates is None:
+        raise StepwedgeError("it takes a column of dates, or text such as '2022-03-01'.")
+    is_whole = vector.days is not None and not np.nansum(dates.values % 1)
+    return replace(dates, values=np.floor(dates.values), written=replace(vector, kind=Kind.TIME) if is_whole else None)
 
 
 def require_order(factor: Vector) -> None:
@@ -207,6 +222,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,
     "as.integer": lambda x: arithmetic(np.trunc, _as_numeric(x)),
+    "as.Date": _as_date,
     "as.logical": _as_logical,
     "as.character": lambda x: as_text(as_vector(x)),
     "c": _combine,

@@ -19,6 +19,7 @@ class Memory:
 
     summaries: dict[str, Any]  # whatever did not have a value for each row, such as mean(age)
     states: dict[str, Any]  # knots, levels and the like
+    origin: float = 0.0  # the day from which dates count, in days since 1970
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Evaluation:
         by_name = node.function in ENCODINGS
         values = [part.value if by_name and part.form is Form.COLUMN else self.value(part) for part in parts]
         if node.form is Form.CALL:
-            return lambda: call(str(node.function), node.value, values, self.memory.states.setdefault(node.text, {}))
+            state = self.memory.states.setdefault(node.text, {})
+            return lambda: call(str(node.function), node.value, values, state, self.memory.origin)
         if node.form is Form.PREFIX:
             return lambda: PREFIXES[node.value](values[0])
         if node.form is Form.CHAIN:

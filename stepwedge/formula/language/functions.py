@@ -33,10 +33,13 @@ def _in_r(parameter: str) -> str:
     return parameter.rstrip("_").replace("_", ".")
 
 
-def call(name: str, keywords: Sequence[str | None], values: Sequence[Any], memory: dict[str, Any]) -> Any:
+def call(
+    name: str, keywords: Sequence[str | None], values: Sequence[Any], memory: dict[str, Any], origin: float
+) -> Any:
     """As in R, named arguments are placed first, by their whole name or its start, and the rest fill what is left."""
     parameters = _signature(FUNCTIONS[name]).parameters
-    named = [key for key, each in parameters.items() if each.kind is not each.VAR_POSITIONAL and key != "memory"]
+    supplied = {key: value for key, value in {"memory": memory, "origin": origin}.items() if key in parameters}
+    named = [key for key, each in parameters.items() if each.kind is not each.VAR_POSITIONAL and key not in supplied]
     takes = f"{name}() takes {listing(map(_in_r, named), 12) or 'values alone'} here."
     given: dict[str, Any] = {}
     unnamed = [value for keyword, value in zip(keywords, values) if keyword is None or name == "c"]
@@ -61,4 +64,4 @@ def call(name: str, keywords: Sequence[str | None], values: Sequence[Any], memor
                 raise StepwedgeError(f"it lacks its argument {_in_r(key)}. {takes}")
     if unnamed:
         raise StepwedgeError(f"it has too many arguments. {takes}")
-    return FUNCTIONS[name](*positional, **given, **({"memory": memory} if "memory" in parameters else {}))
+    return FUNCTIONS[name](*positional, **given, **supplied)

@@ -20,6 +20,7 @@ from stepwedge.formula.language.vectors import (
     as_vector,
     one_number,
     relabelled,
+    typed_dates,
     whole,
 )
 from stepwedge.trial.columns import level_numbers
@@ -76,7 +77,18 @@ def _as_meant(column: Vector, other: Vector, *, is_constant: bool) -> Vector:
 
 def _compared(left: Any, right: Any) -> tuple[Vector, Vector]:
     a, b = aligned(left, right)
-    return _as_meant(a, b, is_constant=len(b) == 1), _as_meant(b, a, is_constant=len(a) == 1)
+    a, b = _as_meant(a, b, is_constant=len(b) == 1), _as_meant(b, a, is_constant=len(a) == 1)
+    return _in_days(a, b)
+
+
+def _in_days(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+    """Dates are compared with numbers and with other dates in days. As in R, text is compared with text as text."""
+    kinds = {a.kind, b.kind}
+    is_possible = all(each.is_numeric or each.days is not None for each in (a, b))
+    is_in_doubt = any(isinstance(each.days, str) for each in (a, b)) and Kind.NUMBER not in kinds
+    if is_possible and not is_in_doubt and kinds & {Kind.NUMBER, Kind.TIME} and Kind.ORDERED not in kinds:
+        return a.in_days, b.in_days
+    return a, b
 
 
 def shared_text(left: Vector, right: Vector) -> tuple[Vector, Vector]:
@@ -136,7 +148,10 @@ def _alphabetical_ranks(a: Vector, b: Vector) -> tuple[FloatArray, FloatArray]:
 
 def _order(function: Callable[..., Any], left: Any, right: Any) -> Vector:
     a, b = _compared(left, right)
-    if ordered := [each for each in (a, b) if each.kind in (Kind.ORDERED, Kind.TIME)]:
+    dates = next((each for each in (a, b) if each.kind is Kind.TIME and isinstance(each.days, np.ndarray)), None)
+    if dates is not None and (typed := typed_dates(b if dates is a else a, dates.origin)) is not None:
+        x, y = (each.numbers if each is dates else typed.values for each in (a, b))
+    elif ordered := [each for each in (a, b) if each.kind in (Kind.ORDERED, Kind.TIME)]:
         x, y = (_ranks(ordered[0], each) for each in (a, b))
     elif any(each.is_numeric for each in (a, b)) and Kind.TEXT not in (a.kind, b.kind):
         x, y = a.numbers, b.numbers
@@ -148,7 +163,7 @@ def _order(function: Callable[..., Any], left: Any, right: Any) -> Vector:
 def _among(left: Any, right: Any) -> Vector:
     """Never missing: NA %in% c(1, 2) is FALSE."""
     column, table = as_vector(left), as_vector(right)
-    column = _as_meant(column, table[~table.missing], is_constant=True)
+    column, table = _in_days(_as_meant(column, table[~table.missing], is_constant=True), table)
     if column.missing.any() and not table.missing.any():
         warn(f"As in R, %in% is FALSE where {column.name} is missing, so those rows were kept. == would drop them.")
     if column.is_numeric and table.is_numeric:

@@ -93,6 +93,10 @@ def run_python(node: Node, inputs: Mapping[str, Any], n_rows: int, memory: dict[
     except StepwedgeError:
         raise
     except Exception:  # the code is the user's own
+        # Dates are offered as text, for date.str[:7], and then as numbers, for center(date).
+        if dates := {key: each.in_days for key, each in inputs.items() if getattr(each, "days", None) is not None}:
+            memory.pop(node.text, None)
+            return run_python(node, {**inputs, **dates}, n_rows, memory)
         raise StepwedgeError(
             "check its spelling, its arguments, and that they are numbers where it needs them."
         ) from None

@@ -12,6 +12,7 @@ import pandas as pd
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.trial.columns import Labels, level_numbers, natural_order
+from stepwedge.trial.time.dates import as_days, date_readings
 
 
 class Kind(Enum):
@@ -20,7 +21,7 @@ class Kind(Enum):
     TEXT = auto()
     FACTOR = auto()
     ORDERED = auto()
-    TIME = auto()  # dates, or periods that are not plain numbers: labels in order, which stand for no number
+    TIME = auto()  # dates, or periods that are not plain numbers: labels in order, which stand for `days` or nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Vector:
     name: str = "it"  # for messages
     written: "Vector | None" = None  # a column as it stands in the data, where that is not `values`
     order_in_doubt: bool = False  # R might have the levels in another order
+    days: FloatArray | str | None = None  # for dates, each level's days since `origin`, or why they cannot be read
+    origin: float = 0.0  # the trial's first date, in days since 1970
 
     @classmethod
     def of_numbers(cls, values: Any, missing: Any = None) -> "Vector":
@@ -81,9 +84,15 @@ class Vector:
         """For arithmetic. R has none for a factor, so one whose labels are numbers can safely stand for them."""
         if self.is_numeric:
             return self.values
+        if isinstance(self.days, str):
+            raise StepwedgeError(self.days)
+        if self.days is not None:
+            return self.labels.by_row(self.days, np.nan)
         numbers = level_numbers(self.labels)
         if self.kind is Kind.TIME:
-            raise StepwedgeError(f"{self.name} holds dates. Make a column of numbers from them, such as days.")
+            raise StepwedgeError(
+                f"{self.name} holds times that are not whole dates. Make a column of numbers from them."
+            )
         if np.isnan(numbers).any():
             example = self.levels[np.isnan(numbers).argmax()]
             raise StepwedgeError(
@@ -91,6 +100,11 @@ class Vector:
                 f"{self.name} == {example!r}, or correct the column."
             )
         return self.labels.by_row(numbers, np.nan)
+
+    @property
+    def in_days(self) -> "Vector":
+        """Dates as numbers, and anything else as it is."""
+        return self if self.days is None else replace(Vector.of_numbers(self.numbers), name=self.name)
 
     def categorised(self) -> "Vector":
         """As labels, with a level for each value."""
@@ -106,7 +120,7 @@ class Vector:
     def recoded(self, places: Sequence[int], levels: Sequence[Any]) -> "Vector":
         """With level i moved to `places[i]` among new levels, or made missing by -1."""
         codes = self.labels.by_row(np.array(places, np.int32), -1)
-        return replace(self, values=codes, missing=codes < 0, levels=tuple(levels), written=None)
+        return replace(self, values=codes, missing=codes < 0, levels=tuple(levels), written=None, days=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +151,16 @@ def relabelled(vector: Vector, labels: Sequence[Any]) -> Vector:
     """With a new label for each level. Levels that get the same one merge."""
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
     return vector.recoded([places[label] for label in labels], list(places))
+
+
+def typed_dates(vector: Vector, origin: float) -> Vector | None:
+    """Text such as '2022-03-01' as days since the origin, unless it is no date or could be read as two."""
+    if vector.kind is not Kind.TEXT:
+        return None
+    readings = list(date_readings(np.array(vector.levels, object)).values())
+    if len(readings) < 2 or readings[0] != readings[1]:
+        return None
+    return Vector.of_numbers(vector.labels.by_row(as_days(readings[0]) - origin, np.nan))
 
 
 def spelling(label: Any) -> str:

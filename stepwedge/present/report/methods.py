@@ -8,6 +8,7 @@ from stepwedge.diagnostics.sensitivity import Alternative
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined
 from stepwedge.estimands.measures import measure
+from stepwedge.formula.dates import is_time
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import imputation, wording
 from stepwedge.present.wording import Time
@@ -15,9 +16,14 @@ from stepwedge.present.wording import Time
 
 def _data(analysis: Analysis) -> str:
     trial, response = analysis.trial, analysis.model.response
+    span = (
+        f"on {counted(len(trial.periods), 'day')}"
+        if trial.calendar.is_daily
+        else f"over {counted(len(trial.periods), 'period')}"
+    )
     text = (
         f"We analysed {response.name} in {counted(response.people.sum(), 'observation')} from "
-        f"{counted(len(trial.clusters), 'cluster')} over {counted(len(trial.periods), 'period')}."
+        f"{counted(len(trial.clusters), 'cluster')} {span}."
     )
     if trial.roles.size:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
@@ -37,17 +43,18 @@ def _data(analysis: Analysis) -> str:
 def _adjustment(analysis: Analysis) -> str:
     model, roles = analysis.model, analysis.trial.roles
     variables = dict.fromkeys(name for term in model.fixed.terms for name in sorted(term.variables))
-    covariates = [name for name in variables if name not in (roles.period, *roles.treatments)]
-    timed = [
-        ":".join(f.name for f in term) for term in model.formula.terms if any(roles.period in f.variables for f in term)
-    ]
+    covariates = [name for name in variables if name not in (roles.period, *roles.treatments, *model.fixed.time_dates)]
+    timed = [":".join(f.name for f in term) for term in model.formula.terms if is_time(term, model.trial)]
+    kind = wording.time(analysis)
+    if kind is Time.CATEGORICAL and model.fixed.time_dates:
+        kind = Time.CURVE
     sentences = [
         {
             Time.CATEGORICAL: "Calendar time was adjusted for with a fixed effect for each period.",
             Time.LINEAR: "Calendar time was adjusted for as a linear trend.",
             Time.CURVE: f"Calendar time was adjusted for through {joined(timed)}.",
             Time.NONE: "Calendar time was not adjusted for, so any secular trend is confounded with the intervention.",
-        }[wording.time(analysis)]
+        }[kind]
     ]
     if covariates := [name for name in covariates if model.fixed.using(name).any()]:
         sentences.append(f"The model also included {joined(covariates)}.")

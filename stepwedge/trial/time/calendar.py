@@ -14,8 +14,10 @@ import pandas as pd
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.trial.time.dates import DATE_READERS
-from stepwedge.trial.time.scales import MAX_PERIODS, Scale, plain_number, scales
+from stepwedge.trial.time.scales import DAY, MAX_PERIODS, Scale, midnight, plain_number, scales
 from stepwedge.trial.time.serials import serial_date, serial_dates
+
+MANY_DAYS = 30
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Calendar:
         Why the order or the spacing cannot be told, or None. With a doubt, the fields above are a best guess.
     times
         The periods as dates or as numbers, where they were read so and `calendar=` did not list them.
+    of_visits
+        Whether the column has the dates of visits, which were grouped into days.
+    uneven_dates
+        Whether the periods are dates whose spacing alone is in doubt. `linear` then counts days.
     """
 
     labels: tuple[Any, ...]
@@ -50,6 +56,19 @@ class Calendar:
     times: tuple[Any, ...] = ()
     _known: dict[str, int] = field(default_factory=dict, repr=False)
     _scales: tuple[Scale, ...] = field(default=(), repr=False)
+    of_visits: bool = False
+    uneven_dates: bool = False
+
+    @property
+    def is_daily(self) -> bool:
+        """Whether the periods are many single days, which nobody would think of as a design's periods."""
+        steps = [scale.step == DAY and isinstance(scale.read(self.labels[0]), datetime) for scale in self._scales]
+        return self.of_visits or (len(self.labels) >= MANY_DAYS and any(steps))
+
+    @property
+    def counts_days(self) -> bool:
+        """Whether `linear` is in days."""
+        return self.is_daily or self.uneven_dates
 
     def require_order(self, needed_for: str) -> None:
         """Refuse to go on if the order or the spacing of the periods is in doubt."""
@@ -242,6 +261,15 @@ def _check_count(count: int, holder: str) -> None:
             f"{holder} has {count:,} periods, and the limit is {MAX_PERIODS:,}. "
             "If these are the dates of visits, group them into the trial's periods first."
         )
+
+
+def calendar_of_days(days: IntArray) -> Calendar:
+    """From distinct days since 1970, in order. Any moment of a day, however it is written, is placed in it."""
+    labels = tuple(pd.DatetimeIndex(days.astype("datetime64[D]").astype("datetime64[s]")))
+    readers = DATE_READERS[1:3]  # day first and month first
+    by_day = tuple(Scale(read, midnight, midnight(labels[0]), DAY, "1 day", None, False) for read in readers)
+    elapsed = days - days[0]
+    return Calendar(labels, tuple(map(_text, labels)), elapsed, elapsed + 1.0, False, "1 day", None, labels, {}, by_day)
 
 
 def read_calendar(

@@ -1,13 +1,16 @@
 """The ways a label can name a date. Each reader gives a label's first moment, or None."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from stepwedge._arrays import Array, FloatArray
 
 _MONTHS = "january february march april may june july august september october november december"
 MONTHS = {spelt: n for n, name in enumerate(_MONTHS.split(), 1) for spelt in (name, name[:3])} | {"sept": 9}
@@ -131,3 +134,30 @@ DATE_READERS: tuple[Callable[[Any], datetime | timedelta | None], ...] = (
     iso_week,
     stata_week,
 )
+
+
+def date_readings(cells: Array) -> dict[bool, list[Any]]:
+    """The cells as dates, day first (True) and month first (False), where all of them can be."""
+    if not all(type(cell) is str for cell in cells):
+        return {}
+    if all(map(re.compile(r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,9})?)?", re.ASCII).fullmatch, cells)):
+        with suppress(ValueError):
+            return dict.fromkeys((True, False), cells.astype("datetime64[us]").tolist())
+    readers = {True: day_first_date, False: month_first_date}
+    return {order: list(map(read, cells)) for order, read in readers.items() if all(map(read, cells))}
+
+
+def as_days(moments: Sequence[Any]) -> FloatArray:
+    """Days since 1970, on the local clock."""
+    if any(getattr(moment, "tzinfo", None) for moment in moments):
+        moments = [as_moment(moment) for moment in moments]
+    try:
+        array = pd.DatetimeIndex(moments).to_numpy()  # far the quicker
+    except ValueError:  # before pandas 3, years such as 9999
+        array = np.array(moments)
+    return (array.astype("datetime64[us]") - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+
+def day_text(days: float) -> str:
+    """The date of a moment that is given in days since 1970."""
+    return str(np.datetime64(int(np.floor(days)), "D"))

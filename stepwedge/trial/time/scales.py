@@ -17,7 +17,7 @@ from stepwedge.trial.time.dates import DATE_READERS, MONTHS, plain_date
 MAX_PERIODS = 1000
 Reader = Callable[[Any], Any]
 
-_DAY = 86400
+DAY = 86400
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})(e[-+]?\d\d?)?", re.ASCII | re.IGNORECASE)
 _FIELD = re.compile(r"((?:(?<![^ (])-)?\d{1,30}(?:\.\d{1,30})?)(?:st|nd|rd|th)?", re.ASCII)
 # Labels that count two units at once, and how many of the second make one of the first.
@@ -130,8 +130,8 @@ def _seconds(time: datetime | timedelta) -> int:
     return round((time if isinstance(time, timedelta) else time - datetime.min).total_seconds())
 
 
-def _midnight(moment: datetime) -> int:
-    return moment.toordinal() * _DAY
+def midnight(moment: datetime) -> int:
+    return moment.toordinal() * DAY
 
 
 def _clock(moments: list[datetime]) -> Reader:
@@ -145,13 +145,13 @@ def _clock(moments: list[datetime]) -> Reader:
     gaps = [_seconds(later) - _seconds(earlier) for earlier, later in pairwise(moments)]
     even = min(gaps) == math.gcd(*gaps)
     weeks = YearWeeks(tuple(moment.year for moment in moments if moment.timetuple().tm_yday == 365))
-    if moments[0].year < moments[-1].year and None not in map(weeks, moments) and math.gcd(*gaps) % (7 * _DAY):
+    if moments[0].year < moments[-1].year and None not in map(weeks, moments) and math.gcd(*gaps) % (7 * DAY):
         return weeks
     if monthly and not even and max(days) - min(days) < 7:  # the first Monday, say
         return Months(range(min(days), max(days) + 1), range(0))
     if monthly and not even and max(left) - min(left) < 7:
         return Months(range(0), range(min(left), max(left) + 1))
-    return _seconds if even or len(set(map(_midnight, moments))) < len(moments) else _midnight
+    return _seconds if even or len(set(map(midnight, moments))) < len(moments) else midnight
 
 
 def _common_step(gaps: list[Any]) -> Any:
@@ -180,7 +180,7 @@ def _is_code(ticks: list[Any], step: Any) -> bool:
 
 
 def _time_words(seconds: int) -> str:
-    units = {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}
+    units = {"day": DAY, "hour": 3600, "minute": 60, "second": 1}
     return next(counted(seconds // size, unit) for unit, size in units.items() if seconds % size == 0)
 
 
@@ -226,9 +226,9 @@ def _scale(read: Reader, times: list[Any], doubt: str | None = None) -> Scale:
         words = counted(step, "week")
     elif clock:
         words = _time_words(step)
-        uneven = uneven or min(gaps, default=step) > step or (step <= _DAY and usual > 1)
+        uneven = uneven or min(gaps, default=step) > step or (step <= DAY and usual > 1)
         # Daily runs a year apart are monthly dates with the day and the month exchanged.
-        uneven = uneven or (step <= _DAY and max(gaps, default=step) > 300 * step)
+        uneven = uneven or (step <= DAY and max(gaps, default=step) > 300 * step)
     else:
         words, coded = f"{step:.10g}", _is_code(ticks, step)
     if coded:
