@@ -114,6 +114,8 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
             checks.append(Check.needless(name, f"The model already allows clusters to {what}."))
             continue
         try:
+            if effects is Effects.CLUSTER_PERIOD:
+                model.trial.require_grouped_dates()
             reference = _as_mixed(reference)
             richer = with_effects(reference, effects)
             p = _likelihood_ratio(reference, richer)
@@ -158,6 +160,7 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
     if random.varies_by_period and Effects.CLUSTER_PERIOD not in random.effects:
         return Check.needless("decay", "The formula gives the periods a covariance of their own."), None
     try:
+        analysis.trial.require_grouped_dates()
         nested = _as_mixed(nested)
         if Effects.CLUSTER_PERIOD not in nested.model.random.effects:
             nested = with_effects(nested, Effects.CLUSTER_PERIOD)
@@ -185,7 +188,7 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
     """Every constant effect is set free at once where it can be, or one that changes would be blamed on another."""
     names, together = constant_effects(analysis), None
     se = "md" if analysis.solution.working and not _has_cluster_periods(analysis) else "model"
-    if len(names) > 1:
+    if len(names) > 1 and not analysis.trial.calendar.is_daily:
         with suppress(StepwedgeError):
             together = varied(analysis, se, formula=by_exposure(analysis, names))
     for name in analysis.trial.rollouts:
@@ -199,6 +202,7 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
 
 def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str) -> Check:
     try:
+        analysis.trial.require_grouped_dates()
         varying = varying or varied(analysis, se, formula=by_exposure(analysis, [name]))
         contrasts = constancy(next(effect for effect in varying.model.effects if effect.name == name))
         with collected_warnings():

@@ -64,7 +64,8 @@ def time_date(expression: Expression, trial: Trial) -> str | None:
 
 def is_time(expressions: Iterable[Expression], trial: Trial) -> bool:
     """Whether a term with these factors changes with calendar time: through the period, or through a date."""
-    return any(trial.roles.period in each.variables or time_date(each, trial) for each in expressions)
+    period = trial.roles.period if trial.roles.period not in trial.dates_in_step else None
+    return any(period in each.variables or time_date(each, trial) for each in expressions)
 
 
 def at_median_dates(name: str, trial: Trial, rows: Rows) -> Rows:

@@ -8,6 +8,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family, Observed
 from stepwedge.formula.calculation import Calculation, as_numbers
+from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.language.vectors import Vector
 from stepwedge.formula.syntax import Formula
@@ -49,8 +50,17 @@ def _one_column(value: object, name: str, rows: Rows, *, finite: bool = True) ->
     return table[0]
 
 
+def _value(expression: Expression, trial: Trial, rows: Rows) -> object:
+    if is_date(expression, trial):
+        raise StepwedgeError(
+            f"{expression.name} holds dates, where an amount is needed. For a length of time in days, take one date "
+            "from another, as in I(discharged - admitted)."
+        )
+    return Calculation.of(expression, trial).on(rows)
+
+
 def numbers_of(expression: Expression, trial: Trial, rows: Rows, *, finite: bool = True) -> FloatArray:
-    return _one_column(Calculation.of(expression, trial).on(rows), expression.name, rows, finite=finite)
+    return _one_column(_value(expression, trial, rows), expression.name, rows, finite=finite)
 
 
 def read_sizes(formula: Formula, trial: Trial, rows: Rows) -> FloatArray:
@@ -76,7 +86,7 @@ def read_offset(formula: Formula, trial: Trial, rows: Rows, *, finite: bool = Tr
 def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray, str | None]:
     """The outcome, or cbind()'s first part, as numbers; and the label that counts as an event, if it has labels."""
     expression, event = formula.response[0], None
-    value = Calculation.of(expression, trial).on(rows)
+    value = _value(expression, trial, rows)
     has_labels = isinstance(value, Vector) and not value.is_numeric and np.isnan(level_numbers(value.labels)).any()
     if has_labels and not formula.has_totals:
         column = rows.columns.get(str(expression.column))

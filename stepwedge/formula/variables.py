@@ -118,8 +118,10 @@ def is_labelled(name: str, trial: Trial) -> bool:
 
 def _as_written(name: str, trial: Trial, rows: Rows) -> Vector | None:
     """The period or an intervention by its own labels, where those are not its numbers in a formula."""
-    labels, kind = labels_of(name, trial, rows), _factor_kind(name, trial)
-    is_period = name == trial.roles.period
+    kind, is_period = _factor_kind(name, trial), name == trial.roles.period
+    if is_period and name in rows.columns and not kind:
+        return date_vector(name, trial, rows)
+    labels = labels_of(name, trial, rows)
     if not is_period:
         labels = replace(labels, levels=condition_labels(name, trial))
     if kind:
@@ -130,7 +132,7 @@ def _as_written(name: str, trial: Trial, rows: Rows) -> Vector | None:
     written = Vector.of_labels(kind or (Kind.TIME if is_time else Kind.TEXT), labels.codes, labels.levels)
     if written.kind is Kind.TIME and dates_of(name, trial, rows) is not None:
         dates = date_vector(name, trial, rows)
-        return dates if name in rows.columns else replace(written, days=dates.days, origin=dates.origin)
+        return replace(written, days=dates.days, origin=dates.origin)
     return written
 
 

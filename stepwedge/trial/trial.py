@@ -117,6 +117,11 @@ class Trial:
         """A number for each analysed row's cluster-period."""
         return self.rows.cluster * np.int64(len(self.calendar.labels)) + self.rows.period
 
+    def require_grouped_dates(self) -> None:
+        """Refuse what would give every single day an effect of its own, unless that was asked for."""
+        if self.calendar.is_daily:
+            raise StepwedgeError(f"Each day in {self.roles.period!r} is a period. Group the dates into longer ones.")
+
     def within_clusters(self, values: Any, kept: BoolArray) -> FloatArray:
         """Some analysed rows' values, less their cluster's mean."""
         cluster, values = self.rows.cluster[kept], values[kept]

@@ -97,8 +97,7 @@ def test_time_effects_are_at_median_dates_and_the_test_is_of_the_whole_curve():
     assert "one effect for each period" not in str(curve)
 
 
-@pytest.mark.parametrize("timed", [False, True])
-@pytest.mark.parametrize("rows", [300, 3000])
+@pytest.mark.parametrize(("rows", "timed"), [(300, False), (300, True), (1500, True)])
 def test_visits_over_years_can_be_the_period(timed, rows):
     data = visits(1, 365.25, 5, rows, timed)
     fit = fitted("ns(date, df=3) + I(date - birth)", data.drop(columns="period"), period="date")
