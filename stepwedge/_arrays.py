@@ -51,3 +51,23 @@ def ranks_within(groups: IntArray) -> IntArray:
     """0, 1, 2, ... within each run of a sorted array."""
     starts = np.flatnonzero(np.r_[True, groups[1:] != groups[:-1]])
     return np.arange(len(groups)) - np.repeat(starts, np.diff(np.r_[starts, len(groups)]))
+
+
+def numbered(keys: Array) -> IntArray:
+    """0, 1, 2, ... for the distinct keys, in order of first appearance."""
+    import pandas as pd
+
+    return pd.factorize(keys)[0]
+
+
+def components(partitions: list[IntArray]) -> list[IntArray]:
+    """Rows are in one component if a chain of shared groups links them.
+
+    Each partition gives every row's group, numbered from 0. The result has each of its groups' component.
+    """
+    from scipy.sparse import coo_matrix, csgraph
+
+    starts = np.cumsum([0, *(each.max() + 1 for each in partitions)])
+    nodes = np.concatenate([each + start for each, start in zip(partitions, starts)])
+    links = coo_matrix((np.ones(len(nodes), bool), (np.tile(partitions[0], len(partitions)), nodes)), (starts[-1],) * 2)
+    return np.split(csgraph.connected_components(links, directed=False)[1], starts[1:-1])

@@ -93,11 +93,11 @@ class Analysis:
 
     @property
     def inference(self) -> Inference:
-        return self.spec.inference
+        return self.estimates.choice
 
     def with_inference(self, **changes: Any) -> "Analysis":
         """With no refit."""
-        inference = self.inference.changed(self.engine, **changes)
+        inference = self.spec.inference.changed(self.engine, **changes)
         spec = replace(self.spec, inference=inference)
         return replace(self, spec=spec, estimates=self.estimates.under(inference))
 

@@ -51,7 +51,7 @@ def fit(
         A pandas, Polars or Arrow table. It is never changed.
     cluster, period, treatment : str
         The columns that lay out the trial; `treatment` may be a list. The cluster defaults to the column "cluster" or,
-        without one, to the random terms' outermost grouping.
+        without one, to the random terms' outermost grouping whose units each follow one sequence.
     individual : str, optional
         The person column of a cohort. Ids need be unique only within a cluster.
     model : str, optional

@@ -41,3 +41,15 @@ def random_trial(seed, clusters=8, periods=4, people=5, spread=0.5, missing=0.2)
     data["event"] = rng.binomial(1, 1 / (1 + np.exp(0.4 - linear)))
     data["count"] = rng.poisson(np.exp(0.5 + 0.6 * linear) * rng.gamma(4, 1 / 4, len(age)))
     return data[(rng.random(len(data)) >= missing) | (person == 0)].reset_index(drop=True)
+
+
+def linked_trial(seed):
+    """Nine wards in four hospitals, with clinicians who work everywhere, a few people who move, and exact times."""
+    data, rng = random_trial(seed, clusters=9, people=4), np.random.default_rng(seed)
+    data["hospital"] = np.array([0, 0, 0, 1, 1, 2, 2, 3, 3])[data.cluster - 1]
+    data["clinician"] = rng.integers(7, size=len(data))
+    has_moved = (data.person == 1) & (data.period > 2) & (data.cluster < 6)
+    data["mover"] = 100 * (data.cluster + has_moved) + data.person
+    data["when"] = data.period + rng.integers(5, size=len(data)) / 5
+    more = rng.normal(size=4)[data.hospital] + rng.normal(size=7)[data.clinician]
+    return data.assign(y=data.y + 0.5 * more, count=rng.poisson((data["count"] + 0.5) * np.exp(0.3 * more)))

@@ -38,7 +38,15 @@ def covariance(data, v, model=None):
         shared = shared + v.get(name, 0) * np.outer(z, z) + v.get(f"cov(cluster, {name})", 0) * (z[:, None] + z)
     shared = shared + (lag == 0) * np.array([v.get(f"cluster_period[{period}]", 0) for period in t])
     residual = person * v["decay"] ** lag if model == "proportional_decay" else np.eye(len(data))
-    return same(data, "cluster") * (shared + v.get("residual", 0) * residual)
+    if "cluster_time" in v:
+        shared = shared + v["cluster_time"] * v["decay"] ** np.abs(data.when.to_numpy()[:, None] - data.when.to_numpy())
+    spanning = [name for name in ("hospital", "hospital:period", "period", "clinician", "mover") if name in v]
+    beyond = sum(v[name] * same(data, *name.split(":")) for name in spanning)
+    return same(data, "cluster") * (shared + v.get("residual", 0) * residual) + beyond
+
+
+def blocks(data):
+    return data.get("block", data.cluster)
 
 
 def components(fit):
@@ -94,8 +102,8 @@ def cr2(data, values, model, row):
     x, y, v = design(data), data.y.to_numpy(), covariance(data, values, model)
     beta, m, _ = gls(x, y, v)
     left, weights = v - x @ m @ x.T, []
-    for cluster in data.cluster.unique():
-        own, full = np.flatnonzero(data.cluster == cluster), np.zeros(len(y))
+    for block in blocks(data).unique():
+        own, full = np.flatnonzero(blocks(data) == block), np.zeros(len(y))
         d = linalg.cholesky(v[np.ix_(own, own)])
         a = d.T @ linalg.fractional_matrix_power(d @ left[np.ix_(own, own)] @ d.T, -0.5).real @ d
         full[own] = a @ np.linalg.solve(v[np.ix_(own, own)], x[own]) @ m @ row
@@ -108,7 +116,7 @@ def laplace(data, outcome, beta, values, family, link, dispersion=0.0):
     """The Laplace log-likelihood, with each cluster's modes and curvature found numerically."""
     mean = {"logit": special.expit, "log": np.exp, "identity": np.asarray}[link]
     total = 0.0
-    for _, rows in data.assign(fixed=design(data) @ beta).groupby("cluster"):
+    for _, rows in data.assign(fixed=design(data) @ beta).groupby(blocks(data)):
         roots, vectors = np.linalg.eigh(covariance(rows, values))
         z, y, fixed = (
             (vectors * np.sqrt(np.abs(roots)))[:, roots > 1e-10],

@@ -43,6 +43,7 @@ nav:
   - Analysis:
       - formulas.md
       - models.md
+      - levels.md
       - effects.md
       - outcomes.md
       - inference.md

@@ -8,6 +8,8 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.decay import Decay
+from stepwedge.covariance.drift import Drift
+from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.persons import PersonDecay, PersonIntercept
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import Working
@@ -44,6 +46,12 @@ class Correlations:
         ]
 
     @cached_property
+    def _levels(self) -> list[Grouping]:
+        """Those above the cluster, such as the hospital."""
+        above = dict.fromkeys(term.grouping.columns for term in self.random.terms if term.grouping.is_above)
+        return [Grouping(self.random.trial, columns=columns, spans_clusters=True) for columns in above if columns]
+
+    @cached_property
     def _columns(self) -> list[FloatArray]:
         """For each term, its columns by condition (control first) and period."""
         trial = self.random.trial
@@ -51,6 +59,9 @@ class Correlations:
         columns: list[FloatArray] = []
         conditions = [{}, *({name: 1} for name in self._varying)]
         for term in self.random.terms:
+            if term.drifts:
+                columns.append(np.ones((len(conditions), len(trial.periods), 1)))
+                continue
             rows = trial.rows if any(coded.variables - laid_out for coded in term.matrix.terms) else trial.rows[:1]
             weights = np.full(len(rows), 1 / len(rows))
             means = [[term.matrix.build(rows.under(c, p)).total(weights) for p in trial.periods] for c in conditions]
@@ -65,16 +76,26 @@ class Correlations:
         conditions: tuple[int, int] = (0, 0),
         *,
         own: bool = False,
+        level: Grouping | None = None,
     ) -> FloatArray:
-        """Of two people's outcomes in each pair of periods, or with `own` of one person's."""
+        """Of two people's outcomes in each pair of periods, or with `own` of one person's.
+
+        They are in one cluster or, with a `level` above it, in two clusters of one of its groups. They share no
+        crossed effect, such as a clinician's.
+        """
         covariance, (one, other) = self.random.covariance, conditions
         first, second, shared = np.zeros((3, len(theta), len(early)))
         for term, part, columns in zip(self.random.terms, covariance.parts, self._columns):
             block, grouping = part.covariance(theta[:, part.theta]), term.grouping
             left, right = columns[one, early], columns[other, late]
             first, second = first + (left @ block * left).sum(axis=-1), second + (right @ block * right).sum(axis=-1)
-            if (own or not grouping.columns) and (one == other or not grouping.conditions):
-                shared = shared + (left @ block * right).sum(axis=-1) * ((early == late) | (not grouping.by_period))
+            is_shared = grouping.contains(level) if level else grouping.is_shared or (own and not grouping.is_crossed)
+            if is_shared and (one == other or not grouping.conditions):
+                kept = (early == late) | (not grouping.by_period)
+                if isinstance(drift := term.structure, Drift):
+                    gaps = drift.period * np.abs(self._elapsed[late] - self._elapsed[early])
+                    kept = kept * drift.kept(theta[:, part.theta], gaps)
+                shared = shared + (left @ block * right).sum(axis=-1) * kept
         if covariance.person:
             value = covariance.values(theta)[:, [covariance.person_index]]
             itself = covariance.person.covariance(value, 0 * early)
@@ -111,9 +132,13 @@ class Correlations:
                 person = values[:, covariance.person_index]
                 found["iac"] = _iac(found) if self.residual is None else person / (person + self.residual)
         for term, part in zip(self.random.terms, covariance.parts):
-            if isinstance(term.structure, Decay) and term.grouping.is_cluster:
+            if isinstance(term.structure, Decay | Drift) and (term.grouping.is_cluster or term.drifts):
                 variance, decay = values[:, part.theta].T
-                found["decay"] = np.where((variance > 0) | isinstance(covariance.person, PersonDecay), decay, np.nan)
+                is_seen = (variance > 0) | isinstance(covariance.person, PersonDecay)
+                found[term.structure.names[1]] = np.where(is_seen, decay, np.nan)
+        for level in self._levels:
+            suffix = f"[{level.name}]" if len(self._levels) > 1 else ""
+            found[f"between_clusters{suffix}"] = self.between(theta, periods, periods, level=level).mean(axis=1)
         for condition, name in enumerate(self._varying, 1):
             suffix = f"[{name}]" if len(self.random.trial.roles.treatments) > 1 else ""
             found[f"within_period_treated{suffix}"] = mean(periods, 0, (condition, condition))

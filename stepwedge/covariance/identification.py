@@ -1,9 +1,12 @@
 """Refuse variances that the data cannot tell apart. Other software splits them arbitrarily, without a word."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from stepwedge._arrays import FloatArray, transposed
+from stepwedge._arrays import FloatArray, IntArray, transposed
 from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.decay import Decay
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.persons import PersonDecay
 from stepwedge.covariance.structures import Kind
@@ -35,35 +38,46 @@ def check_people(trial: Trial, *, one_row_a_period: bool) -> None:
         )
 
 
-def check_variances(covariance: Covariance, products: FloatArray, n_rows: int | None, n_periods: int) -> None:
+@dataclass(frozen=True)
+class Changes:
+    """Of the changes Vₐ = ZGₐZ' that each value makes to the outcomes' covariance."""
+
+    used: IntArray  # the values whose Gₐ is not zero
+    total: FloatArray  # tr(Vₐ)
+    explained: FloatArray  # the part of that in the span of X
+    inner: FloatArray  # tr(VₐVᵦ)
+
+    @classmethod
+    def of(cls, covariance: Covariance, products: FloatArray) -> "Changes":
+        """`products` has each cluster's [Z X]'[Z X]."""
+        size = covariance.n_effects
+        zz, zx, xx = products[:, :size, :size], products[:, :size, size:], products[:, size:, size:].sum(axis=0)
+        fitted = zx @ np.linalg.pinv(xx, hermitian=True) @ transposed(zx)
+        directions = np.array(list(covariance.directions(covariance.start(1.0, 0.6))))
+        directions = directions.reshape(len(covariance.names), size, size)
+        total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
+        changes = directions[:, None] @ zz
+        inner = np.einsum("acij,bcji->ab", changes, changes, optimize=True)
+        return cls(np.flatnonzero(directions.any(axis=(1, 2))), total, explained, inner)
+
+
+def check_variances(covariance: Covariance, changes: Changes, n_rows: int | None, n_periods: int) -> None:
     """Refuse if some change of the variances leaves the likelihood of the residuals unchanged.
 
-    `products` has each cluster's [Z X]'[Z X]. `n_rows` is None where there is no residual variance.
+    `n_rows` is None where there is no residual variance.
     """
-    if covariance.is_autocorrelation.any() and n_periods < 2:
+    if any(isinstance(part.structure, Decay) for part in covariance.parts) and n_periods < 2:
         raise StepwedgeError("A rate of decay cannot be estimated from one period. Use model='hussey_hughes'.")
-    size = covariance.n_effects
-    zz, zx, xx = products[:, :size, :size], products[:, :size, size:], products[:, size:, size:].sum(axis=0)
-    fitted = zx @ np.linalg.pinv(xx, hermitian=True) @ transposed(zx)
-    directions = np.array(list(covariance.directions(covariance.start(1.0, 0.6))))
-    used = [index for index, direction in enumerate(directions) if direction.any()]
-    if not used:
+    if not len(used := changes.used):
         return
-    names, kinds, directions = (
-        [covariance.names[i] for i in used],
-        [covariance.kinds[i] for i in used],
-        directions[used],
-    )
-    total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
+    names, kinds = [covariance.names[i] for i in used], [covariance.kinds[i] for i in used]
+    total, explained, inner = changes.total[used], changes.explained[used], changes.inner[np.ix_(used, used)]
     for name, kind, whole, part in zip(names, kinds, total, explained):
         if whole > 0 and whole - part < _ABSORBED * whole and kind is not Kind.COVARIANCE:
             raise StepwedgeError(
                 f"The variance of {name!r} cannot be estimated, as the fixed effects already fit those groups exactly. "
                 "Remove either the fixed or the random term."
             )
-    # Entry (a, b) is the inner product of the changes that values a and b make to the outcomes' covariance.
-    changes = directions[:, None] @ zz
-    inner = np.einsum("acij,bcji->ab", changes, changes, optimize=True)
     if n_rows is not None:
         names, inner = [*names, "residual"], np.block([[inner, total[:, None]], [total, n_rows]])
     length = np.sqrt(np.where(np.diag(inner) > 0, np.diag(inner), 1.0))

@@ -11,8 +11,9 @@ from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.blocks import Blocks
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.decay import Decay, decaying
+from stepwedge.covariance.drift import Drift, drifting
 from stepwedge.covariance.grouping import Grouping, find_grouping
-from stepwedge.covariance.models import MODELS, Effects, bars_of
+from stepwedge.covariance.models import MODELS, Effects, bar_of, bars_of
 from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
 from stepwedge.covariance.slopes import correlated, independent
 from stepwedge.covariance.structures import Diagonal, Structure, Unstructured
@@ -27,6 +28,7 @@ RANDOM_TERMS: dict[str, Callable[[Bar, Grouping], tuple[Matrix, Structure]]] = {
     "|": correlated,
     "||": independent,
     "ar1": decaying,
+    "ou": drifting,
 }
 MAX_EFFECTS = 2_000
 _OWN_NAMES = ("cluster_period", "decay", "individual", "residual", "slope")
@@ -44,19 +46,29 @@ class RandomTerm:
         return self.structure.basis
 
     @property
+    def drifts(self) -> bool:
+        """Whether its matrix holds a time, at each of which a group has another effect."""
+        return isinstance(self.structure, Drift)
+
+    def values(self, rows: Rows) -> FloatArray:
+        """What each row's effects are multiplied by, (rows, size)."""
+        return np.ones((len(rows), 1)) if self.drifts else self.matrix.build(rows).piece() @ self.basis
+
+    @property
     def varies_by_period(self) -> bool:
-        """Whether it gives a whole cluster an effect in each period."""
+        """Whether it gives a whole cluster an effect of its own in each period."""
         grouping, period = self.grouping, self.grouping.trial.roles.period
         by_period = any(isinstance(f, Categorical) and f.expression.variables == (period,) for f in self.matrix.factors)
-        return not (grouping.columns or grouping.conditions) and (grouping.by_period or by_period)
+        is_own = not (grouping.columns or grouping.conditions or grouping.spans_clusters)
+        return is_own and (grouping.by_period or by_period or self.drifts)
 
     @property
     def signature(self) -> tuple[Any, ...]:
         """The same for two terms that are one model, however they were written."""
         grouping = self.grouping
         effects = frozenset(tuple(_identity(factor) for factor, _ in part.factors) for part in self.matrix.terms)
-        structure = type(self.structure) if self.structure.size > 1 else None
-        return grouping.by_period, grouping.conditions, grouping.columns, effects, structure
+        structure = type(self.structure) if self.structure.size > 1 or self.drifts else None
+        return grouping.spans_clusters, grouping.by_period, grouping.conditions, grouping.columns, effects, structure
 
 
 def _identity(factor: Factor) -> tuple[bool, str]:
@@ -85,6 +97,18 @@ class BuiltEffects:
                 )
             first += size * term.grouping.count
         return columns.T
+
+
+class SparseEffects(BuiltEffects):
+    """Z on some rows, without its zeros."""
+
+    def piece(self, which: IntArray, *, standardised: bool = True) -> FloatArray:
+        """For each term in turn, a column with the number of each row's group, and then the term's own columns."""
+        columns = []
+        for term, built, groups in self.terms:
+            assert groups is not None
+            columns += [groups[which], built.piece(which) @ term.basis]
+        return np.column_stack(columns)
 
 
 @dataclass(frozen=True)
@@ -121,6 +145,8 @@ class RandomEffects:
                 f"The random terms {' + '.join(random.texts)} have the variance {twice[0]!r} twice, so it cannot be "
                 "identified. Remove one; (0 + x|cluster) has no intercept."
             )
+        if sum(term.drifts for term in terms) > 1:
+            raise StepwedgeError("A model can have only one ou() term. Write the other as ar1() or (1|group:period).")
         if random.covariance.n_effects > MAX_EFFECTS:
             raise StepwedgeError(
                 f"The model has {random.covariance.n_effects:,} random effects in one cluster, and the limit is "
@@ -130,11 +156,26 @@ class RandomEffects:
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks.of(self.trial)
+        return Blocks.of(self.trial, [term.grouping for term in self.terms])
+
+    @cached_property
+    def is_linked(self) -> bool:
+        """Whether effects are linked across clusters or through continuous time, so that Z must be sparse."""
+        return any(term.grouping.spans_clusters or term.drifts for term in self.terms)
+
+    @cached_property
+    def every_term(self) -> tuple[RandomTerm, ...]:
+        """One for each of `covariance.parts`, so with a person's intercept last."""
+        if not isinstance(self.person, PersonIntercept):
+            return self.terms
+        bar = bar_of(Effects.INDIVIDUAL, self.trial.roles)
+        return (*self.terms, _term(bar, find_grouping(bar, self.trial)))
 
     @cached_property
     def covariance(self) -> Covariance:
-        return Covariance(tuple((term.structure, term.grouping.count) for term in self.terms), self.person)
+        """Linked effects have no place in a cluster's G, so their terms have no repeats."""
+        repeats = [0 if self.is_linked else term.grouping.count for term in self.terms]
+        return Covariance(tuple(zip((term.structure for term in self.terms), repeats)), self.person)
 
     @cached_property
     def effects(self) -> set[Effects | None]:
@@ -143,7 +184,8 @@ class RandomEffects:
         slopes = [((False, name),) for name in roles.treatments]
 
         def signature(columns: list[Any], structure: type | None = None, *, by_period: bool = False) -> tuple[Any, ...]:
-            return by_period, (), (), frozenset(columns), structure or (Unstructured if len(columns) > 1 else None)
+            structure = structure or (Unstructured if len(columns) > 1 else None)
+            return False, by_period, (), (), frozenset(columns), structure
 
         known = {
             signature([intercept]): Effects.CLUSTER,
@@ -189,13 +231,18 @@ class RandomEffects:
             for term in whole
         )
 
+    def build_sparse(self, rows: Rows) -> SparseEffects:
+        return SparseEffects([(t, t.matrix.build(rows), t.grouping.groups(rows)) for t in self.every_term], 0)
+
     def build(self, rows: Rows) -> BuiltEffects:
+        if self.is_linked:
+            return self.build_sparse(rows)
         terms = [(term, term.matrix.build(rows), term.grouping.slots(rows)) for term in self.terms]
         return BuiltEffects(terms, self.covariance.n_effects)
 
     def row_variances(self, rows: Rows) -> Callable[[FloatArray], FloatArray]:
         """The variance of each row's random part, as a function of the parameters."""
-        columns, covariance = [term.matrix.build(rows).piece() @ term.basis for term in self.terms], self.covariance
+        columns, covariance = [term.values(rows) for term in self.terms], self.covariance
 
         def variances(theta: FloatArray) -> FloatArray:
             total = np.zeros(len(rows))

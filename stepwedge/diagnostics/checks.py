@@ -94,7 +94,11 @@ def _remedy(analysis: Analysis, richer: Analysis) -> str:
 
 
 def _and_cr2(analysis: Analysis) -> str:
-    return " with se='cr2'" if analysis.inference.is_model_based else ""
+    return " with se='cr2'" if _could_use_cr2(analysis) else ""
+
+
+def _could_use_cr2(analysis: Analysis) -> bool:
+    return analysis.inference.is_model_based and analysis.model.random.blocks.allow_sandwich
 
 
 def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
@@ -153,7 +157,8 @@ def _fading(nested: Analysis) -> tuple[float, list[Analysis]]:
 def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None]:
     """Whether a correlation that fades fits better than `nested`'s constant one; and if so, the best such fit."""
     working, random = analysis.solution.working, analysis.model.random
-    if Effects.DECAY in random.effects or (working and MODELS[str(analysis.model_name)].effects == (Effects.DECAY,)):
+    fades = Effects.DECAY in random.effects or any(term.drifts and term.grouping.is_cluster for term in random.terms)
+    if fades or (working and MODELS[str(analysis.model_name)].effects == (Effects.DECAY,)):
         return Check.needless("decay", "The model already lets the correlation fade."), None
     if len(analysis.trial.periods) < 3:
         return Check.needless("decay", "With two periods, a correlation that fades is no different."), None
@@ -179,7 +184,7 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
         remedy = f"model={best.model_name!r}"
     else:
         remedy = f"{'a mixed model with ' if working else ''}the random terms {' + '.join(best.model.random.texts)}"
-    if analysis.inference.is_model_based:
+    if _could_use_cr2(analysis):
         remedy = f"se='cr2', or {remedy}"
     return Check("decay", "flagged", message, p, remedy), best
 
@@ -219,7 +224,8 @@ def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str)
 
 
 def few_clusters(analysis: Analysis) -> list[Check]:
-    clusters, choice, engine = analysis.solution.n_blocks, analysis.inference, analysis.engine
+    choice, engine, blocks = analysis.inference, analysis.engine, analysis.model.random.blocks
+    clusters, noun = (len(analysis.trial.clusters), "cluster") if choice.is_model_based else (len(blocks), blocks.noun)
     trusting = (
         Offers.WORKING_CORRELATION in engine.offers and choice.se == "model" and not _has_cluster_periods(analysis)
     )
@@ -241,12 +247,8 @@ def few_clusters(analysis: Analysis) -> list[Check]:
     ]
     if by_likelihood and clusters < 30:
         found.append(("maximum likelihood makes the variances and standard errors too small", "reml=True"))
-    flagged = [
-        Check("few_clusters", "flagged", f"With {clusters} clusters, {what}.", remedy=way) for what, way in found
-    ]
-    return flagged or [
-        Check("few_clusters", "passed", f"No option that needs more than {clusters} clusters is in use.")
-    ]
+    flagged = [Check("few_clusters", "flagged", f"With {clusters} {noun}s, {what}.", remedy=way) for what, way in found]
+    return flagged or [Check("few_clusters", "passed", f"No option that needs more than {clusters} {noun}s is in use.")]
 
 
 def _model_in_words(analysis: Analysis) -> str:
@@ -254,8 +256,13 @@ def _model_in_words(analysis: Analysis) -> str:
 
 
 def _influence(analysis: Analysis) -> Iterator[Check]:
-    """A cluster that moves the estimate by a standard error, and beyond chance, or holds half the information."""
-    solution, labels = analysis.solution, analysis.model.random.blocks.labels
+    """A block that moves the estimate by a standard error, and beyond chance, or holds half the information."""
+    solution, blocks = analysis.solution, analysis.model.random.blocks
+    if not blocks.allow_sandwich:
+        yield Check(
+            "influence", "not_run", f"The model has {blocks.in_words}. influence() refits without each cluster."
+        )
+        return
     try:
         rows = effect_contrasts(converged(analysis).model.effects) @ analysis.model.basis
     except StepwedgeError as reason:
@@ -269,12 +276,16 @@ def _influence(analysis: Analysis) -> Iterator[Check]:
         driving = ((p < LEVEL) & (shifts**2 > variance)) | ((added > variance) & (len(shifts) > 6))
         if not driving.any():
             yield Check(
-                "influence", "passed", f"No one cluster stands out as driving the effect of {effect.name}.", p.min()
+                "influence",
+                "passed",
+                f"No one {blocks.level or blocks.noun} stands out as driving the effect of {effect.name}.",
+                p.min(),
             )
             continue
         worst = int(np.argmax(np.abs(shifts) * driving))
+        block = blocks.named(worst)
         message = (
-            f"Cluster {labels[worst]} drives the effect of {effect.name}. By a one-step approximation under "
+            f"{block[0].upper()}{block[1:]} drives the effect of {effect.name}. By a one-step approximation under "
             f"{_model_in_words(analysis)}, without it the estimate moves by "
             f"{abs(shifts[worst]) / np.sqrt(variance):#.3g} model-based standard errors, and its variance is "
             f"{1 + added[worst] / variance:#.3g} times as large."

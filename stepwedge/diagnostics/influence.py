@@ -40,7 +40,7 @@ def _rows(
     try:
         refit = _without(analysis, cluster, exposure)
         table = table_of(refit.estimates)[["term", "estimate"]]
-        return table_of(Estimates.of(refit.solution, analysis.inference))
+        return table_of(Estimates.of(refit.solution, analysis.spec.inference))
     except StepwedgeError as reason:
         return table.assign(note=str(reason))
 

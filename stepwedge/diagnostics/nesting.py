@@ -1,13 +1,12 @@
 """The likelihood-ratio test of one model within another."""
 
-from itertools import compress
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from stepwedge._arrays import FloatArray, IntArray, ranks_within
+from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.analysis import Analysis
+from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.persons import PersonDecay
 from stepwedge.diagnostics.comparison import by_maximum_likelihood, same_outcomes
 from stepwedge.diagnostics.variants import converged
@@ -16,7 +15,7 @@ from stepwedge.errors import StepwedgeError, warn
 
 _OUTSIDE = 1e-6  # the share of a column's length, outside a span, that is more than rounding
 _NO_WORSE = 1e-3  # in deviance: by so much, two searches for one optimum may differ
-_BLOCKS, _ROWS = 20, 150  # how many, and how many of each, show the pattern of a covariance matrix
+_PAIRS = 5_000  # of rows, for each term
 _PIECE = 50_000  # rows
 _FEW_CLUSTERS = 30
 
@@ -37,33 +36,53 @@ def _means_are_nested(smaller: Analysis, larger: Analysis) -> bool:
     return _is_within(root[:, len(larger.solution.beta) :], root[:, : len(larger.solution.beta)])
 
 
-def _pairs(analysis: Analysis, rows: list[IntArray], matrices: list[FloatArray]) -> FloatArray:
-    """ZGZ' for these rows of each block, flattened, with a column for each G."""
-    pieces = [analysis.model.sample.random.piece(each) for each in rows]
-    return np.array([np.concatenate([(z @ g @ z.T).ravel() for z in pieces]) for g in matrices]).T
+def _pairs(analyses: tuple[Analysis, ...], generator: np.random.Generator) -> tuple[IntArray, IntArray]:
+    """Pairs of rows that show the pattern of each covariance matrix: some with themselves, and some from each term."""
+    rows = analyses[0].trial.rows
+    pairs = [np.tile(generator.permutation(len(rows))[:_PAIRS], (2, 1))]
+    for term in (term for each in analyses for term in each.model.random.every_term):
+        groups = term.grouping.groups(term.grouping.trial.rows)
+        order = np.lexsort([generator.random(len(groups)), groups])
+        adjacent = np.array([order[:-1], order[1:]])[:, np.diff(groups[order]) == 0]
+        pairs.append(generator.permutation(adjacent, axis=1)[:, :_PAIRS])
+    first, second = np.hstack(pairs)
+    return first, second
+
+
+def _typical(
+    analysis: Analysis, pairs: tuple[IntArray, IntArray], autocorrelation: float, generator: np.random.Generator
+) -> FloatArray:
+    """ZGZ' for those pairs, at enough random variances to span all that the model allows: (pairs, draws)."""
+    covariance, rows = analysis.model.random.covariance, analysis.trial.rows
+    shape = (len(covariance.names) + 1, len(covariance.names))
+    theta = np.where(
+        covariance.is_autocorrelation, covariance.start(1.0, autocorrelation), generator.uniform(1, 2, shape)
+    )
+    total, (left, right) = np.zeros((len(theta), len(pairs[0]))), (rows[each] for each in pairs)
+    for term, part in zip(analysis.model.random.every_term, covariance.parts):
+        own = (term.values(left) @ part.covariance(theta[:, part.theta]) * term.values(right)).sum(axis=-1)
+        if isinstance(term.structure, Drift):
+            gaps = np.abs(term.matrix.build(left).piece() - term.matrix.build(right).piece())[:, 0]
+            own *= term.structure.kept(theta[:, part.theta], gaps)
+        total += own * (term.grouping.groups(left) == term.grouping.groups(right))
+    return total.T
 
 
 def _covariances_are_nested(smaller: Analysis, larger: Analysis) -> bool:
     """Whether a typical covariance of the smaller is one of the larger's, at some autocorrelation."""
     inner, outer = smaller.model.random.covariance, larger.model.random.covariance
-    if inner.person != outer.person and (inner.person or isinstance(outer.person, PersonDecay)):
-        return False
-    people = [pd.factorize(each.model.sample.person)[0] for each in (smaller, larger) if inner.person]
-    if people and not np.array_equal(*people):
-        return False
-    if not inner.n_effects or not outer.n_effects:
-        return not inner.n_effects
-    generator, block = np.random.default_rng(0), smaller.model.sample.block
-    order = np.lexsort([generator.random(len(block)), block])
-    order = order[ranks_within(block[order]) < _ROWS]
-    rows = [order[block[order] == each] for each in generator.permutation(smaller.solution.n_blocks)[:_BLOCKS]]
-    typical = inner.start(1.0, 0.7) * np.where(inner.is_autocorrelation, 1, generator.uniform(1, 2, len(inner.names)))
-    wanted = _pairs(smaller, rows, [inner.matrix(typical)])
-    # A change in the autocorrelation is not linear, so its own direction is left out.
-    return any(
-        _is_within(wanted, _pairs(larger, rows, list(compress(outer.directions(theta), ~outer.is_autocorrelation))))
-        for theta in (outer.start(1.0, autocorrelation) for autocorrelation in (0.7, 0.0, 1.0))
-    )
+    if any(isinstance(each.person, PersonDecay) for each in (inner, outer)):
+        people = [
+            pd.factorize(each.model.sample.person)[0] for each in (smaller, larger) if inner.person == outer.person
+        ]
+        if not people or not np.array_equal(*people):
+            return False
+    if not inner.names or not outer.names:
+        return not inner.names
+    generator = np.random.default_rng(0)
+    pairs = _pairs((smaller, larger), generator)
+    wanted = _typical(smaller, pairs, 0.7, generator)
+    return any(_is_within(wanted, _typical(larger, pairs, each, generator)) for each in (0.7, 0.0, 1.0))
 
 
 def _why_not_nested(smaller: Analysis, larger: Analysis) -> str:
@@ -110,10 +129,11 @@ def likelihood_ratio(smaller: Analysis, larger: Analysis) -> pd.DataFrame:
         warn("The models differ in a variance, which cannot be below zero, so this test of it is conservative.")
     treatments = larger.trial.roles.treatments
     about_treatment = larger.model.fixed.using(*treatments).sum() > smaller.model.fixed.using(*treatments).sum()
-    if about_treatment and large.n_blocks < _FEW_CLUSTERS:
+    if about_treatment and (clusters := len(larger.trial.clusters)) < _FEW_CLUSTERS:
+        instead = "test() under se='cr2'" if larger.model.random.blocks.allow_sandwich else "permutation_test()"
         warn(
-            f"With {large.n_blocks} clusters, a likelihood-ratio test about the intervention can reject too often. "
-            "Compare it with the larger fit's test() under se='cr2'."
+            f"With {clusters} clusters, a likelihood-ratio test about the intervention can reject too often. "
+            f"Compare it with the larger fit's {instead}."
         )
     statistic = max(statistic, 0.0)
     return pd.DataFrame({"statistic": [statistic], "df_num": df, "p_value": special.chdtrc(df, statistic)})

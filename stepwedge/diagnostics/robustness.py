@@ -36,6 +36,8 @@ def second_opinion(
             own = effect(analysis.estimates, level, exponentiate, **estimand)
         except StepwedgeError:
             return None
+        if not (blocks := analysis.model.random.blocks).allow_sandwich:
+            return SecondOpinion(own.iloc[:0], notes=(f"No sandwich such as cr2 can rest on {blocks.in_words}.",))
         try:
             estimates = analysis.estimates.under(Inference.of(analysis.engine, {"se": "cr2"}))
             robust = effect(estimates, level, exponentiate, **estimand)

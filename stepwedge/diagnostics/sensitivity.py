@@ -80,7 +80,11 @@ def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> t
     if differs:
         notes.append(f"A {measure(other.model)}.")
     kept = {term.grouping.name for term in other.model.random.terms}
-    within = [term.grouping.name for term in analysis.model.random.terms if term.grouping.columns]
+    within = [
+        term.grouping.name
+        for term in analysis.model.random.terms
+        if term.grouping.columns or term.grouping.spans_clusters
+    ]
     if lost := [name for name in within if name not in kept]:
         notes.append(f"Without the effects of {listing(lost)}.")
     return effect(other.estimates, level).assign(note=" ".join(notes)), is_conditional(other.model) if differs else None
@@ -89,7 +93,7 @@ def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> t
 def _permutation(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -> tuple[pd.DataFrame, None]:
     """The score statistic needs only one fit for all the allocations."""
     is_quick = Offers.QUICK_REFITS in analysis.engine.offers and len(analysis.trial.clusters) <= _MOST_FOR_REFITS
-    statistic = "wald" if is_quick else "score"
+    statistic = "wald" if is_quick and not analysis.model.random.is_linked else "score"
     found = permute(
         analysis.solution, statistic=statistic, loop=loop, scheme=scheme, null=0.0, conf_int=True, level=level
     )

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from stepwedge.analysis import Analysis, run
-from stepwedge.covariance.models import Effects, bar_of, bars_of
+from stepwedge.covariance.grouping import find_grouping
+from stepwedge.covariance.models import MODELS, Effects, bar_of, bars_of
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.choice import engine_for
 from stepwedge.errors import StepwedgeError, collected_warnings
@@ -31,9 +32,17 @@ def converged(analysis: Analysis) -> Analysis:
 
 
 def with_model(analysis: Analysis, model: str | None, method: str | None = None) -> Analysis:
-    """Under a named model in place of its random terms, and perhaps by another method."""
+    """Under a named model in place of its random terms, and perhaps by another method.
+
+    Terms that span clusters stay, where the model can be written beside them.
+    """
     engine = analysis.engine.estimating_variances() if method is None else engine_for(method, analysis.family)
-    return varied(analysis, formula=replace(analysis.spec.formula, bars=()), model=model, engine=engine)
+    bars = tuple(bar for bar in analysis.spec.formula.bars if find_grouping(bar, analysis.trial).spans_clusters)
+    if bars and model and method is None and not MODELS[model].people_decay:
+        bars, model = (*bars, *bars_of(model, analysis.trial.roles)), None
+    return varied(
+        analysis, formula=replace(analysis.spec.formula, bars=() if model else bars), model=model, engine=engine
+    )
 
 
 def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = ()) -> Analysis:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
+from stepwedge.covariance.crossing import notes_on_levels
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.terms import BuiltEffects, RandomEffects
 from stepwedge.errors import StepwedgeError, warn
@@ -24,18 +25,20 @@ _NOT_AT_LIMIT = 1e-6  # along `limit` a separated row moves by 1 or more, and an
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows ready to be summarised. `order` lists those that count, by block, and then by person and period."""
+    """Rows ready to be summarised. `order` lists those that count, by cluster, and then by person and period."""
 
     trial: Trial
     rows: Rows
-    block: IntArray  # of each row
-    n_blocks: int
     order: IntArray
     person: IntArray | None
     fixed: Built
     basis: FloatArray
     random: BuiltEffects
     response: Response
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.trial.clusters)
 
     def x(self, which: IntArray) -> FloatArray:
         return (self.basis.T @ self.fixed.piece(which).T).T
@@ -81,15 +84,11 @@ class Model:
         return self._sample(rows, keep, built, response, random_rows)
 
     def _sample(self, rows: Rows, keep: BoolArray | None, built: Built, response: Response, random: Rows) -> Sample:
-        blocks = self.random.blocks
         person = Grouping(self.trial, columns=(str(self.trial.roles.individual),)).keys(rows) if self.cohort else None
-        key = blocks.codes(rows) if person is None else person * len(self.trial.calendar.labels) + rows.period
+        key = rows.cluster if person is None else person * len(self.trial.calendar.labels) + rows.period
         order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
         order = order if keep is None else order[keep[order]]
-        effects = self.random.build(random)
-        return Sample(
-            self.trial, rows, blocks.codes(rows), len(blocks), order, person, built, self.basis, effects, response
-        )
+        return Sample(self.trial, rows, order, person, built, self.basis, self.random.build(random), response)
 
     def linear_predictor(self, beta: FloatArray, rows: Rows, offset: FloatArray | None = None) -> FloatArray:
         """The fixed part, with the trial's own offset unless another is given. It is infinite for rows at a limit."""
@@ -121,7 +120,7 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
     root = Root.of(built, response.mean - response.offset if formula.offsets else response.mean)
     slips = list(map(warn, slips_in(formula, fixed, response, family)))
     aliased, notes = find_aliased(fixed, root)
-    notes = slips + notes
+    notes = slips + notes + notes_on_levels(random)
     if aliased.all():
         raise StepwedgeError("Every fixed effect in the formula is zero in these data.")
     fixed = fixed.without(aliased)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, ranks_within
+from stepwedge.covariance.grouping import Grouping
 from stepwedge.engines.model import Sample
 from stepwedge.families.family import Family
 
@@ -58,15 +59,15 @@ class Panel:
         y, trials = response.mean[order], response.trials[order]
         squares = trials * y * (1 - y) if family.is_binary else np.zeros(len(y))
         if merge and sample.person is None:
-            first, group = _alike(sample)
+            first, group = alike(sample)
             total = np.bincount(group, trials)
             mean = np.bincount(group, trials * y) / total
             squares = np.bincount(group, squares + trials * (y - mean[group]) ** 2)
             order, y, trials = order[first], mean, total
-        block = sample.block[order]
+        block = sample.rows.cluster[order]
         visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])
         person = ranks_within(block[visit == 0])[np.cumsum(visit == 0) - 1]
-        shape = (sample.n_blocks, person.max() + 1, visit.max() + 1)
+        shape = (sample.n_clusters, person.max() + 1, visit.max() + 1)
 
         def padded(values: Array) -> Array:
             array = np.zeros(shape + values.shape[1:], values.dtype)
@@ -77,15 +78,21 @@ class Panel:
         return cls(*map(padded, (*columns, sample.rows.period[order], np.ones(len(order), bool))))
 
 
-def _alike(sample: Sample) -> tuple[IntArray, IntArray]:
-    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in block order."""
+def alike(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, IntArray]:
+    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in cluster order."""
     order = sample.order
     group = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
-    built = [sample.fixed, *(built for _, built, _ in sample.random.terms)]
+    built = [built for _, built, _ in sample.random.terms] + ([] if in_z_alone else [sample.fixed])
     factors = [values for each in built for term in each.terms for values in term]
     keys = [key for values in factors for key in (values.table if values.codes is None else [values.codes])]
-    keys += [sample.response.offset, *(slots for _, _, slots in sample.random.terms if slots is not None)]
+    keys += [] if in_z_alone else [sample.response.offset]
+    keys += [slots for term, _, slots in sample.random.terms if slots is not None and _splits_cells(term.grouping)]
+    group = pd.factorize(group)[0]
     for key in keys:
         codes, distinct = pd.factorize(key[order])
         group = pd.factorize(group * len(distinct) + codes)[0]
     return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1)), group
+
+
+def _splits_cells(grouping: Grouping) -> bool:
+    return bool(grouping.columns or grouping.conditions)

@@ -43,7 +43,7 @@ class Parameters:
 
 
 class Units(Protocol):
-    """What an engine needs of each block. One block under several allocations is several units."""
+    """What an engine needs of each cluster. One cluster under several allocations is several units."""
 
     def __len__(self) -> int: ...
 
@@ -72,12 +72,18 @@ class Refits:
     information: FloatArray  # (fits, p, p)
     converged: BoolArray
 
+    @classmethod
+    def joined(cls, parts: Sequence["Refits"]) -> "Refits":
+        parameters = Parameters(*map(np.concatenate, zip(*(each.parameters._arrays() for each in parts))))
+        others = zip(*((each.covariances, each.information, each.converged) for each in parts))
+        return cls(parameters, *map(np.concatenate, others))
+
 
 class Estimator(Protocol):
     """An engine's algebra for one model. It holds no rows, so it is cheap to send to a worker."""
 
     def summarise(self, sample: Sample) -> Any:
-        """The sample's blocks as Units."""
+        """The sample's clusters as Units."""
 
     def refit(self, units: Any, index: IntArray, start: Start) -> Refits:
         """One fit for each row of `index`, which lists the units in it."""
@@ -86,7 +92,7 @@ class Estimator(Protocol):
         """Each unit's score uᵢ, (units, p), and information Aᵢ, (units, p, p), for the coefficients."""
 
     def effects(self, sample: Sample, units: Any, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
-        """The predicted random effects of each block and, if they have one, of each person in the sample's order."""
+        """The predicted random effects of each cluster and, if they have one, of each person in the sample's order."""
 
 
 @dataclass(frozen=True)

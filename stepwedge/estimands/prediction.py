@@ -1,5 +1,6 @@
 """Predicted random effects, and predictions for the trial's rows or for new ones."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,20 @@ import pandas as pd
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.grouping import Grouping, look_up
 from stepwedge.covariance.structures import Kind
+from stepwedge.covariance.terms import RandomTerm
+from stepwedge.engines.linked.draws import RandomPart
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of
+from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.effects import Effect
 from stepwedge.formula.response import read_offset
+from stepwedge.trial.columns import is_missing
 from stepwedge.trial.new_rows import read_new_rows
+from stepwedge.trial.table import as_frame
 from stepwedge.trial.trial import Rows
+
+_SCALES = ("response", "link")
 
 
 def _effects(solution: Solution) -> tuple[FloatArray, FloatArray | None]:
@@ -31,30 +39,48 @@ def _people(solution: Solution) -> tuple[IntArray, IntArray]:
 
 def _random_part(solution: Solution, rows: Rows) -> FloatArray:
     """Zero for a cluster, group or person that the fit has not seen."""
+    if solution.model.random.is_linked:
+        return RandomPart.of(solution, rows).predicted(solution.parameters)
     model, (effects, people) = solution.model, _effects(solution)
     built, pieces = model.random.build(rows), np.array_split(np.arange(len(rows)), len(rows) // 50_000 + 1)
-    part = np.concatenate(
-        [(built.piece(which) * effects[model.random.blocks.codes(rows)[which]]).sum(axis=1) for which in pieces]
-    )
+    part = np.concatenate([(built.piece(which) * effects[rows.cluster[which]]).sum(axis=1) for which in pieces])
     if people is not None:
         keys = Grouping(model.trial, columns=(str(model.trial.roles.individual),)).keys(rows)
         part += np.append(people, 0.0)[look_up(keys, _people(solution)[0], np.arange(len(people)))]
     return np.where(rows.cluster >= 0, part, 0.0)
 
 
-def new_rows(model: Model, data: Any) -> Rows:
-    formula = model.formula
+def _complete(model: Model, rows: Rows) -> Rows:
+    """Less those where a term has no value because a column has none."""
+    is_lost = np.zeros(len(rows), bool)
+    for expression in model.formula.predictors:
+        gaps = [is_missing(rows.columns[name]) for name in expression.variables if name in rows.columns]
+        if (has_gap := np.logical_or.reduce(gaps, dtype=bool)).any():
+            value = Calculation.of(expression, model.trial).on(rows) if expression.is_calculation else None
+            is_lost |= has_gap & getattr(value, "missing", True)
+    return rows[~is_lost]
+
+
+def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) -> FloatArray:
+    """For each row of a table, with NaN where a value that it needs is missing."""
+    model, frame = solution.model, as_frame(data)
+    one_of("scale", scale, _SCALES)
     by_exposure = [name for name in model.trial.rollouts if Effect(model.fixed, np.ones(1), name).by_exposure]
-    return read_new_rows(model.trial, data, formula.covariates, formula.only_in_calculations, by_exposure)
+    rows = _complete(model, read_new_rows(model.trial, frame, model.formula.covariates, by_exposure))
+    found = np.full(len(frame), np.nan)
+    if len(rows):
+        found[rows.position] = predictions(solution, rows, random=random, scale=scale)
+    return found
 
 
 def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: str) -> FloatArray:
     """For the analysed rows, unless others are given."""
-    model, scale = solution.model, one_of("scale", scale, ("response", "link"))
+    model, scale = solution.model, one_of("scale", scale, _SCALES)
     offset = None if rows is None else read_offset(model.formula, model.trial, rows)
     if rows is not None and not (known := model.fixed.knows(rows)).all():
         raise StepwedgeError(
-            f"Cannot predict row {known.argmin() + 1}: the fit has no coefficient for its level or exposure time."
+            f"Cannot predict row {rows.position[known.argmin()] + 1}: the fit has no coefficient for its level or "
+            "exposure time."
         )
     rows = model.trial.rows if rows is None else rows
     linear = model.linear_predictor(solution.beta, rows, offset)
@@ -78,34 +104,45 @@ def _group_labels(grouping: Grouping, rows: Rows) -> Any:
     )
 
 
-def random_effects_table(solution: Solution) -> pd.DataFrame:
-    model, (effects, people) = solution.model, _effects(solution)
-    trial, rows = model.trial, model.trial.rows
-    clusters, tables = pd.Series(trial.clusters), []
-
-    def add(term: str, sample: Rows, groups: Any, estimates: FloatArray) -> None:
-        columns = {"term": term, "cluster": clusters[sample.cluster].to_numpy(), "group": groups, "estimate": estimates}
-        tables.append(pd.DataFrame(columns))
-
+def _by_group(solution: Solution) -> Iterator[tuple[RandomTerm, IntArray, FloatArray]]:
+    """Each term, a row of each of its groups, and those groups' effects. An effect that drifts has one at each time."""
+    model, rows = solution.model, solution.model.trial.rows
+    if model.random.is_linked:
+        for term, effects in zip(model.random.every_term, RandomPart.of(solution, rows).by_term(solution.parameters)):
+            keys = term.grouping.groups(rows)
+            keys = np.column_stack([keys, term.matrix.build(rows).piece()]) if term.drifts else keys
+            first = np.unique(keys, return_index=True, axis=0)[1]
+            yield term, first, effects[first]
+        return
+    effects, people = _effects(solution)
     for term, part in zip(model.random.terms, model.random.covariance.parts):
         slots = term.grouping.slots(rows)
         keys = rows.cluster * np.int64(part.repeats) + (0 if slots is None else slots)
         keys, first = np.unique(keys, return_index=True)
-        own = effects[:, part.effects].reshape(-1, term.structure.size)[keys] @ term.basis.T
-        sample, groups = rows[first], _group_labels(term.grouping, rows[first])
-        for index, column in enumerate(own.T):
-            if term.structure.size > term.structure.kinds.count(Kind.VARIANCE):
-                period = trial.calendar.texts[trial.periods[index]]
-                add(term.structure.names[0], sample, np.where(groups == "", period, groups + ":" + period), column)
-            else:
-                add(term.structure.names[index], sample, groups, column)
+        yield term, first, effects[:, part.effects].reshape(-1, term.structure.size)[keys]
     if people is not None:
-        sample = rows[_people(solution)[1]]
-        add(
-            "individual", sample, _group_labels(Grouping(trial, columns=(str(trial.roles.individual),)), sample), people
-        )
-    return (
-        pd.concat(tables, ignore_index=True)
-        if tables
-        else pd.DataFrame(columns=["term", "cluster", "group", "estimate"])
-    )
+        yield model.random.every_term[-1], _people(solution)[1], people[:, None]
+
+
+def random_effects_table(solution: Solution) -> pd.DataFrame:
+    trial, tables = solution.model.trial, []
+    for term, first, effects in _by_group(solution):
+        sample, names = trial.rows[first], term.structure.names
+        groups = _group_labels(term.grouping, sample)
+        clusters = None if term.grouping.spans_clusters else pd.Series(trial.clusters)[sample.cluster].to_numpy()
+        for index, column in enumerate((effects @ term.basis.T).T):
+            name, labels = names[min(index, len(names) - 1)], groups
+            if Kind.AUTOCORRELATION in term.structure.kinds:
+                time = _times(term, sample) if term.drifts else trial.calendar.texts[trial.periods[index]]
+                name, labels = names[0], np.where(groups == "", time, groups + ":" + time)
+            tables.append(pd.DataFrame({"term": name, "cluster": clusters, "group": labels, "estimate": column}))
+    if not tables:
+        return pd.DataFrame(columns=["term", "cluster", "group", "estimate"])
+    return pd.concat(tables, ignore_index=True)
+
+
+def _times(term: RandomTerm, rows: Rows) -> Any:
+    """As the user wrote them, or as they were calculated."""
+    column = term.matrix.factors[0].expression.column
+    times = term.matrix.trial.source[column].iloc[rows.position] if column else term.matrix.build(rows).piece()[:, 0]
+    return pd.Series(times).astype(str).to_numpy(object)

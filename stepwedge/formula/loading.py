@@ -10,6 +10,7 @@ import numpy as np
 from stepwedge._arrays import BoolArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.formula.calculation import Calculation
+from stepwedge.formula.clusters import fewest_groups, nested_as_written, note_on_labels, randomised_unit
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.response import read_offset, read_outcome, read_sizes
 from stepwedge.formula.syntax import Formula, parse
@@ -29,8 +30,9 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         given.get("period", "period"),
         given.get("cluster"),
     )
-    if cluster is None:
-        cluster = "cluster" if match_column("cluster", columns) else _outermost(formula, frame) or "cluster"
+    if is_guessed := cluster is None and not match_column("cluster", columns):
+        cluster = fewest_groups(formula, frame, period)
+    cluster = "cluster" if cluster is None else cluster
     roles = find_roles(columns, cluster, period, treatment, given.get("individual"), given.get("size"))
     # A column found by a careless spelling takes the name that was typed, so that results do not depend on the file's.
     typed = [*formula.spellings, *zip(roles.treatments, map(str, as_list(treatment)))]
@@ -41,6 +43,8 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         roles = find_roles(
             columns, cluster, period, [names.get(n, n) for n in roles.treatments], roles.individual, roles.size
         )
+    roles, notes = randomised_unit(formula, frame, roles) if is_guessed else (roles, [])
+    roles = nested_as_written(formula, frame, roles)
     trial = read_trial(
         frame,
         roles,
@@ -50,6 +54,7 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         may_be_missing=formula.only_in_calculations - {roles.size},
         **{name: given.get(name) for name in ("control", "transition", "start", "calendar")},
     )
+    trial = replace(trial, notes=(*notes, *note_on_labels(roles), *trial.notes))
     return formula, _without_empty_rows(formula, _without_missing_calculations(formula, trial))
 
 
@@ -106,12 +111,6 @@ def _without_empty_rows(formula: Formula, trial: Trial) -> Trial:
             f"{formula.response[0].name} is {events[impossible.argmax()]:g}. Correct the one or the other."
         )
     return trial.without(no_time, "no time at risk")
-
-
-def _outermost(formula: Formula, frame: Any) -> str | None:
-    """Of the bars' single groupings, the one with fewest groups; failing that, the first that is named."""
-    single = [bar.groups[0] for bar in formula.bars if len(bar.groups) == 1]
-    return min(single, key=lambda name: frame[name].nunique()) if single else next(iter(formula.groups), None)
 
 
 def require_comparison(trial: Trial) -> None:

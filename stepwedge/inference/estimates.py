@@ -57,6 +57,8 @@ class Estimates:
 
     @classmethod
     def of(cls, solution: Solution, choice: Inference) -> "Estimates":
+        if not solution.model.random.blocks.are_clusters:
+            choice = choice.on_blocks(solution.n_blocks)
         return cls(solution, choice, variance_of(solution, choice))
 
     @property
@@ -133,8 +135,8 @@ class Estimates:
         whitened = whitening @ rows @ covariance @ rows.T @ whitening.T
         if not np.linalg.eigvalsh(np.nan_to_num(whitened))[0] > _SINGULAR:
             raise StepwedgeError(
-                f"With se={se!r} these {solution.n_blocks} clusters cannot estimate the covariance of this hypothesis. "
-                "Test fewer constraints, or use with_inference(se='model')."
+                f"With se={se!r} these {solution.n_blocks} {self.model.random.blocks.noun}s cannot estimate the "
+                "covariance of this hypothesis. Test fewer constraints, or use with_inference(se='model')."
             )
         return Wald(rows @ solution.beta - values, rows @ covariance @ rows.T, factor, df)
 

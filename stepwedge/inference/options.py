@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stepwedge.engines.engine import Engine, Offers
@@ -86,6 +86,11 @@ class Inference:
             tied = {"df": None} if self.arguments["df"] in ("satterthwaite", "kr") else {}
             changes = {"reps": None, **tied, **changes}
         return Inference.of(engine, {**self.arguments, **changes})
+
+    def on_blocks(self, count: int) -> "Inference":
+        """Where blocks are fewer than clusters, a sandwich's degrees of freedom go by them unless df= was given."""
+        is_default = self.df == "clusters" and self.arguments["df"] is None
+        return replace(self, df=count - 2) if is_default and not self.is_model_based else self
 
     @property
     def is_model_based(self) -> bool:

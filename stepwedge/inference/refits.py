@@ -78,6 +78,7 @@ def _in_batches(
 
 def refit_blocks(solution: Solution, index: IntArray, n_jobs: int | None, label: str) -> Coefficients:
     """On lists of the fit's own blocks."""
+    index = solution.model.random.blocks.clusters(index)
     found = _in_batches(solution, solution.units, index, solution.start, _coefficients, n_jobs, label)
     return Coefficients(found[0], found[1], found[2].sum(axis=0))
 

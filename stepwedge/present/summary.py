@@ -63,6 +63,7 @@ def summarise(
     heading = {
         "Formula": formula,
         "Design": wording.design(analysis),
+        "Levels": wording.levels(analysis),
         "Missing": imputation.completion(analysis) if isinstance(analysis, PooledAnalysis) else "",
         "Model": wording.model(analysis),
         "Random": " + ".join(model.random.texts) if model.random.name else "",

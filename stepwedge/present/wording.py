@@ -9,6 +9,7 @@ from scipy import special
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS
+from stepwedge.covariance.terms import RandomTerm
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
@@ -71,6 +72,22 @@ def design(analysis: Analysis) -> str:
     if not (is_daily and hidden.any()):
         clusters += f" in {counted(sequences, 'sequence')}"
     return f"{clusters}; {trial.periods_in_words}; {rows}, {sizes} per {'cluster' if is_daily else 'cluster-period'}"
+
+
+def levels(analysis: Analysis) -> str:
+    """Which unit was randomised and which is independent, where random terms span clusters."""
+    trial, random = analysis.trial, analysis.model.random
+    if random.blocks.are_clusters:
+        return ""
+    sentences = [f"The cluster, taken as the unit that was randomised, is {trial.roles.cluster!r}."]
+    for term in random.terms:
+        if (grouping := term.grouping).spans_clusters and not (grouping.by_period or grouping.conditions):
+            count = len(np.unique(grouping.groups(trial.rows)))
+            how = "lies above it" if grouping.is_above else "is crossed with it"
+            sentences.append(f"{':'.join(grouping.columns)!r}, with {counted(count, 'group')}, {how}.")
+    if not random.blocks.allow_sandwich:
+        return " ".join(dict.fromkeys([*sentences, f"That leaves {random.blocks.in_words}."]))
+    return " ".join(dict.fromkeys([*sentences, f"A sandwich or resampling rests on {random.blocks.in_words}."]))
 
 
 def model(analysis: Analysis) -> str:
@@ -147,6 +164,12 @@ def _on_the_outcome(analysis: Analysis) -> Iterator[str]:
         yield "The ICCs are between rows, at their own offsets. If rows are totals, they are not people's ICCs."
 
 
+def unit_of_drift(term: RandomTerm) -> str:
+    """The length of time that an ou() term's decay is for."""
+    time = term.matrix.factors[0].expression
+    return "period" if is_date(time, term.matrix.trial) else f"unit of {time.name}"
+
+
 def _on_the_variances(analysis: Analysis) -> Iterator[str]:
     if analysis.solution.singular and Offers.RANDOM_EFFECTS in analysis.engine.offers:
         table = variance_components(analysis)
@@ -157,6 +180,15 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
             )
         else:
             yield "A correlation or a rate of decay is at the edge of its range, so a simpler model fits as well."
+    for term in analysis.model.random.terms:
+        if term.drifts:
+            unit = unit_of_drift(term)
+            yield (
+                f"{term.structure.names[1]} is the share of {term.text} that is kept per {unit}. The within-period "
+                "ICC is that of two people seen at the same time, and the between-period one of two a period apart."
+            )
+    if crossed := [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]:
+        yield f"The ICCs are of two people who do not share a {listing(dict.fromkeys(crossed))}."
     has_people = analysis.model.cohort or any(term.grouping.is_person for term in analysis.model.random.terms)
     if analysis.trial.roles.individual and not has_people:
         yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."

@@ -14,7 +14,7 @@ from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
 from stepwedge.estimands.measures import log_unit
-from stepwedge.estimands.prediction import new_rows, predictions, random_effects_table
+from stepwedge.estimands.prediction import new_predictions, predictions, random_effects_table
 from stepwedge.inference.options import DEFAULTS, Loop
 from stepwedge.inference.randomisation.permutation import permute
 from stepwedge.inference.randomisation.scheme import Scheme
@@ -203,7 +203,8 @@ class Fit(Result):
         Parameters
         ----------
         data : DataFrame, optional
-            New rows in the trial's periods. The default is the analysed rows.
+            New rows in the trial's periods. The default is the analysed rows. A row that lacks a value which the
+            model needs gets NaN.
         random : bool
             Add the predicted random effects, which are zero for clusters and people that the fit has not seen.
         scale : {"response", "link"}
@@ -214,14 +215,17 @@ class Fit(Result):
         >>> len(fit.predict({"period": [1, 1], "treatment": [0, 1]}))
         2
         """
-        rows = None if data is None else new_rows(self._analysis.model, data)
-        own = self._call.data.index[self._analysis.trial.rows.position]
-        index = own if data is None else data.index if isinstance(data, pd.DataFrame) else None
-        fitted = predictions(self._analysis.solution, rows, random=flag("random", random), scale=scale)
-        return pd.Series(fitted, index, name="fitted")
+        solution, random = self._analysis.solution, flag("random", random)
+        if data is None:
+            own = self._call.data.index[self._analysis.trial.rows.position]
+            return pd.Series(predictions(solution, None, random=random, scale=scale), own, name="fitted")
+        index = data.index if isinstance(data, pd.DataFrame) else None
+        return pd.Series(new_predictions(solution, data, random=random, scale=scale), index, name="fitted")
 
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects: `term`, `cluster`, the `group` within it, and `estimate`.
+
+        A group that spans clusters, such as a hospital, has no `cluster`.
 
         Examples
         --------

@@ -8,10 +8,10 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, IntArray
 from stepwedge.errors import StepwedgeError
-from stepwedge.trial.columns import Labels, is_missing, label_text, read_column, read_labels
+from stepwedge.trial.columns import Labels, label_text, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, TREATED
 from stepwedge.trial.rollout import Rollout
-from stepwedge.trial.table import as_frame, find_column, fold, match_column
+from stepwedge.trial.table import find_column, fold, match_column
 from stepwedge.trial.trial import Rows, Trial
 
 
@@ -29,7 +29,7 @@ def _require(wrong: Any, series: pd.Series, reason: str) -> None:
     if wrong.any():
         first = int(wrong.argmax())
         what = "is missing" if pd.isna(series.iloc[first]) else f"is {series.iloc[first]}, {reason}"
-        raise StepwedgeError(f"Cannot predict row {first + 1}: {series.name!r} {what}.")
+        raise StepwedgeError(f"Cannot predict row {series.index[first] + 1}: {series.name!r} {what}.")
 
 
 def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntArray, treated: BoolArray) -> IntArray:
@@ -44,14 +44,17 @@ def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntA
     )
 
 
-def read_new_rows(
-    trial: Trial, data: Any, covariates: Collection[str], may_be_missing: Collection[str], by_exposure: Collection[str]
-) -> Rows:
-    """Labels mean what they meant in the trial."""
-    frame, roles, own = as_frame(data), trial.roles, trial.measured
+def read_new_rows(trial: Trial, frame: pd.DataFrame, covariates: Collection[str], by_exposure: Collection[str]) -> Rows:
+    """Those that have a period and their conditions. Labels mean what they meant in the trial."""
+    frame, roles, own = frame.reset_index(drop=True), trial.roles, trial.measured
 
     def column(name: str) -> pd.Series:
         return frame[find_column(name, list(frame.columns))]
+
+    codes = [read_labels(column(name), name).codes for name in (roles.period, *roles.treatments)]
+    frame = frame[np.min(codes, axis=0) >= 0]
+    if frame.empty:
+        return own[:0]
 
     def optional(name: str, levels: Collection[Any]) -> IntArray:
         if match_column(name, list(frame.columns)) is None:
@@ -67,18 +70,18 @@ def read_new_rows(
         _require(found < 0, column(name), "which the trial's rows do not have")
         return found
 
-    cluster, period = optional(roles.cluster, trial.clusters), as_in_trial(roles.period, own.period, own)
+    cluster, period = np.full(len(frame), -1), as_in_trial(roles.period, own.period, own)
+    if match_column(roles.cluster, list(frame.columns)) is not None:
+        cluster = _codes(roles.cluster_labels(column), roles.cluster, trial.clusters)
     exposure = {}
     for name, rollout in trial.rollouts.items():
         treated = as_in_trial(name, np.where(trial.rows.exposure[name] > 0, TREATED, CONTROL), trial.rows) == TREATED
         exposure[name] = treated.astype(np.int32)
         if name in by_exposure:
-            own_clusters = read_labels(column(roles.cluster), roles.cluster)
+            own_clusters = read_labels(roles.cluster_labels(column), roles.cluster)
             _require(own_clusters.codes < 0, column(roles.cluster), "which is a missing value")
             exposure[name] *= (times := _exposure(rollout, own_clusters, cluster, period, treated))
             _require(treated & (times == 0), column(name), "and neither these rows nor the trial say when it switched")
     columns = {name: read_column(column(name), name) for name in covariates if name in own.columns}
-    for name, values in columns.items():
-        _require(is_missing(values) & (name not in may_be_missing), column(name), "which is a missing value")
     groups = {name: Labels(optional(name, labels.levels), labels.levels) for name, labels in own.groups.items()}
-    return Rows(np.arange(len(frame)), cluster, period, exposure, columns, groups)
+    return Rows(frame.index.to_numpy(), cluster, period, exposure, columns, groups)

@@ -70,7 +70,7 @@ def read_trial(
 
     A missing value in a column that `may_be_missing` drops no row: a calculation such as ifelse() may not need it.
     """
-    clusters = read_labels(frame[roles.cluster], roles.cluster).used()
+    clusters = read_labels(roles.cluster_labels(frame.__getitem__), roles.cluster).used()
     time, period, dates = _read_time(frame[roles.period], roles.period, calendar)
     # Said at once, since a stray period may be why what follows is refused.
     doubts = _warned(stray_periods(roles.period, time, period))

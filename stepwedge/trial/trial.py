@@ -1,5 +1,6 @@
 """A checked trial, and the rows that it is analysed on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, renumbered
 from stepwedge.errors import StepwedgeError, counted, listing, warn
-from stepwedge.trial.columns import Column, Labels
+from stepwedge.trial.columns import Column, Labels, label_text, read_labels
 from stepwedge.trial.dated import Dated
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.time.calendar import Calendar
@@ -26,6 +27,15 @@ class Roles:
     treatments: tuple[str, ...]
     individual: str | None = None
     size: str | None = None
+    within: tuple[str, ...] = ()  # columns, such as the hospital, across which the clusters' labels repeat
+
+    def cluster_labels(self, column: Callable[[str], pd.Series]) -> pd.Series:
+        """From a table's columns by name. Labels that repeat are told apart, as in "North:1"."""
+        if not self.within:
+            return column(self.cluster)
+        parts = [read_labels(column(name), name) for name in (*self.within, self.cluster)]
+        texts = [pd.Series(part.by_row(np.array(list(map(label_text, part.levels)), object), None)) for part in parts]
+        return texts[0].str.cat(texts[1:], sep=":").rename(self.cluster)
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,7 @@ def test_people_may_be_an_ordinary_grouping():
 @pytest.mark.parametrize(
     ("formula", "rows", "options", "message"),
     [
-        (f"{USUAL} + (1|period)", None, {}, "'period'.*'cluster'"),
-        (f"{USUAL} + (1|ward)", None, {}, r"\(1\|cluster:ward\)"),
+        (f"{USUAL} + (1|period)", None, {}, "'period' cannot be estimated"),
         (f"{USUAL} + (1|cluster) + (1 + treatment|cluster)", None, {}, "twice"),
         (f"{USUAL} + (1|cluster) + (1|row)", None, {}, "one row"),
         (f"{USUAL} + ar1(age|cluster)", None, {}, "period before its bar"),

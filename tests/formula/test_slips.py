@@ -191,12 +191,10 @@ def test_backticks_stay_in_a_term_s_name():
     assert sw.fit(f"{USUAL} + I(`age`*2)", DATA).tidy().term.iloc[-1] == "I(`age` * 2)"
 
 
-@pytest.mark.parametrize(
-    ("term", "words"), [("a.ffill().fillna(0)", "whole column"), ("I(2 * a)", "no value in row 4")]
-)
-def test_what_cannot_be_predicted(term, words):
-    with pytest.raises(sw.StepwedgeError, match=words):
-        sw.fit(f"{USUAL} + {term}", GAPS).predict(GAPS[:20])
+def test_what_cannot_be_predicted():
+    assert sw.fit(f"{USUAL} + I(2 * a)", GAPS).predict(GAPS[:20]).isna().equals(GAPS.a[:20].isna())
+    with pytest.raises(sw.StepwedgeError, match="whole column"):
+        sw.fit(f"{USUAL} + a.ffill().fillna(0)", GAPS).predict(GAPS[:20])
 
 
 @pytest.mark.parametrize("df", [10**400, np.float64(-1), len], ids=range(3))

@@ -64,7 +64,7 @@ def test_predictions_for_new_rows():
     new = pd.DataFrame({"cluster": [1, 99], "period": 1, "treatment": ["a", "B"], "age": [0, 2]}, index=["x", "z"])
     expected = [fit.random_effects().estimate[0], fit.params["treatment"] + 2 * fit.params["age"]]
     assert (fit.predict(new) - fit.params["Intercept"]).to_dict() == approx(dict(zip("xz", expected)))
-    for wrong in ({"period": 9}, {"treatment": "C"}, {"age": np.nan}):
+    for wrong in ({"period": 9}, {"treatment": "C"}):
         with pytest.raises(sw.StepwedgeError, match="row 1"):
             fit.predict(new.assign(**wrong))
 

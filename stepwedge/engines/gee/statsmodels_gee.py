@@ -90,7 +90,7 @@ def _fit(solution: Solution, *, in_own_columns: bool) -> Any:
     units, start = structure.units, np.linalg.solve(to_basis, solution.beta)
     y, x = units.y[units.is_row], units.x[units.is_row]
     score_sd = np.sqrt(np.diag(to_basis.T @ solution.information.sum(axis=0) @ to_basis).sum()) * solution.scale
-    groups: Any = model.sample.block[order]
+    groups: Any = model.trial.rows.cluster[order]
     if in_own_columns:
         labels = np.array(model.random.blocks.labels, object)
         groups = labels[groups]

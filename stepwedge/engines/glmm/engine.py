@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from stepwedge._arrays import FloatArray, transposed
-from stepwedge.covariance.identification import check_people, check_variances
+from stepwedge.covariance.identification import Changes, check_people, check_variances
 from stepwedge.covariance.models import MODELS
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.engine import Engine, Offers
 from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.glmm.laplace import Laplace
+from stepwedge.engines.linked.identification import changes_of
+from stepwedge.engines.linked.laplace import LinkedLaplace
+from stepwedge.engines.linked.layout import Layout
 from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
 from stepwedge.engines.panel import Panel
@@ -63,16 +66,22 @@ class LaplaceEngine(Engine):
 
 def _estimator(model: Model) -> Laplace:
     level = float(model.family.link.linear(model.response.overall))
-    return Laplace(model.random.covariance, model.family, model.basis.shape[1], level)
+    kind = LinkedLaplace if model.random.is_linked else Laplace
+    return kind(model.random.covariance, model.family, model.basis.shape[1], level)
 
 
 def _check_identified(model: Model, units: Panel) -> None:
-    rows = units.batch(None)
-    columns = np.concatenate([rows.z[0], rows.x[0]], axis=-1)
+    rows, covariance = units.batch(None), model.random.covariance
+    if model.random.is_linked:
+        x, trials = rows.x[rows.is_row], rows.trials[rows.is_row]
+        sums = trials[:, None] * x
+        changes = changes_of(Layout.of(covariance, rows.z[rows.is_row]), trials, sums, x.T @ sums)
+    else:
+        columns = np.concatenate([rows.z[0], rows.x[0]], axis=-1)
+        changes = Changes.of(covariance, transposed(columns) @ (rows.trials[0, ..., None] * columns))
     # A family with no scale to spare, such as a single yes or no, is as if it had a residual.
     n_rows = None if model.family.has_scale else int(rows.trials.sum())
-    products = transposed(columns) @ (rows.trials[0, ..., None] * columns)
-    check_variances(model.random.covariance, products, n_rows, len(model.trial.periods))
+    check_variances(covariance, changes, n_rows, len(model.trial.periods))
 
 
 def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatArray) -> FloatArray:
@@ -104,6 +113,7 @@ def _solve(model: Model) -> Solution:
     curvature = curvature * signs * signs[:, None]
     root = inverse_curvature(curvature, point)[: estimator.theta_place.stop]
     response, joint = model.response, root @ root.T
+    scores, information = map(model.random.blocks.total, estimator.contributions(units, parameters))
     return Solution(
         model,
         estimator,
@@ -111,7 +121,8 @@ def _solve(model: Model) -> Solution:
         parameters,
         Start(parameters, curvature),
         joint[: estimator.rank, : estimator.rank],
-        *estimator.contributions(units, parameters),
+        scores,
+        information,
         record=Record(bool(best.converged[0]), best.steps),
         log_lik=-best.values[0] / 2 + family.constant(response.mean, response.trials),
         n_parameters=len(model.fixed.names) + len(point) - estimator.rank,

@@ -8,13 +8,15 @@ The first two terms are stationary in b̂. The third depends on η̂ through W, 
 modes' response to each parameter (Rasmussen and Williams 2006, section 5.5.1).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray, IntArray, outer, times, transposed
+from stepwedge._arrays import FloatArray, IntArray, times, transposed
 from stepwedge.covariance.covariance import Covariance
-from stepwedge.engines.glmm.modes import Modes, find_modes
+from stepwedge.engines.glmm.modes import ByCluster, Modes, Posterior, find_modes
 from stepwedge.engines.model import Sample
 from stepwedge.engines.optimiser import (
     FORWARD_STEP,
@@ -63,19 +65,20 @@ class Laplace:
     def _dispersion(self, parameters: Parameters) -> FloatArray | None:
         return parameters.dispersion[:, None, None] + _LEAST_DISPERSION if self.family.has_dispersion else None
 
+    def posterior(self, rows: Panel, visits: int, theta: FloatArray) -> Callable[[FloatArray], Posterior]:
+        """As a function of the rows' weights."""
+        return partial(ByCluster, rows.z, visits, self.covariance, theta, self.covariance.matrix(theta)[:, None])
+
     def modes(self, rows: Panel, visits: int, parameters: Parameters, guess: FloatArray | None = None) -> Modes:
         """For a batch of parameters."""
-        person = None
-        if self.covariance.person:
-            person = parameters.theta[:, self.covariance.person_index, None, None] ** 2
         fixed = times(rows.x, parameters.beta[:, None]) + rows.offset
-        prior = self.covariance.matrix(parameters.theta)[:, None], person, visits
+        posterior = self.posterior(rows, visits, parameters.theta)
         if guess is None:
             guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
-        return find_modes(rows, self.family, fixed, prior, self._dispersion(parameters), guess)
+        return find_modes(rows, self.family, fixed, posterior, self._dispersion(parameters), guess)
 
     def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The deviance (fits,), its gradient in the points, and each block's score for β, (fits, blocks, p)."""
+        """The deviance (fits,), its gradient in the points, and that of log L in each row's fixed part."""
         parameters, posterior, score = self.parameters(points), modes.posterior, modes.score
         value = (modes.penalised + posterior.log_det() / 2).sum(axis=1)
         # Half the log determinant changes with η by `direct`; the modes' own response takes back all but `net`.
@@ -83,26 +86,15 @@ class Laplace:
         direct = -modes.third * leverage / 2
         response = posterior.times(direct)
         net = direct - posterior.weight * response
-        scores = times(transposed(rows.x), score - net)
-        effects, precision = posterior.effects(score), posterior.precision
-        in_g = outer(posterior.effects(net) - effects / 2, effects)
-        in_g += (precision - precision @ posterior.covariance @ precision) / 2
-        in_theta = self.covariance.linearised(parameters.theta)[1](in_g.sum(axis=1))
-        if posterior.person_variance is not None:
-            own, total = posterior.by_person(score), posterior.by_person(posterior.weight)
-            shared = posterior.by_person(posterior.weight[..., None] * posterior.net_z)
-            left = total * (1 - total * posterior.shrunk) - ((shared @ posterior.covariance) * shared).sum(axis=-1)
-            in_variance = (own * (posterior.by_person(net) - own / 2) + left / 2).sum(axis=(1, 2))
-            person = self.covariance.person_index
-            in_theta[:, person] = 2 * parameters.theta[:, person] * in_variance
-        gradient = [-scores.sum(axis=1), in_theta]
+        in_theta = posterior.in_theta(score, modes.random, direct, net)
+        gradient = [times(transposed(rows.x), net - score).sum(axis=1), in_theta]
         if (dispersion := self._dispersion(parameters)) is not None:
             own, first, second = self.family.in_dispersion(self.family.link.mean(modes.linear), rows.y, dispersion)
             more, its_slope = self.family.dispersion_term(rows.y, dispersion)
             value -= (rows.trials * more).sum(axis=(1, 2))
             slope = (rows.trials * (response * first - own - its_slope - leverage * second / 2)).sum(axis=(1, 2))
             gradient.append(2 * points[:, self.theta_place.stop :] * slope[:, None])
-        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), scores
+        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), score - net
 
     def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
         """Each problem's last modes are its next guess. With no index, all points share one problem."""
@@ -122,8 +114,11 @@ class Laplace:
             guesses.update((keys[at], modes.linear[at]) for at in np.flatnonzero(np.isfinite(value)))
             return value, gradient
 
-        blocks = len(units) if index is None else index.shape[1]
-        return in_batches(deviance, max(BATCH // (blocks * units.unit_size), 1))
+        return in_batches(deviance, self.batch_size(units, index))
+
+    def batch_size(self, units: Panel, index: IntArray | None) -> int:
+        """How many points to evaluate at once."""
+        return max(BATCH // ((len(units) if index is None else index.shape[1]) * units.unit_size), 1)
 
     @staticmethod
     def _information(rows: Panel, modes: Modes) -> FloatArray:
@@ -156,12 +151,15 @@ class Laplace:
         with np.errstate(all="ignore"):
             rows, batch = units.batch(None), parameters.repeated(1)
             modes = self.modes(rows, units.visits, batch)
-            return self._evaluate(rows, self.point(batch), modes)[2][0], self._information(rows, modes)[0]
+            scores = times(transposed(rows.x), self._evaluate(rows, self.point(batch), modes)[2])
+            return scores[0], self._information(rows, modes)[0]
 
     def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         with np.errstate(all="ignore"):
             modes = self.modes(units.batch(None), units.visits, parameters.repeated(1))
-        posterior, variance = modes.posterior, modes.posterior.person_variance
+        posterior = modes.posterior
+        assert isinstance(posterior, ByCluster)
+        variance = posterior.person_variance
         is_person = units.is_row.any(axis=2)
         people = None if variance is None else (variance * posterior.by_person(modes.score))[0, is_person]
         return times(posterior.g, posterior.effects(modes.score))[0], people

@@ -1,11 +1,14 @@
 """The conditional modes of the random effects, and their posterior covariance, for a batch of blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from stepwedge._arrays import BoolArray, FloatArray, times, transposed
+from stepwedge._arrays import BoolArray, FloatArray, outer, times, transposed
+from stepwedge.covariance.covariance import Covariance
 from stepwedge.engines.panel import Panel
 from stepwedge.families.family import Derivatives, Family
 
@@ -14,19 +17,49 @@ _LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step
 _ROUNDING = 1e-9  # by how much the penalised likelihood may seem to worsen on a sound step
 
 
-@dataclass(frozen=True)
-class Posterior:
-    """The covariance Σ of the rows' random parts, given weights. People are eliminated before the block's effects.
+class Posterior(Protocol):
+    """The covariance Σ of the rows' random parts, given weights. Arrays are fits × clusters × rows."""
 
-    Without person effects, Σ = Z(I + GZ'WZ)⁻¹GZ'. Arrays are fits × blocks × rows.
-    Nothing needs G⁻¹, so any variance may be zero.
+    @property
+    def weight(self) -> FloatArray: ...
+
+    def total(self, values: FloatArray) -> FloatArray:
+        """The sums over each set of rows that has modes of its own, (fits, sets)."""
+
+    def apply(self, columns: FloatArray) -> FloatArray:
+        """Σ @ columns."""
+
+    def times(self, vector: FloatArray) -> FloatArray: ...
+
+    def diagonal(self) -> FloatArray: ...
+
+    def log_det(self) -> FloatArray:
+        """log|I + GZ'WZ|, (fits, sets)."""
+
+    def in_theta(self, score: FloatArray, random: FloatArray, direct: FloatArray, net: FloatArray) -> FloatArray:
+        """The gradient of −log L in θ, (fits, k), from the rows' arrays of `Laplace._evaluate`."""
+
+
+@dataclass(frozen=True)
+class ByCluster:
+    """The posterior where each cluster is independent. People are eliminated before the cluster's effects.
+
+    Without person effects, Σ = Z(I + GZ'WZ)⁻¹GZ'. Nothing needs G⁻¹, so any variance may be zero.
     """
 
     z: FloatArray
-    weight: FloatArray
-    g: FloatArray
-    person_variance: FloatArray | None
     visits: int
+    structure: Covariance
+    theta: FloatArray
+    g: FloatArray
+    weight: FloatArray
+
+    @cached_property
+    def person_variance(self) -> FloatArray | None:
+        return self.theta[:, self.structure.person_index, None, None] ** 2 if self.structure.person else None
+
+    def total(self, values: FloatArray) -> FloatArray:
+        return values.sum(axis=2)
 
     def by_person(self, values: FloatArray) -> FloatArray:
         return values.reshape(*values.shape[:2], -1, self.visits, *values.shape[3:]).sum(axis=3)
@@ -84,10 +117,25 @@ class Posterior:
         """Z'score. At the mode, G times this is the block's effects."""
         return times(transposed(self.z), score)
 
+    def in_theta(self, score: FloatArray, random: FloatArray, direct: FloatArray, net: FloatArray) -> FloatArray:
+        effects, precision = self.effects(score), self.precision
+        in_g = outer(self.effects(net) - effects / 2, effects)
+        in_g += (precision - precision @ self.covariance @ precision) / 2
+        in_theta = self.structure.linearised(self.theta)[1](in_g.sum(axis=1))
+        if self.person_variance is not None:
+            own, total = self.by_person(score), self.by_person(self.weight)
+            shared = self.by_person(self.weight[..., None] * self.net_z)
+            left = total * (1 - total * self.shrunk) - ((shared @ self.covariance) * shared).sum(axis=-1)
+            in_variance = (own * (self.by_person(net) - own / 2) + left / 2).sum(axis=(1, 2))
+            person = self.structure.person_index
+            in_theta[:, person] = 2 * self.theta[:, person] * in_variance
+        return in_theta
+
 
 @dataclass(frozen=True)
 class Modes:
     linear: FloatArray  # the linear predictor, with the random effects at their modes
+    random: FloatArray  # their part of it
     penalised: FloatArray  # minus each block's penalised log-likelihood
     score: FloatArray
     third: FloatArray  # the likelihood's third derivative
@@ -99,7 +147,7 @@ def find_modes(
     rows: Panel,
     family: Family,
     fixed: FloatArray,
-    prior: tuple[FloatArray, FloatArray | None, int],
+    posterior_at: Callable[[FloatArray], Posterior],
     dispersion: FloatArray | None,
     guess: FloatArray,
 ) -> Modes:
@@ -120,7 +168,7 @@ def find_modes(
     for iteration in range(_MOST_STEPS):
         # A block that has broken down must not stop the others' matrices from being inverted.
         sound = np.isfinite(weight.sum(axis=2, keepdims=True))
-        posterior = Posterior(rows.z, np.where(sound, weight, 0.0), *prior)
+        posterior = posterior_at(np.where(sound, weight, 0.0))
         working = score + weight * random
         target = posterior.times(working)
         found = (np.abs(target - random) * real).max(axis=2) < _LAST_STEP * (1 + np.abs(fixed).max(axis=2))
@@ -131,7 +179,7 @@ def find_modes(
             random = np.zeros(fixed.shape)
         for _ in range(_MOST_HALVINGS):
             value, score, weight, third = likelihood(fixed + target)
-            reached = (target * target_dual / 2 - value).sum(axis=2)
+            reached = posterior.total(target * target_dual / 2 - value)
             worse = ~(reached <= penalised + _ROUNDING * (1 + np.abs(reached) / 1000))[..., None]
             if not (worse[..., 0] & (np.isfinite(penalised) | (iteration == 0))).any():
                 break
@@ -139,6 +187,5 @@ def find_modes(
         else:
             reached = np.where(worse[..., 0], np.inf, reached)
         random, dual, penalised = target, target_dual, reached
-    return Modes(
-        np.where(real, fixed + random, harmless), penalised, score, third, posterior, found & np.isfinite(penalised)
-    )
+    linear = np.where(real, fixed + random, harmless)
+    return Modes(linear, random, penalised, score, third, posterior, found & np.isfinite(penalised))

@@ -8,10 +8,12 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.covariance import Covariance
-from stepwedge.covariance.identification import check_people, check_variances
+from stepwedge.covariance.identification import Changes, check_people, check_variances
 from stepwedge.covariance.persons import PersonDecay
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.engine import Engine, Offers, kept_native
+from stepwedge.engines.linked.identification import changes_of
+from stepwedge.engines.linked.linear import Cells, LinkedLinear
 from stepwedge.engines.lmm import mixedlm
 from stepwedge.engines.lmm.likelihood import LinearMixed
 from stepwedge.engines.lmm.products import Products
@@ -93,13 +95,13 @@ class LinearEngine(Engine):
 def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Solution:
     covariance = model.random.covariance
     known = None if variances is None else covariance.known(variances)
-    estimator = LinearMixed(covariance, reml, *model.least_squares, known)
+    estimator = (LinkedLinear if model.random.is_linked else LinearMixed)(covariance, reml, *model.least_squares, known)
     units = estimator.summarise(model.sample)
     profile, slopes = None, np.zeros((0, *[model.basis.shape[1]] * 2))
     if known:
         theta, record = known[0], Record(True, 0)
     else:
-        check_variances(covariance, units.plain[:, :-1, :-1], len(model.trial.rows), len(model.trial.periods))
+        check_variances(covariance, _changes(covariance, units), len(model.trial.rows), len(model.trial.periods))
         profile, record = _search(estimator, units)
         theta = profile.point
     with np.errstate(all="ignore"):
@@ -120,6 +122,7 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
             )
         )
     parameters = estimator.in_own_units(found.beta[0], theta, found.scale[0])
+    scores, information = map(model.random.blocks.total, estimator.contributions(units, parameters))
     return Solution(
         model,
         estimator,
@@ -127,7 +130,8 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
         parameters,
         Start(parameters, profile.curvature if profile else None),
         parameters.scale * found.inverse[0],
-        *estimator.contributions(units, parameters),
+        scores,
+        information,
         record=record,
         log_lik=-(found.deviance[0] + _constant(model, reml)) / 2,
         n_parameters=len(model.fixed.names) + (0 if known else len(theta) + 1),
@@ -136,6 +140,12 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
         covariance_slopes=slopes,
         notes=tuple(notes),
     )
+
+
+def _changes(covariance: Covariance, units: Products | Cells) -> Changes:
+    if isinstance(units, Cells):
+        return changes_of(units.layout, units.weights, units.sums[:, :-1], units.total[:-1, :-1])
+    return Changes.of(covariance, units.plain[:, :-1, :-1])
 
 
 def _constant(model: Model, reml: bool) -> float:

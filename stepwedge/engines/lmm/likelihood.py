@@ -11,7 +11,7 @@ where r = y − Xβ̂, and df is N − p. For ML the last term goes, and df is N
 so only [Z X y]'R⁻¹[Z X y] is needed, and never G⁻¹: any variance may be zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -86,22 +86,10 @@ class LinearMixed:
         stacked = products[..., :q, q:].reshape(len(products), -1, width)
         # [X y]'V⁻¹[X y]
         total = products[..., q:, q:].sum(axis=1) - transposed(stacked) @ effects.reshape(len(effects), -1, width)
-        information = total[:, :-1, :-1]
-        regular = information if inestimable is None else information + inestimable
-        inverse = np.linalg.inv(regular)
-        beta = times(inverse, total[:, :-1, -1])
-        squares = total[:, -1, -1] - (beta * total[:, :-1, -1]).sum(axis=1)
-        rank = width - 1 - (0 if inestimable is None else np.trace(inestimable, axis1=1, axis2=2).round())
-        df = (units.n_rows.sum() if index is None else units.n_rows[index].sum(axis=1)) - (rank if self.reml else 0)
-        scale = squares / df if self.known is None else np.full(len(squares), self.known[1] / self.sd**2)
-        deviance = log_det + np.linalg.slogdet(inflation)[1].sum(axis=1) + df * np.log(scale) + squares / scale
-
-        # The deviance changes by trace(weight @ the change in `total`), and so by Z'V⁻¹Z − zx weight zx' in G.
-        residual = np.concatenate([-beta, np.ones((len(total), 1))], axis=1)
-        weight = outer(residual, residual) / scale[:, None, None]
-        if self.reml:
-            deviance += np.linalg.slogdet(regular)[1]
-            weight[:, :-1, :-1] += inverse
+        n_rows = units.n_rows.sum() if index is None else units.n_rows[index].sum(axis=1)
+        log_det = log_det + np.linalg.slogdet(inflation)[1].sum(axis=1)
+        found, weight = self.profiled(total, log_det, n_rows, inestimable)
+        # The deviance changes by Z'V⁻¹Z − zx weight zx' in G.
         weighted = (zx.reshape(len(zx), -1, width) @ weight).reshape(zx.shape)
         gradient = chain((zz - weighted @ transposed(zx)).sum(axis=1))
         if self.covariance.person:
@@ -112,7 +100,27 @@ class LinearMixed:
             in_value = (in_products * change).sum(axis=(1, 2, 3)) + log_det_change
             in_theta = differentiate(self.covariance.values, theta)[1][..., self.covariance.person_index]
             gradient += in_value[:, None] * in_theta
-        return Evaluation(deviance, gradient, beta, inverse, information, scale, np.broadcast_to(df, scale.shape))
+        return replace(found, gradient=gradient)
+
+    def profiled(
+        self, total: FloatArray, log_det: FloatArray, n_rows: FloatArray, inestimable: FloatArray | None
+    ) -> tuple[Evaluation, FloatArray]:
+        """From [X y]'V⁻¹[X y] and log|V|: all but the gradient, and the deviance's derivative in that total."""
+        information = total[:, :-1, :-1]
+        regular = information if inestimable is None else information + inestimable
+        inverse = np.linalg.inv(regular)
+        beta = times(inverse, total[:, :-1, -1])
+        squares = total[:, -1, -1] - (beta * total[:, :-1, -1]).sum(axis=1)
+        rank = beta.shape[1] - (0 if inestimable is None else np.trace(inestimable, axis1=1, axis2=2).round())
+        df = n_rows - (rank if self.reml else 0) + np.zeros(len(total))
+        scale = squares / df if self.known is None else np.full(len(squares), self.known[1] / self.sd**2)
+        deviance = log_det + df * np.log(scale) + squares / scale
+        residual = np.concatenate([-beta, np.ones((len(total), 1))], axis=1)
+        weight = outer(residual, residual) / scale[:, None, None]
+        if self.reml:
+            deviance += np.linalg.slogdet(regular)[1]
+            weight[:, :-1, :-1] += inverse
+        return Evaluation(deviance, beta[:, :0], beta, inverse, information, scale, df), weight
 
     def objective(
         self, units: Products, index: IntArray | None = None, inestimable: FloatArray | None = None
@@ -152,13 +160,17 @@ class LinearMixed:
             scale = parameters.scale[:, None, None]
             return Refits(parameters, scale * found.inverse, found.information / scale, converged)
 
+    def to_residuals(self, parameters: Parameters) -> FloatArray:
+        """The vector that turns [X y], with y centred and scaled, into residuals in the outcome's units."""
+        return np.r_[self.origin - parameters.beta, self.sd]
+
     def _conditioned(self, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each unit's GZ'V⁻¹[X y] and [X y]'V⁻¹[X y], and the vector that turns [X y] into residuals."""
+        """Each unit's GZ'V⁻¹[X y] and [X y]'V⁻¹[X y], and `to_residuals`."""
         q, theta = self.covariance.n_effects, parameters.theta[None]
         products, g = self._decorrelated(units, None, theta)[0][0], self.covariance.matrix(theta)
         effects = g @ np.linalg.solve(products[:, :q, :q] @ g + np.eye(q), products[:, :q, q:])
         within = products[:, q:, q:] - products[:, q:, :q] @ effects
-        return effects, within, np.r_[self.origin - parameters.beta, self.sd]
+        return effects, within, self.to_residuals(parameters)
 
     def contributions(self, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         """uᵢ = Xᵢ'Vᵢ⁻¹rᵢ / σ² and Aᵢ = Xᵢ'Vᵢ⁻¹Xᵢ / σ²."""

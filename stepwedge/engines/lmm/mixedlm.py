@@ -54,6 +54,8 @@ class _Effects:
 
 def obstacle(random: RandomEffects) -> str | None:
     """What MixedLM lacks for these terms, if anything."""
+    if spanning := [term.text for term in random.terms if term.grouping.spans_clusters]:
+        return f"efficient form of a term that spans clusters, like {spanning[0]}"
     if others := [term.text for term in random.terms if not isinstance(term.structure, Diagonal | Unstructured)]:
         return f"term like {others[0]}"
     correlated = [term for term in random.terms if isinstance(term.structure, Unstructured)]
@@ -155,7 +157,7 @@ def on_rows(solution: Solution) -> Any:
     # Z and G for the columns as the user gave them.
     z = random.build(rows).piece(np.arange(len(rows)), standardised=False)
     g, effects = random.covariance.matrix(solution.theta, as_reported=True), _Effects.of(random)
-    members = [np.flatnonzero(model.sample.block == block) for block in range(len(random.blocks.labels))]
+    members = [np.flatnonzero(rows.cluster == block) for block in range(len(random.blocks.labels))]
     components = {name: [z[np.ix_(each, own)] for each in members] for name, own in effects.components.items()}
     if model.sample.person is not None:
         components["individual"] = _people(model.sample.person, members)
@@ -172,7 +174,7 @@ def on_rows(solution: Solution) -> Any:
     results = _fit(
         pd.Series(response.mean - response.offset, index, name=outcome),
         pd.DataFrame(model.built.piece(), index, model.fixed.names),
-        np.array(random.blocks.labels, object)[model.sample.block],
+        np.array(random.blocks.labels, object)[rows.cluster],
         pd.DataFrame(z[:, correlated], index, names[: len(correlated)]),
         _in_sorted_order(components, random.blocks.labels),
         (g[np.ix_(correlated, correlated)], [values[name] for name in components]),

@@ -58,13 +58,13 @@ def weighted_rows(sample: Sample, origin: FloatArray, sd: float) -> Iterator[tup
         columns = np.vstack([sample.random.piece(which).T, x.T, y])
         if response.weights is not None:
             columns *= np.sqrt(response.weights[which])
-        blocks = sample.block[which]
+        blocks = sample.rows.cluster[which]
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(blocks)) + 1), len(which)]):
             yield int(blocks[start]), which[start:end], columns[:, start:end].T
 
 
 def cross_products(sample: Sample, person: Person | None, origin: FloatArray, sd: float) -> Products:
-    count, width = sample.n_blocks, sample.random.n_effects + len(origin) + 1
+    count, width = sample.n_clusters, sample.random.n_effects + len(origin) + 1
     plain, n_rows = np.zeros((count, width, width)), np.zeros(count)
     sums: dict[int, FloatArray] = defaultdict(lambda: np.zeros_like(plain))
     counts: dict[int, FloatArray] = defaultdict(lambda: np.zeros(count))

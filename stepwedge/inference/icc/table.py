@@ -73,7 +73,7 @@ def _profile_interval(solution: Solution, named: Named, name: str, value: float,
     if np.isnan(value):  # a ratio of two variances that are both zero
         return 0.0, 1.0
     # Maximum likelihood leaves variances too small when clusters are few, so Laplace fits get a wider cut-off.
-    df = np.inf if solution.model.family.is_normal else max(solution.n_blocks - 2, 1)
+    df = np.inf if solution.model.family.is_normal else max(len(solution.model.trial.clusters) - 2, 1)
     cut_off = float(t_quantile(df, level)) ** 2
     inside = solution.model.random.covariance.off_boundary(solution.profile.point[solution.profile.theta])
     with np.errstate(all="ignore"):

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
+from stepwedge.engines.linked.laplace import LinkedLaplace
+from stepwedge.engines.linked.linear import LinkedLinear
 from stepwedge.engines.model import Sample
 from stepwedge.engines.solution import BATCH, Solution, Start, Units
 from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, shown, warn
@@ -155,7 +157,12 @@ class _Test:
         own = self.solution.model.fixed.using(*self.schedule.names)
         unseen = np.linalg.lstsq(basis, np.eye(len(basis))[:, own], rcond=None)[0]
         fitted = replace(fitted, beta=fitted.beta - unseen @ (basis @ fitted.beta)[own])
-        scores, information = estimator.contributions(units, fitted)
+        if isinstance(estimator, LinkedLinear | LinkedLaplace):
+            # Clusters' scores do not add up, so each allocation is a unit of its own.
+            scores, information = estimator.totals(units, index, fitted)
+            index = np.arange(len(index))[:, None]
+        else:
+            scores, information = estimator.contributions(units, fitted)
         contrasts, found = self.contrasts @ root, []
         for part in np.array_split(index, len(index) * information[0].size // BATCH + 1):
             total = root @ sum(information[cluster] for cluster in part.T) @ root

@@ -14,6 +14,7 @@ import numpy as np
 from stepwedge._arrays import FloatArray, symmetric_power, transposed
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError
+from stepwedge.inference.variance.linked import kenward_roger_terms
 from stepwedge.inference.variance.rows import Block, blocks_of
 
 _UNINFORMED = 1e-12  # an eigenvalue of the normalised information that is only rounding
@@ -49,6 +50,16 @@ def _terms(block: Block, g: FloatArray, in_g: FloatArray, in_r: FloatArray) -> l
     return [p, q, _traces(scaled, scaled) + mixed + mixed.T + in_r @ alone @ in_r.T]
 
 
+def _summed_terms(solution: Solution) -> tuple[FloatArray, ...]:
+    covariance = solution.model.random.covariance
+    g = covariance.matrix(solution.theta)
+    in_g, in_r = np.array([*covariance.directions(solution.theta), 0 * g]), np.zeros((len(covariance.names) + 1, 2))
+    in_r[-1, 0] = 1
+    if covariance.person:
+        in_r[covariance.person_index, 1] = 1
+    return tuple(np.sum(each, axis=0) for each in zip(*(_terms(c, g, in_g, in_r) for c in blocks_of(solution))))
+
+
 @dataclass(frozen=True)
 class KenwardRoger:
     covariance: FloatArray
@@ -58,16 +69,7 @@ class KenwardRoger:
 
     @classmethod
     def of(cls, solution: Solution) -> "KenwardRoger":
-        covariance = solution.model.random.covariance
-        g = covariance.matrix(solution.theta)
-        in_g, in_r = (
-            np.array([*covariance.directions(solution.theta), 0 * g]),
-            np.zeros((len(covariance.names) + 1, 2)),
-        )
-        in_r[-1, 0] = 1
-        if covariance.person:
-            in_r[covariance.person_index, 1] = 1
-        p, q, traces = (np.sum(each, axis=0) for each in zip(*(_terms(c, g, in_g, in_r) for c in blocks_of(solution))))
+        p, q, traces = kenward_roger_terms(solution) if solution.model.random.is_linked else _summed_terms(solution)
         phi = solution.covariance / solution.scale
         remainder = q - p[:, None] @ phi @ p
         information = traces - np.einsum("abij,ji->ab", q + remainder, phi)

@@ -5,6 +5,7 @@
 The adjustment A is a matrix function of V. It is computed on a small subspace that holds Z, X and the residuals,
 and that V maps into itself. A root of the cross-products gives coordinates in it, with no pass over the rows. Where
 R has many eigenvalues, as when residuals decay, the subspace is grown by R and its inverse until the answer settles.
+With linked effects, all of V takes the place of R.
 """
 
 import numpy as np
@@ -15,7 +16,8 @@ from stepwedge.engines.lmm.likelihood import LinearMixed
 from stepwedge.engines.lmm.products import Products
 from stepwedge.engines.solution import BATCH, Solution
 from stepwedge.inference.variance.cr2 import CR2
-from stepwedge.inference.variance.rows import Block, blocks_of
+from stepwedge.inference.variance.linked import Operator, linked_blocks
+from stepwedge.inference.variance.rows import ByPerson, blocks_of
 
 _DEPENDENT = 1e-13  # the squared length left of a unit column that the basis already holds
 _FULL_LEVERAGE, _NO_RESIDUAL = 1e-9, 1e-6  # where a block alone identifies a direction, and a pseudo-inverse is used
@@ -52,15 +54,16 @@ def _adjusted(rows: FloatArray, r: FloatArray, g: FloatArray, root: FloatArray) 
     return transposed(np.concatenate([v @ f, x, residuals], axis=-1)) @ f
 
 
-def _from_rows(block: Block, g: FloatArray, root: FloatArray) -> FloatArray:
-    rows = np.column_stack([block.z, block.x, block.residuals])
+def _from_rows(
+    rows: FloatArray, r: ByPerson | Operator, r_inverse: ByPerson | Operator, g: FloatArray, root: FloatArray
+) -> FloatArray:
     basis = _extension(rows[:, :0], rows)
-    latest, found = [basis, basis], _adjusted(basis.T @ rows, basis.T @ (block.r @ basis), g, root)
+    latest, found = [basis, basis], _adjusted(basis.T @ rows, basis.T @ (r @ basis), g, root)
     while True:
-        for side, operator in enumerate([block.r, block.r_inverse]):
+        for side, operator in enumerate([r, r_inverse]):
             latest[side] = _extension(basis, operator @ latest[side])
             basis = np.hstack([basis, latest[side]])
-        previous, found = found, _adjusted(basis.T @ rows, basis.T @ (block.r @ basis), g, root)
+        previous, found = found, _adjusted(basis.T @ rows, basis.T @ (r @ basis), g, root)
         if np.abs(found - previous).max() <= _LAST_CHANGE * np.abs(found).max():
             return found
 
@@ -90,10 +93,15 @@ def _coordinates(products: FloatArray, eigenvalues: FloatArray) -> tuple[FloatAr
 
 def linear_cr2(solution: Solution) -> CR2:
     estimator, units, sd = solution.estimator, solution.units, np.sqrt(solution.scale)
-    assert isinstance(estimator, LinearMixed) and isinstance(units, Products)
+    assert isinstance(estimator, LinearMixed)
     g, root = estimator.covariance.matrix(solution.theta), symmetric_power(solution.covariance, 0.5, floor=0.0)
-    if isinstance(estimator.covariance.person, PersonDecay) or len(units.keys) > _MOST_EIGENVALUES:
-        parts = [_from_rows(block, g, root / sd)[None] for block in blocks_of(solution)]
+    if not isinstance(units, Products):
+        parts = [_from_rows(*block, g, root / sd)[None] for block in linked_blocks(solution)]
+    elif isinstance(estimator.covariance.person, PersonDecay) or len(units.keys) > _MOST_EIGENVALUES:
+        parts = [
+            _from_rows(np.column_stack([each.z, each.x, each.residuals]), each.r, each.r_inverse, g, root / sd)[None]
+            for each in blocks_of(solution)
+        ]
     else:
         parts, (products, eigenvalues) = [], _by_eigenvalue(units, solution.theta, estimator)
         for batch in np.array_split(products, min(products.size * len(eigenvalues) // BATCH + 1, len(units))):

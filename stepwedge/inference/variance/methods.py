@@ -8,7 +8,7 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.solution import Solution
-from stepwedge.errors import StepwedgeError, warn
+from stepwedge.errors import StepwedgeError, counted, joined, warn
 from stepwedge.inference.options import Inference
 from stepwedge.inference.variance.cr2 import CR2
 from stepwedge.inference.variance.kenward_roger import KenwardRoger
@@ -32,18 +32,25 @@ class Variance:
 
 def variance_of(solution: Solution, choice: Inference) -> Variance:
     clusters, effects = len(solution.model.trial.clusters), len(solution.model.fixed.names)
+    blocks = solution.model.random.blocks
+    if not choice.is_model_based and not blocks.are_clusters and not blocks.allow_sandwich:
+        linking = joined(blocks.linked_by or [str(blocks.level)])
+        raise StepwedgeError(
+            f"se={choice.se!r} needs three or more independent blocks, and this model has {blocks.in_words}. Use "
+            f"se='model' or permutation_test(), or leave out the term in {linking}."
+        )
     if choice.df == "clusters" and clusters < 3:
         raise StepwedgeError("Two clusters leave no degrees of freedom (clusters - 2). More clusters are needed.")
-    if choice.inflate and clusters <= effects:
+    if choice.inflate and len(blocks) <= effects:
         raise StepwedgeError(
-            f"inflate=True needs more clusters than fixed effects, and there are {clusters} clusters and {effects} "
-            "effects. Use se='kc' or 'kr'."
+            f"inflate=True needs more {blocks.noun}s than fixed effects, and there are "
+            f"{counted(len(blocks), blocks.noun)} and {effects} effects. Use se='kc' or 'kr'."
         )
     df = {"clusters": clusters - 2, "normal": np.inf}.get(choice.df) if isinstance(choice.df, str) else choice.df
     found = _METHODS[choice.se](solution, choice, df)
     if not choice.inflate:
         return found
-    factor, joint = clusters / (clusters - effects), found.for_joint_tests
+    factor, joint = len(blocks) / (len(blocks) - effects), found.for_joint_tests
     return replace(
         found, covariance=factor * found.covariance, for_joint_tests=None if joint is None else factor * joint
     )
@@ -84,7 +91,8 @@ def _on_fixed_df(df: float | None) -> Reference:
 
 def _lone_block_note(solution: Solution) -> tuple[str, ...]:
     if has_lone_block(solution):
-        return ("One cluster alone identifies a coefficient, whose standard error is then too small.",)
+        noun = solution.model.random.blocks.noun
+        return (f"One {noun} alone identifies a coefficient, whose standard error is then too small.",)
     return ()
 
 

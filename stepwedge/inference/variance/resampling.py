@@ -1,4 +1,4 @@
-"""The cluster jackknife and the cluster bootstrap."""
+"""The jackknife and the bootstrap, of whole blocks."""
 
 from dataclasses import dataclass
 
@@ -25,21 +25,27 @@ def jackknife(solution: Solution, loop: Loop) -> Resampled:
     index = np.nonzero(~np.eye(count, dtype=bool))[1].reshape(count, count - 1)
     found = refit_blocks(solution, index, loop.n_jobs, "jackknife")
     if not found.converged.all():
-        cluster = solution.model.random.blocks.labels[int(found.converged.argmin())]
-        raise StepwedgeError(f"The jackknife's refit without cluster {cluster} did not converge. Use se='md'.")
+        block = solution.model.random.blocks.named(int(found.converged.argmin()))
+        raise StepwedgeError(f"The jackknife's refit without {block} did not converge. Use se='md'.")
     centred = found.beta - found.beta.mean(axis=0)
     return Resampled((count - 1) / count * centred.T @ centred, found.inestimable)
 
 
 def bootstrap(solution: Solution, loop: Loop) -> Resampled:
-    """Resamples within sequences. Drawing n of n understates a variance by (n - 1) / n, which is made good."""
-    trial = solution.model.trial
-    sequence = steps(trial)
+    """Resamples within sequences, unless blocks hold several.
+
+    Drawing n of n understates a variance by (n - 1) / n, which is made good.
+    """
+    trial, blocks = solution.model.trial, solution.model.random.blocks
+    sequence = np.zeros(len(blocks), int)
+    sequence[blocks.of_cluster] = steps(trial)
+    if (sequence[blocks.of_cluster] != steps(trial)).any():
+        sequence[:] = 0
     sizes = np.bincount(sequence)
     if sizes.min() < 2:
-        cluster = trial.clusters[int(sizes[sequence].argmin())]
+        block = blocks.named(int(sizes[sequence].argmin()))
         raise StepwedgeError(
-            f"The sequences are too small for a bootstrap within them: cluster {cluster} is alone in its own. "
+            f"The sequences are too small for a bootstrap within them: {block} is alone in its own. "
             "Use se='jackknife' or 'md', or permutation_test()."
         )
     draws = np.random.default_rng(loop.seed).integers(sizes[sequence], size=(loop.reps, len(sequence)))

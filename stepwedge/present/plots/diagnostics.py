@@ -70,7 +70,11 @@ def random_effects(analysis: Analysis) -> Drawing:
             ax.plot(x, y, label=plain(name, 30), zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
             ax.plot(x[[0, -1]], y.mean() + y.std() * x[[0, -1]], color=style["color"], linewidth=0.6)
             for end, offset, side in ((0, (4, -10), "left"), (-1, (-4, 10), "right")) if index == 0 and y.any() else ():
-                label = plain(f"{analysis.trial.roles.cluster} {part.cluster.iloc[end]}", 30)
+                row = part.iloc[end]
+                whose = (
+                    f"{name} {row.group}" if pd.isna(row.cluster) else f"{analysis.trial.roles.cluster} {row.cluster}"
+                )
+                label = plain(whose, 30)
                 ax.annotate(label, (x[end], y[end]), offset, textcoords="offset points", ha=side, va="center")
         ax.margins(y=0.1)
         ax.set(xlabel="Normal quantile", ylabel="Predicted random effect")

@@ -40,6 +40,14 @@ def _data(analysis: Analysis) -> str:
     return f"{text} {imputed}".strip()
 
 
+def _levels(analysis: Analysis) -> str:
+    blocks = analysis.model.random.blocks
+    if blocks.are_clusters:
+        return ""
+    text = f"The unit of randomisation was taken to be the {analysis.trial.roles.cluster}."
+    return text if analysis.inference.is_model_based else f"{text} Standard errors rested on {blocks.in_words}."
+
+
 def _adjustment(analysis: Analysis) -> str:
     model, roles = analysis.model, analysis.trial.roles
     variables = dict.fromkeys(name for term in model.fixed.terms for name in sorted(term.variables))
@@ -106,6 +114,7 @@ def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[A
     sentences = [
         _data(analysis),
         f"We used {wording.model(analysis)}.",
+        _levels(analysis),
         "" if analysis.converged else "The fit did not converge.",
         _adjustment(analysis),
         _effect(analysis, level),

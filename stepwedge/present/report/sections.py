@@ -33,6 +33,7 @@ _CORRELATIONS = {
     "within_individual": "One person in adjacent periods",
     "iac": "Individual autocorrelation (IAC)",
     "decay": "Share of correlation kept per period",
+    "between_clusters": "Two people in different clusters of one higher-level group, in the same period",
     "within_period_treated": "Two treated people in the same period",
     "between_conditions": "Two people under different conditions",
 }
@@ -206,7 +207,12 @@ class Sections:
         captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
         for scale, caption in (captions | ({"latent": "On the latent logistic scale."} if latent else {})).items():
             table = self.analysis.estimates.iccs(scale, self.level)
-            table["term"] = [_CORRELATIONS.get(term, term) for term in table.term]
+            names = _CORRELATIONS | {
+                term.structure.names[1]: f"Share of correlation kept per {wording.unit_of_drift(term)}"
+                for term in solution.model.random.terms
+                if term.drifts
+            }
+            table["term"] = [names.get(term, term) for term in table.term]
             if len(table):
                 yield estimates(
                     "" if solution.model.family.is_normal else caption, "Within a cluster", table, self.level
