@@ -1,12 +1,14 @@
 """Simulate the example trials. `python datasets/simulate.py` writes them beside this file.
 
-NumPy's RandomState is used because its stream never changes between versions.
+NumPy's RandomState is used because its stream never changes between versions. `admissions` is drawn by `sw.simulate`.
 """
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+import stepwedge as sw
 
 
 def stepped(sequences, each, periods):
@@ -79,7 +81,40 @@ def two_programmes(random):
     return rows[["cluster", "period", "a", "b"]].assign(y=(rows["mean"] + random.normal(0, 8, len(rows))).round(1))
 
 
-TRIALS = {trial.__name__: trial for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes)}
+def admissions(random):
+    """As a hospital system would export it: in order of date, with names for ids, and no period or treatment."""
+    months = np.arange(1, 11)
+    rows = sw.simulate(
+        sw.Design(1 * (months >= np.repeat([3, 5, 7, 9], 6)[:, None])),
+        effect=4,
+        n=random.poisson(random.uniform(7, 15, (24, 1)), (24, 10)),
+        baseline=55 + 3 * np.sin(np.pi * (months - 1) / 9),
+        variances={"hospital": 16, "cluster": 9, "clinician": 6, "residual": 100},
+        hospitals=6,
+        clinicians=48,
+        length="month",
+        origin="2023-01-01",
+        auxiliary=0.7,
+        missing={"control": 0.1, "treatment": 0.35},
+        missing_odds=0.25,
+        seed=2008,
+    )
+    hospital = rows.hospital.map(dict(enumerate("ABCDEF", 1)))
+    table = {
+        "hospital": hospital,
+        "ward": hospital + ((rows.cluster - 1) // 6 + 1).astype(str),
+        "clinician": rows.clinician + 100,
+        "admitted": rows.date,
+        "go_live": rows.go_live,
+        "mobility": (50 + 10 * rows.auxiliary).round().astype(int),
+        "recovery": rows.y.round(1),
+    }
+    return pd.DataFrame(table).sort_values(["admitted", "ward"], kind="stable")
+
+
+TRIALS = {
+    trial.__name__: trial for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions)
+}
 
 
 def as_csv(name):

@@ -40,6 +40,14 @@ _STORIES = {
         "values: effects 4 (a) and 2 (b), with no interaction; trend 0.5 a period; variances 4 (cluster), "
         "1 (cluster-period) and 64 (residual)."
     ),
+    "admissions": (
+        "Simulated. 24 wards (`ward`) in 6 hospitals start early mobilisation on their `go_live` dates, in 4 sequences "
+        "over 10 months. A row is a patient, with the date `admitted`, one of the hospital's 8 clinicians, `mobility` "
+        "on admission, and a `recovery` score at follow-up. There is no period or treatment column. The score is "
+        "missing for 10% under control and 35% under treatment, more often where mobility was low, so complete records "
+        "overstate the effect. True values: effect 4; a seasonal rise and fall of 3; 0.7 a point of mobility; "
+        "variances 16 (hospital), 9 (ward), 6 (clinician) and 100 (residual, before mobility)."
+    ),
 }
 
 
@@ -50,7 +58,7 @@ def names() -> list[str]:
     --------
     >>> import stepwedge as sw
     >>> sw.datasets.names()
-    ['blood_pressure', 'hand_hygiene', 'falls', 'depression', 'two_programmes']
+    ['blood_pressure', 'hand_hygiene', 'falls', 'depression', 'two_programmes', 'admissions']
     """
     return list(_STORIES)
 

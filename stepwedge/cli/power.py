@@ -29,7 +29,7 @@ def _listed(name: str, text: str) -> Any:
     return click.option(name, metavar="NUMBER,...", type=_numbers, help=text)
 
 
-_design_options = source.together(
+design_options = source.together(
     click.option(
         "--sequences",
         metavar="COUNT,...",
@@ -52,7 +52,7 @@ _design_options = source.together(
     click.option("--interventions", metavar="NAME,...", type=source.items, help="Their names. The default is a,b."),
     _listed("--n", "People per cluster-period (for counts with --cv, or person-time): a number, or one per cluster."),
 )
-_assumption_options = source.together(
+assumption_options = source.together(
     click.option("--formula", metavar="TEXT", help="The analysis. The default is the interventions plus C(period)."),
     click.option("--model", metavar="NAME", help="As for fit. The default is the one that the inputs imply."),
     click.option("--effect", metavar="NUMBER,...", type=_effect, help="On the link's scale; or NAME=NUMBER,..."),
@@ -89,8 +89,16 @@ _test_options = source.together(
 )
 
 
+def design_of(kind: str, sequences: list[int], options: dict[str, Any]) -> "sw.Design":
+    """It takes the design's own options out of `options`."""
+    build, layout = getattr(sw.Design, kind), source.taken(options, *_LAYOUT)
+    if unused := [name for name in layout if name not in inspect.signature(build).parameters]:
+        raise StepwedgeError(f"{unused[0]}= does not go with --design {kind}.")
+    return build(sequences, **layout)
+
+
 @click.command(cls=output.Command)
-@source.together(_design_options, _assumption_options, _test_options)
+@source.together(design_options, assumption_options, _test_options)
 def power(sequences: list[int], design: str, form: str, paragraph: bool, **options: Any) -> None:
     """Calculate a planned trial's power or sample size.
 
@@ -104,14 +112,12 @@ def power(sequences: list[int], design: str, form: str, paragraph: bool, **optio
       stepwedge power --sequences 5,5,5 --n 40 --family binomial --link identity \\
           --baseline 0.3 --effect -0.1 --icc 0.02 --decay 0.9 --paragraph
     """
-    build, layout = getattr(sw.Design, design), source.taken(options, *_LAYOUT)
-    if unused := [name for name in layout if name not in inspect.signature(build).parameters]:
-        raise StepwedgeError(f"{unused[0]}= does not go with --design {design}.")
+    planned = design_of(design, sequences, options)
     if paragraph and form == "csv":
         raise StepwedgeError("CSV holds only the table. Leave out --paragraph, or use --format json.")
     arguments = source.taken(options, *options)
     solves = {"solve", "power", "direction"} & set(arguments)
-    result = (sw.sample_size if solves else sw.power)(build(sequences, **layout), **arguments)
+    result = (sw.sample_size if solves else sw.power)(planned, **arguments)
     if form == "json":
         output.write_json({"tidy": output.rows(result.tidy()), "paragraph": result.paragraph()})
     elif form == "csv":

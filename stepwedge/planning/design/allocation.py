@@ -41,6 +41,21 @@ def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.Data
     return table
 
 
+def by_cluster(argument: str, values: Any, pattern: Pattern) -> tuple[list[Any], IntArray]:
+    """A label for each of the design's clusters, from a list in their order or a Series or dict; and its number."""
+    count = len(pattern.observed)
+    if isinstance(values, set | frozenset | pd.DataFrame):
+        raise StepwedgeError(f"{argument}= takes one value for each cluster. Pass a list, a Series or a dict.")
+    if isinstance(values, Mapping | pd.Series):
+        series = values if isinstance(values, pd.Series) else pd.Series(dict(values), dtype=object)
+        found = places(f"{argument}=", series.index, pattern.clusters, np.ones(count, bool), by_order=series is values)
+        labels = series.iloc[found].tolist()
+    else:
+        warn_of_order(f"{argument}=", pattern.clusters)
+        labels = list(map(plain, values))
+    return labels, _codes(argument, labels, count)
+
+
 def _default(pattern: Pattern, strata: Any) -> Axis:
     """The design's clusters or, if it has only numbered them, those that `strata` names."""
     count = len(pattern.observed)

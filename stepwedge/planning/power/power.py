@@ -37,6 +37,7 @@ def power(
     alpha: float = 0.05,
     df: str | float = "normal",
     estimator: str = "gls",
+    **refused: Any,
 ) -> Power:
     """The power of a design, under the formula and model that will analyse it.
 
@@ -86,6 +87,8 @@ def power(
     estimator : {"gls", "within_cluster"}
         Generalised least squares, or each cluster's treated mean less its control mean. With the second, the default
         formula has no time effect, and is what `efficiency` compares with.
+    **refused
+        Any other argument is refused by name. For hospitals, clinicians and missing outcomes, use `evaluate`.
 
     Returns
     -------
@@ -99,7 +102,7 @@ def power(
             term  std_error  power
     0  treatment        0.1  0.703
     """
-    given = Assumptions.of("power", {name: value for name, value in locals().items() if name in NAMES})
+    given = Assumptions.of("power", {name: value for name, value in locals().items() if name in NAMES} | refused)
     given, test = given.for_interventions(pattern_of(design).names), Test.of(alpha, df)
     cases, estimate = prepare(design, formula, given, estimator)
     return Power._of([Plan(case, estimate, test) for case in cases], given.listed, estimator)
@@ -107,6 +110,7 @@ def power(
 
 def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) -> tuple[list[Scenario], Estimator]:
     pattern = pattern_of(design)
+    given.refuse_simulated(pattern.names)
     if one_of("estimator", estimator, ESTIMATORS) == "within_cluster" and formula is None:
         formula = default_formula(pattern.names, time=False)
     cases = list(scenarios(pattern, formula, given))

@@ -13,6 +13,9 @@ from stepwedge.covariance.icc import Scale
 from stepwedge.errors import StepwedgeError, is_number, plain, shown, suggestion
 
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
+# What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
+LEVELS, DRIFT = {"hospital": "hospitals", "clinician": "clinicians"}, "cluster_time"
+SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary")
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
@@ -42,7 +45,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The arguments that `power`, `sample_size`, `simulate` and `evaluate` share."""
+    """The arguments that `power`, `sample_size`, `simulate` and `evaluate` share, and those of the last two alone."""
 
     effect: Any = None
     n: Any = None
@@ -61,6 +64,14 @@ class Assumptions:
     dispersion: Any = None
     exposure: Any = None
     source: Source | None = None
+    hospitals: Any = None
+    clinicians: Any = None
+    recruitment: Any = None
+    length: Any = None
+    origin: Any = None
+    missing: Any = None
+    missing_odds: Any = None
+    auxiliary: Any = None
 
     @classmethod
     def of(cls, function: str, given: Mapping[str, Any]) -> "Assumptions":
@@ -75,6 +86,16 @@ class Assumptions:
                 raise StepwedgeError("effect= has a label more than once. Give each intervention one effect.")
             return replace(self, effect=self.effect.to_dict())
         return self
+
+    def refuse_simulated(self, interventions: tuple[str, ...]) -> None:
+        """For a calculation, which would ignore them."""
+        keys = self.variances if isinstance(self.variances, Mapping) else ()
+        variances = [name for name in (*LEVELS, DRIFT) if name in keys and name not in interventions]
+        if found := [f"{name}=" for name in self.given(*SIMULATED)] + [f"a {name!r} variance" for name in variances]:
+            raise StepwedgeError(
+                f"A power calculation cannot allow for {found[0]}. Leave it out, or find the power by simulation, "
+                "with sw.evaluate."
+            )
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -1,6 +1,6 @@
 """A design and a formula become a trial with one row for each observed cluster-period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,9 @@ from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.effects import Effect, effects_of
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
-from stepwedge.formula.syntax import Formula, parse
+from stepwedge.formula.syntax import Bar, Formula, Term, parse
 from stepwedge.planning.design.patterns import RESERVED, Pattern
+from stepwedge.planning.scenario.assumptions import LEVELS
 from stepwedge.trial.columns import Labels
 from stepwedge.trial.conditions import CONTROL, TREATED
 from stepwedge.trial.rollout import Rollout
@@ -24,21 +25,27 @@ from stepwedge.trial.trial import Roles, Rows, Trial
 
 MAX_COVARIANCES = 20_000_000  # clusters × periods²
 _SOURCE = pd.DataFrame({"period": [1]})  # all that is asked of a trial's table here is the period's type
+_ADDED_BY = LEVELS | {"date": "length", "when": "recruitment", "auxiliary": "auxiliary"}
 
 
 def default_formula(names: tuple[str, ...], *, time: bool = True) -> str:
     return f"y ~ {' + '.join(map(in_formula, names))}{' + C(period)' if time else ''}"
 
 
-def read_formula(text: Any, names: tuple[str, ...]) -> Formula:
-    """The outcome may have any name, as there are no data yet."""
+def read_formula(text: Any, names: tuple[str, ...], added: tuple[str, ...] = ()) -> Formula:
+    """The outcome may have any name, as there are no data yet. `added` are a simulated trial's further columns."""
     check_limits(text)
     left, tilde, right = text.partition("~")
     outcome = "cbind(y, 1 - y)" if left.strip().startswith("cbind(") else "y"
-    only = f"A planned trial has only cluster, period, individual and {listing(names)}"
+    only = f"A planned trial has only cluster, period, individual and {listing((*added, *names), 20)}"
     try:
-        formula = parse(f"{outcome} ~{right}" if tilde and left.strip() else text, (*RESERVED, *names))
+        formula = parse(f"{outcome} ~{right}" if tilde and left.strip() else text, (*RESERVED, *names, *added))
     except NoSuchColumnError as error:
+        if argument := _ADDED_BY.get(error.name):
+            raise StepwedgeError(
+                f"Column {error.name!r} is not in the design. Leave it out, or use sw.simulate or sw.evaluate with "
+                f"{argument}=."
+            ) from None
         raise StepwedgeError(
             f"Column {error.name!r} is not in the design.{suggestion(error.name, (*RESERVED, *names))} {only}. "
             "Leave covariates out, and give the variances that remain after adjusting for them."
@@ -46,6 +53,18 @@ def read_formula(text: Any, names: tuple[str, ...]) -> Formula:
     if formula.offsets or {"y", "individual"} & set(formula.covariates) or "y" in formula.groups:
         raise StepwedgeError(f"{only}, with no offsets or effects of single people. Take those out of the formula.")
     return formula
+
+
+def _uses(columns: tuple[str, ...], *terms: Term) -> bool:
+    return any(name in columns for term in terms for factor in term for name in factor.variables)
+
+
+def _without_hospital(bar: Bar) -> Bar:
+    """A cluster is in one hospital, so hospital:cluster is the cluster."""
+    if not {"hospital", "cluster"} <= set(bar.groups):
+        return bar
+    groups = tuple(name for name in bar.groups if name != "hospital")
+    return replace(bar, text=f"{bar.text.rpartition('|')[0]}|{':'.join(map(in_formula, groups))})", groups=groups)
 
 
 def cell_trial(pattern: Pattern) -> Trial:
@@ -76,15 +95,16 @@ def cell_trial(pattern: Pattern) -> Trial:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The fixed part of a plan."""
+    """The fixed part of a plan. Its `formula` lacks any term in a column that only a simulated trial has."""
 
     pattern: Pattern
     text: str
     formula: Formula
     fixed: Matrix
+    written: tuple[Bar, ...] = ()  # every random term of the text
 
     @classmethod
-    def of(cls, pattern: Pattern, text: Any) -> "Layout":
+    def of(cls, pattern: Pattern, text: Any, added: tuple[str, ...] = ()) -> "Layout":
         clusters, periods = pattern.observed.shape
         if clusters * periods**2 > MAX_COVARIANCES:
             raise StepwedgeError(
@@ -92,8 +112,12 @@ class Layout:
                 "Use fewer, longer periods."
             )
         text = default_formula(pattern.names, time=periods > 1) if text is None else text
-        formula = read_formula(text, pattern.names)
-        return cls(pattern, text, formula, Matrix.of(formula.terms, cell_trial(pattern)))
+        formula = read_formula(text, pattern.names, added)
+        written = tuple(map(_without_hospital, formula.bars)) if "hospital" in added else formula.bars
+        terms = tuple(term for term in formula.terms if not _uses(added, term))
+        bars = tuple(bar for bar in written if not (set(added) & set(bar.groups) or _uses(added, *bar.terms)))
+        formula = replace(formula, terms=terms, bars=bars)
+        return cls(pattern, text, formula, Matrix.of(terms, cell_trial(pattern)), written)
 
     @property
     def trial(self) -> Trial:

@@ -16,6 +16,7 @@ from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import Assumptions, between
 from stepwedge.planning.scenario.baseline import by_period, read_baseline
 from stepwedge.planning.scenario.borrowing import borrow
+from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.rates import is_poisson, split_variance
 from stepwedge.planning.scenario.sizes import read_sizes
@@ -100,10 +101,11 @@ def pattern_of(design: Any) -> Pattern:
     return design._pattern
 
 
-def scenarios(pattern: Pattern, formula: Any, given: Assumptions) -> Iterator[Scenario]:
+def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Conduct | None = None) -> Iterator[Scenario]:
     """One for each combination of the arguments that are lists."""
     sizes = read_sizes(given.n, pattern)
-    layout = Layout.of(replace(pattern, observed=sizes > 0), formula)
+    layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
+    layout = conduct.planned(layout) if conduct else layout
     given = replace(given, baseline=by_period(given.baseline, layout.pattern))
     given = borrow(given.variances._analysis, given, layout) if isinstance(given.variances, Fit) else given
     return (Scenario.of(layout, each, sizes) for each in given.each())

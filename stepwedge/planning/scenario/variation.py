@@ -155,7 +155,9 @@ def _implied_components(inputs: Collection[str]) -> set[str]:
 def _random_terms(layout: Layout, given: Assumptions, components: Collection[str]) -> RandomEffects:
     """The named model, or the formula's terms, or the fit's, or else those that have these components."""
     model, bars = resolve_model(given.model, layout.formula), layout.formula.bars
-    if model is None and not bars:
+    if model and layout.written:
+        raise StepwedgeError(f"Give model={model!r} or random terms such as {layout.written[0].text}, not both.")
+    if model is None and not layout.written:
         if given.source and given.source.bars:
             bars = read_formula(f"y ~ 1 + {given.source.bars}", layout.pattern.names).bars
         else:

@@ -1,7 +1,7 @@
 """The analyses that `evaluate` applies to each simulated trial."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,12 @@ import pandas as pd
 
 from stepwedge.analysis import NOT_CONVERGED, Spec
 from stepwedge.api import fit
+from stepwedge.covariance.models import Effects, bar_of
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import Note, StepwedgeError, collected_warnings, listing, suggestion, warn
 from stepwedge.formula.syntax import without_bars
+from stepwedge.planning.scenario.assumptions import DRIFT
+from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.scenario import Scenario
@@ -64,7 +67,7 @@ def _failed(reason: str) -> list[tuple[Any, ...]]:
     return [(None, np.nan, *[np.nan] * len(STATISTICS), reason)]
 
 
-def read_analyses(analyses: Any, scenario: Scenario, level: float) -> list[Candidate]:
+def read_analyses(analyses: Any, scenario: Scenario, conduct: Conduct, level: float) -> list[Candidate]:
     takes = "analyses= takes a dict from names to sw.fit's arguments or to functions, such as {'kr': {'se': 'kr'}}."
     if not isinstance(analyses, Mapping) or not analyses or len(set(map(str, analyses))) < len(analyses):
         raise StepwedgeError(takes)
@@ -76,7 +79,7 @@ def read_analyses(analyses: Any, scenario: Scenario, level: float) -> list[Candi
             raise StepwedgeError(takes)
         else:
             try:
-                found.append(_from_arguments(str(name), dict(each), scenario, level))
+                found.append(_from_arguments(str(name), dict(each), scenario, conduct, level))
             except StepwedgeError as error:
                 raise StepwedgeError(f"In the analysis {str(name)!r}: {error}") from None
     return found
@@ -104,13 +107,13 @@ def _by_fit(
     )
 
 
-def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, level: float) -> Candidate:
+def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct: Conduct, level: float) -> Candidate:
     """What an analysis leaves unsaid is as it was simulated. All that needs no data is checked at once."""
     known = [each for each in (*_DEFAULTS, "formula", "exposure") if each not in _SETTLED]
     if unknown := [key for key in own if key not in known]:
         raise StepwedgeError(f"{unknown[0]}= cannot be given here.{suggestion(unknown[0], known)}")
     planned, random = scenario.layout, scenario.variation.random
-    layout = Layout.of(planned.pattern, own.pop("formula", without_bars(planned.text)))
+    layout = Layout.of(planned.pattern, own.pop("formula", without_bars(planned.text)), conduct.columns)
     layout.basis()
     formula, by_exposure = layout.text, any(effect.by_exposure for effect in layout.effects)
     exposure = own.pop("exposure", scenario.given.exposure if by_exposure else None)
@@ -118,11 +121,16 @@ def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, level: f
     arguments |= {"individual": "individual"} if scenario.variation.is_cohort else {}
     if "family" not in own:
         arguments |= {"family": scenario.family.name, "link": scenario.family.link.name}
-    if "model" not in own and not layout.formula.bars:
-        arguments["model"] = random.name
-        formula = formula if random.name else " + ".join([formula, *random.texts])
-    arguments |= own
-    spec = Spec.of(layout.trial, layout.formula, arguments)
+    is_as_simulated = "model" not in own and not layout.written
+    arguments |= ({"model": random.name} if is_as_simulated else {}) | own
+    spec = Spec.of(layout.trial, replace(layout.formula, bars=layout.written), arguments)
+    if is_as_simulated:
+        # GEE has only the cluster's own correlation.
+        further = conduct.terms if Offers.RANDOM_EFFECTS in spec.engine.offers else {}
+        if further or not random.name:
+            replaced = [bar_of(Effects.DECAY, layout.trial.roles).text] if DRIFT in further else []
+            terms = [*(text for text in random.texts if text not in replaced), *further.values()]
+            formula, arguments["model"] = " + ".join([formula, *terms]), None
     truths = {}
     for effect in layout.effects:
         truth, times = scenario.truths[effect.name], effect.times(exposure)

@@ -43,8 +43,9 @@ def evaluate(
     analyses : dict, optional
         Names, each with a dict of `fit`'s arguments, which may include "formula" and `Fit.effect`'s "exposure". The
         formula, model, family and link default to those simulated, and analyses that differ only in their inference
-        share one fit. The default is the simulated model alone: a mixed model where the outcomes follow one,
-        and otherwise GEE.
+        share one fit. A mixed model has the terms for any hospitals, clinicians and drift, unless it is given
+        random terms or a model. Missing outcomes are dropped. The default is the simulated model alone: a mixed
+        model where the outcomes follow one, and otherwise GEE.
 
         An analysis may also be a function from the data to a table with `term` and any of `estimate`, `std_error`,
         `p_value`, `conf_low`, `conf_high` and `truth`. ``data.attrs["seed"]`` is a seed for its own use.
@@ -75,7 +76,7 @@ def evaluate(
         raise StepwedgeError(f"reps={shown(reps)} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
     default = {"as simulated": {"method": "mixed" if _is_mixed_model(scenario) else "gee"}}
-    chosen = read_analyses(default if analyses is None else analyses, scenario, 1 - alpha)
+    chosen = read_analyses(default if analyses is None else analyses, scenario, simulator.conduct, 1 - alpha)
     if not any(each.uses_window for each in chosen):
         scenario.require_window()
     seeds = (np.random.SeedSequence(loop.seed).generate_state(loop.reps, np.uint64) >> np.uint64(1)).tolist()

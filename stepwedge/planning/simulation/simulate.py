@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import BoolArray, FloatArray, IntArray, ranks_within, symmetric_power, times
+from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, ranks_within, symmetric_power, times
 from stepwedge.errors import StepwedgeError, warn, whole_number
 from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.rates import is_poisson, log_normal
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.scenario.sizes import read_sizes
 from stepwedge.planning.scenario.variation import diagonal
 from stepwedge.planning.simulation.copula import Margins
+from stepwedge.planning.simulation.drift import Drift
 
 MAX_ROWS = 50_000_000
 _ZERO = 1e-9  # a normal correlation that is zero to the precision that it is solved for
@@ -45,12 +47,35 @@ def simulate(
     seed : int, optional
         One seed gives one trial.
 
+    Other Parameters
+    ----------------
+    hospitals : int, list, Series or dict
+        How many there are, each with clusters from as many sequences as it can; or each cluster's hospital. It needs
+        a "hospital" variance in `variances`.
+    clinicians : int
+        How many there are in all. Each works in every cluster of one hospital, or in every cluster if there are no
+        hospitals, and people see one at random. It needs a "clinician" variance.
+    length : {"week", "month", "quarter"} or int
+        The length of a period, which gives each row a `date` and its cluster's `go_live` date. A number is days.
+    origin : date or str
+        The first day of the first period. The default is "2024-01-01".
+    recruitment : {"continuous"}
+        With `decay`, a cluster's effect drifts in continuous time, as ``ou(when|cluster)`` fits it. `when` is the time
+        since the start, in periods. A "cluster_time" variance implies it.
+    missing : float or dict
+        The share of outcomes that are missing; or a dict with one for "control" and one for each intervention.
+    auxiliary : float
+        The correlation of a person's residual with a column `auxiliary`, which has mean 0 and variance 1.
+    missing_odds : float or dict
+        The odds ratio of a missing outcome for each unit of `auxiliary`; or a dict by condition. The default is 1.
+
     Returns
     -------
     DataFrame
-        `cluster`, `period`, each intervention, `individual` for a cohort, and the formula's outcome. An unobserved
-        period that would hide when a cluster switched has one row, with the outcome missing. Clusters and periods are
-        numbered from 1 in the design's order; but where that would give a cluster another's number, all keep their own.
+        `cluster`, `period`, each intervention, `individual` for a cohort, the columns that the other parameters add,
+        and the formula's outcome. An unobserved period that would hide when a cluster switched has one row, with the
+        outcome missing. Clusters and periods are numbered from 1 in the design's order; but where that would give a
+        cluster another's number, all keep their own.
 
     Examples
     --------
@@ -58,6 +83,10 @@ def simulate(
     >>> data = sw.simulate(sw.Design.stepped([2, 2, 2]), effect=0.5, n=10, sd=1, icc=0.05, seed=1)
     >>> list(data), len(data)
     (['cluster', 'period', 'treatment', 'y'], 240)
+    >>> variances = {"hospital": 0.1, "cluster": 0.05, "residual": 1}
+    >>> design = sw.Design.stepped([2, 2, 2])
+    >>> list(sw.simulate(design, effect=0.5, n=10, variances=variances, hospitals=2, length="month", missing=0.1))
+    ['hospital', 'cluster', 'period', 'treatment', 'date', 'go_live', 'y']
     """
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("simulate", assumptions))
     scenario.require_window()
@@ -68,8 +97,11 @@ def prepare_simulation(design: Design, formula: Any, given: Assumptions) -> tupl
     given = given.for_interventions(pattern_of(design).names)
     if given.listed:
         raise StepwedgeError(f"A simulation takes one value of {given.listed[0]}=, not a list. Call it once for each.")
-    scenario = next(scenarios(pattern_of(design), formula, replace(given, n=1) if callable(given.n) else given))
-    return scenario, Simulator.of(scenario, given.n if callable(given.n) else scenario.sizes)
+    conduct, given = Conduct.of(pattern_of(design), given)
+    scenario = next(
+        scenarios(pattern_of(design), formula, replace(given, n=1) if callable(given.n) else given, conduct)
+    )
+    return scenario, Simulator.of(scenario, given.n if callable(given.n) else scenario.sizes, conduct)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +126,27 @@ class Outcome:
         family = self.family
         if self.margins:
             return self.margins.outcomes(cell, normal)
-        linear = self.centre.ravel()[cell] + normal
         if family.is_normal:
-            return linear
-        # Under the identity or log link, a random effect can carry a mean out of its range.
-        mean = np.clip(family.link.mean(np.minimum(linear, 35) if family.link == LOG else linear), 0, 1e15)
+            return self.centre.ravel()[cell] + normal
+        mean = self._mean(cell, normal)
         if is_poisson(family) and self.dispersion > 1:
             # A Poisson count whose mean is gamma with shape a has variance μ + μ²/a.
             mean = rng.gamma(mean / (self.dispersion - 1), self.dispersion - 1)
         return family.draw(mean, self.dispersion, rng)
+
+    def _mean(self, cell: IntArray, normal: FloatArray) -> FloatArray:
+        """Under the identity or log link, a random effect can carry a mean out of its range."""
+        link, linear = self.family.link, self.centre.ravel()[cell] + normal
+        return np.clip(link.mean(np.minimum(linear, 35) if link == LOG else linear), 0, 1e15)
+
+    def residuals(self, cell: IntArray, normal: FloatArray, own: FloatArray, values: FloatArray) -> FloatArray:
+        """With variance 1: `own`, the person's part of the normal variable, unless a family drew about a mean."""
+        if self.margins or self.family.is_normal:
+            return own
+        mean = np.minimum(self._mean(cell, normal), self.family.mean_range[1])
+        factor = max(self.dispersion, 1) if is_poisson(self.family) else 1
+        variance = factor * self.family.variance(mean, self.dispersion)
+        return (values - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,19 +161,28 @@ class Simulator:
     outcome: Outcome
     response: tuple[str, ...]
     numbers: IntArray  # of the clusters
+    conduct: Conduct
+    drift: Drift | None
 
     @classmethod
-    def of(cls, scenario: Scenario, n: Any) -> "Simulator":
-        variation = scenario.variation
+    def of(cls, scenario: Scenario, n: Any, conduct: Conduct) -> "Simulator":
+        variation, drift = scenario.variation, Drift.of(scenario) if conduct.is_continuous else None
         if scenario.family.is_normal or variation.conditional:
-            shared, own, outcome = _by_random_effects(scenario)
+            shared, own, outcome = _by_random_effects(scenario, drift)
         elif variation.cv is not None and not variation.is_cohort:
             shared, own, outcome = _by_rates(scenario, variation.cv)
         else:
             shared, own, outcome = _by_thresholds(scenario)
         outcome.check(scenario.sizes)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
-        return cls(pattern, n, shared, own, core, outcome, _response(scenario.layout.text, pattern), _numbers(pattern))
+        response = _response(scenario.layout.text, (*pattern.names, *conduct.columns))
+        by_person = scenario.given.given("clinicians", "missing", "auxiliary") or (drift and ["recruitment"])
+        if len(response) > 1 and by_person:
+            raise StepwedgeError(
+                f"{next(iter(by_person))}= needs a row for each person, and cbind() gives totals. Give the outcome a "
+                "plain name, with family='binomial'."
+            )
+        return cls(pattern, n, shared, own, core, outcome, response, _numbers(pattern), conduct, drift)
 
     def sizes(self, rng: np.random.Generator) -> IntArray:
         sizes = self.n
@@ -149,20 +202,57 @@ class Simulator:
         sizes = self.sizes(rng)
         cell = np.repeat(np.arange(sizes.size), sizes.ravel())
         common = times(self.shared, rng.standard_normal(sizes.shape)).ravel()[cell]
-        personal = np.linalg.norm(self.own, axis=-1).ravel()[cell] * rng.standard_normal(len(cell))
+        sd = np.linalg.norm(self.own, axis=-1).ravel()[cell]
+        personal = sd * rng.standard_normal(len(cell))
         columns = {}
         if self.core is not None:
             columns["individual"] = self._follow(sizes, cell, personal, rng)
-        values, (name, *other) = self.outcome.draw(cell, common + personal, rng), self.response
+        times_of = self._times(sizes, cell) if self.drift or self.conduct.timetable else {}
+        normal = common + personal + self._beyond_cells(cell // sizes.shape[1], times_of, columns, rng)
+        values, (name, *other), losses = self.outcome.draw(cell, normal, rng), self.response, self.conduct.losses
+        if losses.auxiliary is not None:
+            residuals = self.outcome.residuals(cell, normal, personal / np.where(sd > 0, sd, 1), values)
+            columns["auxiliary"] = losses.draw_auxiliary(residuals, rng)
+        if losses.coefficients is not None:
+            values = np.where(losses.draw_missing(cell, columns.get("auxiliary", 0.0), rng), np.nan, values)
         if other:
             people = np.ones_like(cell)
             if self.core is None:
                 cell, first, people = np.unique(cell, return_index=True, return_counts=True)
                 values = np.add.reduceat(values, first)
+                times_of = {key: each[first] for key, each in times_of.items()}
             columns |= {name: values, other[0]: people if len(other) == 2 else people - values}
         else:
             columns[name] = values
-        return self._frame(cell, columns, sizes > 0)
+        return self._frame(cell, times_of, columns, sizes > 0)
+
+    def _times(self, sizes: IntArray, cell: IntArray) -> dict[str, Array]:
+        """A cell's people arrive evenly from its start. Given dates, time goes by the day."""
+        period, rank, size = cell % sizes.shape[1], ranks_within(cell), np.maximum(sizes.ravel()[cell], 1)
+        if not (timetable := self.conduct.timetable):
+            return {"when": period + rank / size}
+        dates = timetable.dates(period, rank, size)
+        starts = {name: each[cell // sizes.shape[1]] for name, each in timetable.starts.items()}
+        return {"date": dates, **starts} | ({"when": timetable.elapsed(dates)} if self.drift else {})
+
+    def _beyond_cells(
+        self, cluster: IntArray, times_of: dict[str, Array], columns: dict[str, Array], rng: np.random.Generator
+    ) -> FloatArray:
+        """The effects of hospitals, clinicians and drift. It enters each row's clinician in `columns`.
+
+        Clinicians are dealt out to the hospitals in turn, and each person sees one of their hospital's, at random.
+        """
+        conduct, effects = self.conduct, np.zeros(())
+        sd, hospitals = {name: np.sqrt(each) for name, each in conduct.variances.items()}, conduct.hospital.max() + 1
+        if conduct.hospital_names:
+            effects = rng.normal(0, sd["hospital"], hospitals)[conduct.hospital[cluster]]
+        if conduct.clinicians:
+            hospital = conduct.hospital[cluster]
+            staff = np.bincount(np.arange(conduct.clinicians) % hospitals)
+            clinician = hospital + hospitals * rng.integers(staff[hospital])
+            effects = effects + rng.normal(0, sd["clinician"], conduct.clinicians)[clinician]
+            columns["clinician"] = clinician + 1
+        return effects + self.drift.draw(cluster, times_of["when"], rng) if self.drift else effects
 
     def _follow(self, sizes: IntArray, cell: IntArray, personal: FloatArray, rng: np.random.Generator) -> IntArray:
         """People's ids. Those who stay get correlated values in `personal`; the others are seen once."""
@@ -177,14 +267,21 @@ class Simulator:
         personal[stays] = histories[ids[stays], period[stays]]
         return ids + 1
 
-    def _frame(self, cell: IntArray, columns: dict[str, FloatArray], observed: BoolArray) -> pd.DataFrame:
+    def _frame(
+        self, cell: IntArray, times_of: dict[str, Array], columns: dict[str, Array], observed: BoolArray
+    ) -> pd.DataFrame:
         if len(markers := np.flatnonzero(_markers(self.pattern, observed))):
             places = np.searchsorted(cell, markers)
             columns = {name: np.insert(values.astype(float), places, np.nan) for name, values in columns.items()}
+            first_days = self._times(observed.astype(int), markers)
+            times_of = {name: np.insert(values, places, first_days[name]) for name, values in times_of.items()}
             cell = np.insert(cell, places, markers)
         cluster, period = np.divmod(cell, observed.shape[1])
         treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
-        return pd.DataFrame({"cluster": self.numbers[cluster], "period": period + 1, **treated, **columns}, copy=False)
+        layout = {"cluster": self.numbers[cluster], "period": period + 1, **treated}
+        if names := self.conduct.hospital_names:
+            layout = {"hospital": pd.Series(names).to_numpy()[self.conduct.hospital[cluster]], **layout}
+        return pd.DataFrame({**layout, **times_of, **columns}, copy=False)
 
 
 def _drawn(function: Callable[[np.random.Generator], Any], rng: np.random.Generator) -> Any:
@@ -210,11 +307,12 @@ def _root(matrices: FloatArray) -> FloatArray:
     return symmetric_power(matrices, 0.5, floor=0.0)
 
 
-def _by_random_effects(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+def _by_random_effects(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray, Outcome]:
     variation, mean = scenario.variation, scenario.mean
     centre = scenario.linear if variation.conditional else mean
     outcome = Outcome(scenario.family, centre, None, scenario.given.dispersion or 0.0)
-    return _root(variation.shared), _root(variation.own), outcome
+    shared = variation.shared - drift.between_periods(scenario.sizes > 0) if drift else variation.shared
+    return _root(shared), _root(variation.own), outcome
 
 
 def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Outcome]:
@@ -258,12 +356,12 @@ def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
     return needed & ~observed
 
 
-def _response(formula: str, pattern: Pattern) -> tuple[str, ...]:
+def _response(formula: str, taken: tuple[str, ...]) -> tuple[str, ...]:
     """(y,), (events, others), or (events, n, events) for cbind(events, n - events)."""
     left = formula.partition("~")[0].strip()
     plain, totals = re.fullmatch(_NAME, left), re.fullmatch(rf"cbind\({_NAME},{_NAME}(?:-\s*(\1)\s*)?\)", left)
     match = plain or totals or re.fullmatch(rf"cbind\({_NAME},\s*1\s*-\s*\1\s*\)", left)
     names = tuple(name.strip("`") for name in match.groups() if name) if match else ()
-    if not names or {"cluster", "period", "individual", *pattern.names} & set(names) or names[:1] == names[1:2]:
+    if not names or {"cluster", "period", "individual", *taken} & set(names) or names[:1] == names[1:2]:
         raise StepwedgeError(f"Cannot simulate the outcome {left!r}. Write a new name, or cbind(events, n - events).")
     return names
