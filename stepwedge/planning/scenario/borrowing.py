@@ -119,6 +119,11 @@ def _check_terms(fit: Analysis) -> None:
     """A plan has people in clusters, and nothing else."""
     roles = fit.trial.roles
     for term in fit.model.random.terms:
+        if term.grouping.spans_clusters or term.drifts:
+            raise StepwedgeError(
+                f"The fit in variances= has {term.text}, which a plan cannot borrow. To allow for it, give sw.evaluate "
+                "the variances as a dict, with any hospitals= and clinicians=. Otherwise fit again without that term."
+            )
         if term.grouping.columns not in ((), (roles.individual,)):
             raise StepwedgeError(
                 f"The fit in variances= has groups within its clusters, {term.text}, and a plan has only people. "

@@ -1,0 +1,58 @@
+"""Simulated trials as they are run, put through the analyses that are meant for them."""
+
+import pytest
+from pytest import approx
+
+import stepwedge as sw
+
+FIXED = "y ~ treatment + C(period)"
+SMALL = sw.Design.stepped([4, 4, 4])
+LEVELS = {"variances": {"hospital": 0.6, "cluster": 0.15, "clinician": 0.3, "residual": 1}}
+DRIFT = {"variances": {"cluster_time": 0.8, "decay": 0.5, "residual": 1}}
+
+
+def variances(fit):
+    return dict(fit.variance_components()[["term", "estimate"]].to_numpy())
+
+
+def test_a_fit_recovers_the_variances_of_hospitals_and_clinicians():
+    """A quarter is over two standard errors of each."""
+    data = sw.simulate(sw.Design.stepped([300, 300]), effect=0.3, n=5, hospitals=200, clinicians=600, seed=1, **LEVELS)
+    fit = sw.fit(f"{FIXED} + (1|hospital/cluster) + (1|clinician)", data)
+    assert variances(fit) == approx(LEVELS["variances"], rel=0.25)
+
+
+def test_a_fit_recovers_a_drift_by_date_or_by_time():
+    data = sw.simulate(sw.Design.stepped([100, 100]), effect=0.3, n=10, length="month", seed=1, **DRIFT)
+    fits = [sw.fit(f"{FIXED} + ou({time}|cluster)", data) for time in ("when", "date")]
+    by_time, by_date = (variances(fit) | {"decay": fit.icc().set_index("term").estimate["decay"]} for fit in fits)
+    assert by_time == approx(DRIFT["variances"], rel=0.15)
+    assert by_date == approx(by_time, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "terms", "working"),
+    [
+        (LEVELS | {"hospitals": 4, "clinicians": 12}, "(1|hospital/cluster) + (1|clinician)", "hussey_hughes"),
+        (DRIFT, "ou(when|cluster)", "exponential_decay"),
+    ],
+)
+def test_evaluate_fits_the_terms_that_were_simulated(options, terms, working):
+    options = {"effect": 0.3, "n": 6, "length": "week", "missing": 0.2, "auxiliary": 0.5, **options}
+    spline = f"y ~ treatment + bs(date, df=4) + auxiliary + {terms}"
+    analyses = {"mixed": {}, "gee": {"method": "gee"}, "spline": {"formula": spline}}
+    found = sw.evaluate(SMALL, analyses=analyses, reps=1, seed=1, **options).replicates()
+    data = sw.simulate(SMALL, seed=int(found.seed[0]), **options)
+    fits = [sw.fit(f"{FIXED} + {terms}", data), sw.fit(FIXED, data, method="gee", model=working), sw.fit(spline, data)]
+    assert found.std_error.tolist() == approx([fit.effect().std_error[0] for fit in fits], rel=1e-4)
+    assert found.truth.tolist() == [0.3] * 3
+
+
+@pytest.mark.parametrize("term", ["(1|hospital)", "(1|clinician)", "ou(when|cluster)"])
+def test_a_plan_does_not_borrow_from_a_fit_with_such_a_term(term):
+    options = {"variances": LEVELS["variances"] | DRIFT["variances"], "hospitals": 4, "clinicians": 12}
+    fit = sw.fit(f"{FIXED} + (1|cluster) + {term}", sw.simulate(SMALL, effect=0, n=5, seed=1, **options))
+    for function in (sw.power, sw.simulate):
+        with pytest.raises(sw.StepwedgeError, match="cannot borrow") as refusal:
+            function(SMALL, effect=1, n=5, variances=fit)
+        assert term in str(refusal.value)
