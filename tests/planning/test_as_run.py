@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 import stepwedge as sw
+from tests.dense import components
 
 FIXED = "y ~ treatment + C(period)"
 SMALL = sw.Design.stepped([4, 4, 4])
@@ -11,21 +12,16 @@ LEVELS = {"variances": {"hospital": 0.6, "cluster": 0.15, "clinician": 0.3, "res
 DRIFT = {"variances": {"cluster_time": 0.8, "decay": 0.5, "residual": 1}}
 
 
-def variances(fit):
-    return dict(fit.variance_components()[["term", "estimate"]].to_numpy())
-
-
 def test_a_fit_recovers_the_variances_of_hospitals_and_clinicians():
-    """A quarter is over two standard errors of each."""
     data = sw.simulate(sw.Design.stepped([300, 300]), effect=0.3, n=5, hospitals=200, clinicians=600, seed=1, **LEVELS)
     fit = sw.fit(f"{FIXED} + (1|hospital/cluster) + (1|clinician)", data)
-    assert variances(fit) == approx(LEVELS["variances"], rel=0.25)
+    assert components(fit) == approx(LEVELS["variances"], rel=0.25)
 
 
 def test_a_fit_recovers_a_drift_by_date_or_by_time():
     data = sw.simulate(sw.Design.stepped([100, 100]), effect=0.3, n=10, length="month", seed=1, **DRIFT)
     fits = [sw.fit(f"{FIXED} + ou({time}|cluster)", data) for time in ("when", "date")]
-    by_time, by_date = (variances(fit) | {"decay": fit.icc().set_index("term").estimate["decay"]} for fit in fits)
+    by_time, by_date = map(components, fits)
     assert by_time == approx(DRIFT["variances"], rel=0.15)
     assert by_date == approx(by_time, rel=1e-3)
 
