@@ -45,8 +45,8 @@ _STORIES = {
         "over 10 months. A row is a patient, with the date `admitted`, one of the hospital's 8 clinicians, `mobility` "
         "on admission, and a `recovery` score at follow-up. There is no period or treatment column. The score is "
         "missing for 10% under control and 35% under treatment, more often where mobility was low, so complete records "
-        "overstate the effect. True values: effect 4; a seasonal rise and fall of 3; 0.7 a point of mobility; "
-        "variances 16 (hospital), 9 (ward), 6 (clinician) and 100 (residual, before mobility)."
+        "overstate the effect unless adjusted for it. True values: effect 4; a seasonal rise and fall of 3; 0.7 a "
+        "point of mobility; variances 16 (hospital), 9 (ward), 6 (clinician) and 100 (residual, before mobility)."
     ),
 }
 

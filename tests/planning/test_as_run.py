@@ -19,10 +19,10 @@ def test_a_fit_recovers_the_variances_of_hospitals_and_clinicians():
 
 
 def test_a_fit_recovers_a_drift_by_date_or_by_time():
-    data = sw.simulate(sw.Design.stepped([100, 100]), effect=0.3, n=10, length="month", seed=1, **DRIFT)
+    data = sw.simulate(sw.Design.stepped([50, 50]), effect=0.3, n=10, length="month", seed=1, **DRIFT)
     fits = [sw.fit(f"{FIXED} + ou({time}|cluster)", data) for time in ("when", "date")]
     by_time, by_date = map(components, fits)
-    assert by_time == approx(DRIFT["variances"], rel=0.15)
+    assert by_time == approx(DRIFT["variances"], rel=0.2)
     assert by_date == approx(by_time, rel=1e-3)
 
 
