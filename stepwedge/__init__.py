@@ -8,6 +8,7 @@ from stepwedge.errors import StepwedgeError, StepwedgeWarning
 if TYPE_CHECKING:
     from stepwedge import datasets
     from stepwedge.api import fit
+    from stepwedge.dating.periods import periods
     from stepwedge.files import read
     from stepwedge.planning.design.design import Design
     from stepwedge.planning.power.power import power
@@ -34,6 +35,7 @@ __all__ = [
     "describe",
     "evaluate",
     "fit",
+    "periods",
     "pool",
     "power",
     "read",
@@ -53,6 +55,7 @@ _HOMES = {
     "describe": "results.describe",
     "fit": "api",
     "pool": "results.pool",
+    "periods": "dating.periods",
     "power": "planning.power.power",
     "read": "files",
     "sample_size": "planning.power.sample_size",

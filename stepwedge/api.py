@@ -81,9 +81,10 @@ def fit(
     size : str, optional
         A column of counts, for rows that are means or proportions of that many people.
     control : optional
-        The label that means control, where it is not a familiar one; a dict for several interventions.
+        The label, or labels, that mean control, where that is not a familiar one of two; a dict for several
+        interventions. Every other label is the intervention.
     transition : optional
-        The label, or labels, whose rows are left out.
+        The label, or labels, whose rows are left out. The label "transition" need not be named.
     start : str, optional
         A column with each cluster's first treated period; a list or dict for several interventions.
     calendar : list, optional

@@ -32,7 +32,7 @@ def run_line(line):
     words, piped = shlex.split(line, comments=True), None
     words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
     for _, *arguments in (part for is_pipe, part in groupby(words, "|".__eq__) if not is_pipe):
-        file = arguments[1] if arguments[0] in ("fit", "describe") else "-"
+        file = arguments[1] if arguments[0] in ("fit", "describe", "periods") else "-"
         if not file.startswith("-") and not Path(file).exists():
             return
         result = CliRunner().invoke(main, arguments, input=piped, catch_exceptions=False)

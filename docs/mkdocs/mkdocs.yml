@@ -39,6 +39,7 @@ nav:
   - Data:
       - files.md
       - trials.md
+      - dates.md
       - datasets.md
   - Analysis:
       - formulas.md

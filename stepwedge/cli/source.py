@@ -16,6 +16,7 @@ from stepwedge.errors import StepwedgeError, collected_warnings, listing, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+_CALENDAR = ("length", "origin", "end", "until", "event", "same_day")
 Function = TypeVar("Function", bound=Callable[..., Any])
 _READ = (
     *("sheet", "table", "encoding", "separator", "decimal"),
@@ -65,6 +66,19 @@ def exposure_window(text: str) -> int | tuple[int, ...]:
     return tuple(times) if times[1:] else times[0]
 
 
+calendar_options = together(
+    click.option(
+        "--length",
+        metavar="LENGTH",
+        type=number_or_word,
+        help="One period: week, month (the default), quarter, year, a multiple such as '2 months', or days.",
+    ),
+    click.option("--origin", metavar="DATE", help="When period 1 begins."),
+    click.option("--end", metavar="DATE", help="The trial's last day."),
+    click.option("--until", metavar="COLUMN", help="When follow-up ended, or its days. Rows are split by period."),
+    click.option("--event", metavar="COLUMN", help="With --until, whether follow-up ended in an event."),
+    click.option("--same-day", metavar="DAYS", type=float, help="The days at risk where the exit is the entry."),
+)
 trial_options = together(
     click.option("--cluster", metavar="COLUMN", help="The cluster. The default is 'cluster'."),
     click.option("--period", metavar="COLUMN", help="The period. The default is 'period'."),
@@ -77,13 +91,25 @@ trial_options = together(
     click.option("--individual", metavar="COLUMN", help="The person, in a cohort."),
     click.option("--size", metavar="COLUMN", help="The number of people, for rows that are means or proportions."),
     click.option(
-        "--control", metavar="LABEL", multiple=True, help="The label that means control: once, or once a --treatment."
+        "--control",
+        metavar="LABEL",
+        multiple=True,
+        help="The label that means control; all others are treated. Repeat for more labels, or once a --treatment.",
     ),
     click.option("--transition", metavar="LABEL", multiple=True, help="A label whose rows are left out. May repeat."),
     click.option(
         "--start", metavar="COLUMN", multiple=True, help="Each cluster's first treated period, once a --treatment."
     ),
     click.option("--calendar", metavar="A,B,...", type=items, help="Every period, in order."),
+    click.option("--date", metavar="COLUMN", help="Make the periods from this column of dates."),
+    click.option(
+        "--start-date",
+        metavar="COLUMN",
+        multiple=True,
+        help="With --date, make the treatment from the date on which the cluster left control, once a --treatment.",
+    ),
+    click.option("--transition-days", metavar="DAYS", type=float, help="The days from --start-date to leave out."),
+    calendar_options,
 )
 file_options = together(
     click.option(
@@ -113,10 +139,36 @@ def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := options.pop(name)) not in (None, ())}
 
 
+def period_arguments(options: dict[str, Any], treatments: Sequence[str], cluster: str | None) -> dict[str, Any]:
+    """Take the options about dates out of `options`, as arguments for `sw.periods`."""
+    arguments, starts = taken(options, "date", *_CALENDAR), options.pop("start_date")
+    if starts:
+        if len(set(names := treatments or ["treatment"])) != len(starts):
+            raise StepwedgeError("Give a different --treatment for each start date, in the same order.")
+        arguments["start"] = dict(zip(names, starts))
+    others = {"cluster": cluster, "transition": options.pop("transition_days"), "day_first": options["day_first"]}
+    return arguments | taken(others, *others)
+
+
+def _from_dates(options: dict[str, Any]) -> None:
+    """Leave `sw.periods`' arguments in `options` for `read_data`, and point start= at the columns that it makes."""
+    if options["date"] is None:
+        if unused := taken(options, "date", "start_date", "transition_days", *_CALENDAR):
+            raise StepwedgeError(f"--{next(iter(unused)).replace('_', '-')} goes with --date.")
+        return
+    for name in ("period", "calendar", *(["start"] if options["start_date"] else [])):
+        if options[name]:
+            raise StepwedgeError(f"The dates give what --{name} would. Leave that out.")
+    cluster = options["cluster"] if options["start_date"] else None
+    options["periods"] = period_arguments(options, options["treatment"], cluster)
+    options["start"] = tuple(f"{name}_start" for name in options["periods"].get("start", ())) or options["start"]
+
+
 def trial_arguments(options: dict[str, Any]) -> dict[str, Any]:
     """Take the `trial_options` out of `options`, as arguments for `sw.fit` or `sw.describe`."""
+    _from_dates(options)
     given = taken(options, "treatment", "control", "transition", "start")
-    if len(controls := given.get("control", ())) > 1:
+    if len(controls := given.get("control", ())) > 1 and len(given.get("treatment", ())) > 1:
         if len(controls) != len(given.get("treatment", ())):
             raise StepwedgeError("Give --control once, or once for each --treatment, in the same order.")
         given["control"] = [dict(zip(given["treatment"], controls))]
@@ -125,7 +177,19 @@ def trial_arguments(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_data(file: str, options: dict[str, Any]) -> "pd.DataFrame":
-    """Take the `file_options` out of `options`, and read the file, or standard input for '-'."""
+    """Take the `file_options` out of `options`, read the file, and make its periods if `trial_arguments` said so."""
+    data = _read_rows(file, options)
+    if "periods" not in options:
+        return data
+    try:
+        return sw.periods(data, **options.pop("periods"))
+    except StepwedgeError as error:  # here --start and --transition are `fit`'s
+        message = re.sub(r"\btransition=", "transition_days=", re.sub(r"\bstart=", "start_date=", str(error)))
+        raise StepwedgeError(message) from None
+
+
+def _read_rows(file: str, options: dict[str, Any]) -> "pd.DataFrame":
+    """The file, or standard input for '-'."""
     arguments = taken(options, *_READ)
     if columns := options.pop("missing_in"):
         if "missing" not in arguments:

@@ -14,7 +14,7 @@ from stepwedge.formula.language.evaluation import Evaluation, Memory
 from stepwedge.formula.language.grammar import Form, Node
 from stepwedge.formula.language.python import is_python
 from stepwedge.formula.language.vectors import Basis, Kind, Vector, as_list
-from stepwedge.formula.variables import date_vector, labels_of, values_of, vector_of
+from stepwedge.formula.variables import date_vector, labels_of, require_two_labels, values_of, vector_of
 from stepwedge.trial.columns import Labels, is_missing
 from stepwedge.trial.trial import Rows, Trial
 
@@ -95,6 +95,7 @@ def _evaluate(expression: Expression, trial: Trial, rows: Rows, memory: Memory) 
             return date_vector(node.value, trial, rows)
         if node.form is Form.COLUMN:
             return vector_of(node.value, trial, rows)
+        require_two_labels(node.value, trial)
         return _as_factor(labels_of(node.value, trial, rows))
 
     if name := expression.categorical_column:

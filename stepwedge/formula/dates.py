@@ -50,7 +50,9 @@ def first_day(trial: Trial) -> float:
     columns = trial.recorded.columns
     names = trial.dates_in_step or [name for name, column in columns.items() if isinstance(column, Dated)]
     found = [dates_of(name, trial, trial.recorded) for name in (*names, trial.roles.period)]
-    firsts = [float(np.floor(dates.days.min())) for dates in found if dates is not None and not dates.doubt]
+    firsts = [
+        float(np.floor(np.fmin.reduce(dates.days_by_row()))) for dates in found if dates is not None and not dates.doubt
+    ]
     return min(firsts[: len(names)] or firsts, default=0.0)
 
 

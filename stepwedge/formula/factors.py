@@ -16,7 +16,7 @@ from stepwedge.formula.expressions import Expression, compile_expression, quoted
 from stepwedge.formula.language.categories import MAX_COLUMNS, as_factor
 from stepwedge.formula.language.grammar import read_expression
 from stepwedge.formula.language.vectors import Basis, Coded, Kind, Vector
-from stepwedge.formula.variables import condition_labels, is_labelled, is_logical
+from stepwedge.formula.variables import condition_labels, is_labelled, is_logical, require_two_labels
 from stepwedge.trial.columns import label_text
 from stepwedge.trial.table import fold
 from stepwedge.trial.trial import Rows, Trial
@@ -141,6 +141,8 @@ def _is_text_period(expression: Expression, trial: Trial) -> bool:
 def learn_factor(expression: Expression, trial: Trial, *, random: bool = False) -> Factor:
     """Evaluate an expression on the trial's rows, and keep what is needed to apply it to others."""
     name = expression.column or expression.categorical_column
+    if expression.categorical_column:
+        require_two_labels(str(name), trial)
     if name in trial.roles.treatments and not (random and expression.categorical_column):
         plain = expression if expression.column else Expression.of_column(name)
         if not random and (expression.categorical_column or is_labelled(name, trial)):

@@ -1,6 +1,7 @@
 """The left side of a formula, with its sizes and offsets, checked against the family."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def _one_column(value: object, name: str, rows: Rows, *, finite: bool = True) ->
     return table[0]
 
 
-def _value(expression: Expression, trial: Trial, rows: Rows) -> object:
+def _value(expression: Expression, trial: Trial, rows: Rows) -> Any:
     if is_date(expression, trial):
         raise StepwedgeError(
             f"{expression.name} holds dates, where an amount is needed. For a length of time in days, take one date "

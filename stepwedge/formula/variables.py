@@ -102,7 +102,7 @@ def is_logical(name: str, trial: Trial) -> bool:
 
 def condition_labels(name: str, trial: Trial) -> tuple[Any, Any]:
     """What the data has for control and for the intervention."""
-    if name not in trial.source:
+    if name not in trial.source or name in trial.merged:
         return 0, 1
     rows, treated = trial.rows, trial.rows.exposure[name] > 0
     cells = trial.source[name].iloc[rows.position[[treated.argmin(), treated.argmax()]]]
@@ -113,7 +113,16 @@ def condition_labels(name: str, trial: Trial) -> tuple[Any, Any]:
 def is_labelled(name: str, trial: Trial) -> bool:
     """Whether R would take an intervention's column for a factor or a logical, and not for numbers."""
     is_text = np.isnan(level_numbers(Labels(np.zeros(0, int), condition_labels(name, trial)))).any()
-    return bool(is_text or is_logical(name, trial) or _factor_kind(name, trial))
+    return name not in trial.merged and bool(is_text or is_logical(name, trial) or _factor_kind(name, trial))
+
+
+def require_two_labels(name: str, trial: Trial) -> None:
+    """C(phase) or phase == 2 would want labels that control= has merged."""
+    if name in trial.merged:
+        raise StepwedgeError(
+            f"By control=, {name!r} has only two conditions, so its own values cannot be used in a calculation or as "
+            "categories. For an effect of each value, make a 0/1 column for each and pass treatment=[...]."
+        )
 
 
 def _as_written(name: str, trial: Trial, rows: Rows) -> Vector | None:
@@ -145,6 +154,7 @@ def is_recoded(name: str, trial: Trial) -> bool:
 
 def vector_of(name: str, trial: Trial, rows: Rows) -> Vector:
     """A variable inside a calculation."""
+    require_two_labels(name, trial)
     if name == trial.roles.period or name in rows.exposure:
         written = _as_written(name, trial, rows)
         if written is not None and name == trial.roles.period and _is_in_doubt(trial) and written.kind is Kind.TIME:

@@ -15,7 +15,8 @@ _MOST_ROWS = 40
 
 def oddities(trial: Trial) -> list[str]:
     found = list(trial.notes)
-    if skipped := int(np.ptp(trial.calendar.elapsed)) + 1 - len(trial.calendar.labels):
+    skipped = int(np.ptp(trial.calendar.elapsed)) + 1 - len(trial.calendar.labels)
+    if skipped and not trial.calendar.of_visits:
         after = np.array(trial.calendar.texts[:-1])[np.diff(trial.calendar.elapsed) > 1]
         found.append(f"Nobody was measured in {counted(skipped, 'period')}, after {listing(after)}.")
     for name, rollout in trial.rollouts.items():

@@ -12,7 +12,7 @@ from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import imputation, wording
-from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph
+from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph, spread
 
 _MOST_PERIODS = 12
 
@@ -38,6 +38,9 @@ def summarise(
                 found = pd.DataFrame()
                 notes.append(str(refusal))
         notes.extend(said)
+        if len(found) > most and analysis.trial.calendar.is_daily:
+            notes.append(f"Time effects are shown for {most} of the days; see time_effects().")
+            found = spread(found, most)
         if len(found) > most:
             notes.append(f"Only the first {most} time effects are shown; see time_effects().")
         rows = estimate_rows(title, found.head(most), level, error) if len(found) else []

@@ -85,3 +85,8 @@ def estimate_rows(title: str, table: pd.DataFrame, level: float = 0.95, error: s
         formats["fmi"] = lambda row: f"{row.fmi:.2f}".replace("nan", "-")
     rows = [[f"  {row.term}", *(cell(row) for cell in formats.values())] for row in table.itertuples()]
     return [[title, *(name * any(row[at] for row in rows) for at, name in enumerate(formats, 1))], *rows]
+
+
+def spread(table: pd.DataFrame, most: int) -> pd.DataFrame:
+    """So many rows, at even steps up to the last."""
+    return table.iloc[sorted({len(table) * step // most - 1 for step in range(1, most + 1)} - {-1})]

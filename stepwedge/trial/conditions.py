@@ -12,6 +12,7 @@ from stepwedge.trial.columns import Labels, are_amounts, label_text, quoted_labe
 from stepwedge.trial.table import fold, in_formula
 
 MISSING, CONTROL, TREATED, TRANSITION = -1, 0, 1, 2
+IN_TRANSITION = "transition"  # the label that needs no transition=
 
 _NO = {"0", "no", "n", "false"}
 _YES = {"1", "yes", "y", "true"}
@@ -41,26 +42,43 @@ def _is_familiar(words: Sequence[str], low: set[str], high: set[str]) -> bool:
     return found <= _NO | _YES or (found <= low | high and len(found & low) <= 1 and len(found & high) <= 1)
 
 
-def read_condition(labels: Labels, name: str, control: Any, transition: Sequence[Any]) -> IntArray:
-    """CONTROL, TREATED, TRANSITION or MISSING for each row."""
-    words = [_word(level) for level in labels.levels]
+def _compared(labels: Labels, transition: Sequence[Any]) -> dict[Any, str]:
+    """The word for each label that is not left out. Beside two other labels, 'transition' says what it is."""
+    words = {level: _word(level) for level in labels.levels}
     left_out = {_word(label) for label in transition}
-    compared = [word for word in words if word not in left_out]
-    shown = listing(quoted_label(level) for level, word in zip(labels.levels, words) if word not in left_out)
-    if control is not None and _word(control) not in compared:
-        raise StepwedgeError(f"control={quoted_label(control)} is not a value of {name!r}, which has: {shown}.")
-    familiar = _is_familiar(compared, _CONTROL, _TREATED)
-    if len(set(compared)) > 2 and not (familiar and control is None):
-        raise StepwedgeError(
-            f"{name!r} has {len(compared)} values ({shown}), and an intervention has two. Leave some out with "
-            "transition=..., or give each intervention a column of its own and pass treatment=[...]. "
-            "For a partial effect, keep 0/1 and use delayed() in the formula."
-        )
-    if control is None and not familiar:
+    others = set(words.values()) - left_out - {IN_TRANSITION}
+    if len(others) > 1:
+        left_out.add(IN_TRANSITION)
+    return {level: word for level, word in words.items() if word not in left_out}
+
+
+def read_condition(
+    labels: Labels, name: str, control: Sequence[Any], transition: Sequence[Any]
+) -> tuple[IntArray, str | None]:
+    """CONTROL, TREATED, TRANSITION or MISSING for each row; and, where a condition has several labels, a sentence."""
+    compared = _compared(labels, transition)
+    words, shown = list(compared.values()), listing(map(quoted_label, compared))
+    for label in control:
+        if _word(label) not in words:
+            raise StepwedgeError(f"control={quoted_label(label)} is not a value of {name!r}, which has: {shown}.")
+    if not control and not _is_familiar(words, _CONTROL, _TREATED):
+        if len(set(words)) > 2:
+            raise StepwedgeError(
+                f"{name!r} has {len(words)} values ({shown}), and an intervention has two. Pass control=... to take "
+                "all the others as treated, leave some out with transition=..., or give each intervention a column of "
+                "its own and pass treatment=[...]. For a partial effect, keep 0/1 and use delayed() in the formula."
+            )
         raise StepwedgeError(f"Cannot tell which value of {name!r} means control. Pass control=..., one of: {shown}.")
-    controls = _CONTROL if control is None else {_word(control)}
-    conditions = [TRANSITION if word in left_out else CONTROL if word in controls else TREATED for word in words]
-    return labels.by_row(np.array(conditions, np.int8), MISSING)
+    controls = set(map(_word, control)) or _CONTROL
+    conditions = {level: CONTROL if word in controls else TREATED for level, word in compared.items()}
+    by_row = labels.by_row(np.array([conditions.get(level, TRANSITION) for level in labels.levels], np.int8), MISSING)
+    if not control or len(set(words)) <= 2:
+        return by_row, None
+    low, high = ([quoted_label(each) for each in conditions if conditions[each] == c] for c in (CONTROL, TREATED))
+    return by_row, (
+        f"{name!r} has {len(words)} values. Control is {listing(low, 20)}, and the intervention, with one effect, is "
+        f"{listing(high, 20) or 'none of them'}."
+    )
 
 
 def _way_to_numbers(labels: Labels, name: str) -> str:

@@ -33,12 +33,12 @@ class Dated(Labels):
         return self.by_row(self.days, np.nan)
 
 
-def _reads(text: str) -> bool:
+def is_date_text(text: str) -> bool:
     return bool(date_readings(np.array([text], object)))
 
 
-def _why_unread(texts: tuple[str, ...], name: str) -> str:
-    if odd := next((text for text in texts if not _reads(text)), None):
+def why_unread(texts: tuple[str, ...], name: str) -> str:
+    if odd := next((text for text in texts if not is_date_text(text)), None):
         return f"Column {name!r} has {odd!r}, which cannot be read as a date. Correct it, or make it missing."
     one, other = (next(text for text in texts if not read(text)) for read in (month_first_date, day_first_date))
     return f"Column {name!r} has the day first in {one!r}, and the month first in {other!r}. Write them in one way."
@@ -53,7 +53,7 @@ def as_dated(column: Column, name: str, day_first: bool | None = None) -> Column
         texts = tuple(str(level).removesuffix(" 00:00:00") for level in levels)
     else:
         tried = levels[:: len(levels) // _TRIED + 1]
-        if not isinstance(levels[0], str) or 2 * sum(map(_reads, tried)) < len(tried):
+        if not isinstance(levels[0], str) or 2 * sum(map(is_date_text, tried)) < len(tried):
             return column
     days = as_days(levels) if stored else np.full(len(levels), np.nan)
     dated = Dated(column.codes, levels, column.declared, days=days, texts=texts, is_text=not stored)
@@ -61,7 +61,7 @@ def as_dated(column: Column, name: str, day_first: bool | None = None) -> Column
         return dated
     readings = {order: as_days(moments) for order, moments in date_readings(np.array(texts, object)).items()}
     if not readings:
-        return replace(dated, doubt=_why_unread(texts, name))
+        return replace(dated, doubt=why_unread(texts, name))
     if len(readings) == 1:
         day_first = next(iter(readings))
     elif day_first is None and (differ := readings[True] != readings[False]).any():

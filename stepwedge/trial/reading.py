@@ -20,6 +20,8 @@ from stepwedge.trial.time.scales import MAX_PERIODS
 from stepwedge.trial.trial import Roles, Rows, Trial
 from stepwedge.trial.visits import read_visits
 
+OUTSIDE = "outside_calendar"  # the column that marks rows which have no period because of their date
+
 
 def as_list(value: Any) -> list[Any]:
     """An argument that takes one value or several, as a list."""
@@ -74,7 +76,7 @@ def read_trial(
     time, period, dates = _read_time(frame[roles.period], roles.period, calendar)
     # Said at once, since a stray period may be why what follows is refused.
     doubts = _warned(stray_periods(roles.period, time, period))
-    conditions = _read_conditions(frame, roles.treatments, control, as_list(transition))
+    conditions, merged = _read_conditions(frame, roles.treatments, control, as_list(transition))
     laid_out = (roles.period, *roles.treatments)
     names = dict.fromkeys([*outcomes, *covariates, *as_list(roles.size)])
     columns = {name: read_variable(frame[name], name) for name in names if name not in laid_out}
@@ -83,6 +85,7 @@ def read_trial(
         for name in dict.fromkeys([*groups, *as_list(roles.individual)])
         if name not in (roles.cluster, *laid_out)
     }
+    outside = (period < 0) & _flagged(frame, OUTSIDE)
     missing = {roles.cluster: clusters.codes < 0, roles.period: period < 0}
     placed = ~(missing[roles.cluster] | missing[roles.period])
     if not placed.any():
@@ -91,7 +94,7 @@ def read_trial(
     missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
     no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
     ids = (roles.cluster, roles.period, *as_list(roles.individual))
-    unplaced = _unplaced({name: missing[name] for name in ids}, [missing[name] for name in outcomes])
+    unplaced = _unplaced({name: missing[name] & ~outside for name in ids}, [missing[name] for name in outcomes])
     missing = {name: gone for name, gone in missing.items() if name not in columns or name not in may_be_missing}
 
     cells = np.where(placed, clusters.codes * np.int64(len(time.labels)) + period, 0)
@@ -113,19 +116,34 @@ def read_trial(
     for name, condition in conditions.items():
         exposure[name][condition == MISSING] = MISSING
     rows = Rows(np.arange(len(frame)), clusters.codes, period, exposure, columns | dates, grouping)
-    in_transition = np.logical_or.reduce([condition == TRANSITION for condition in conditions.values()])
-    recorded = rows[~in_transition] if in_transition.any() else rows
-    trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition)
+    in_transition = np.logical_or.reduce([condition == TRANSITION for condition in conditions.values()]) & ~outside
+    recorded = rows[~(in_transition | outside)] if (in_transition | outside).any() else rows
+    trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition, merged=tuple(merged))
+    if outside.any():
+        trial = replace(
+            trial, measured=rows[~outside], in_transition=in_transition[~outside], n_outside=int(outside.sum())
+        )
+        trial = replace(trial, notes=(f"Left out {counted(outside.sum(), 'row')} outside the trial's calendar.",))
+        missing = {name: gone[~outside] for name, gone in missing.items()}
     culprits = listing(repr(name) for name, gone in missing.items() if gone.any())
     trial = trial.without(np.logical_or.reduce(list(missing.values())), f"a missing value in {culprits or 'a column'}")
     notes = [f"Left out {counted(in_transition.sum(), 'row')} in transition."] if in_transition.any() else []
     codes = (undeclared_codes(name, trial.rows) for name in columns)
     dated = {name: each for name, each in trial.rows.columns.items() if isinstance(each, Dated) and name in columns}
     strays = (stray_dates(name, each.days_by_row()) for name, each in dated.items() if name in trial.dates_in_step)
-    notes += doubts + _warned(unplaced, alike_clusters(clusters.levels), *codes, *strays)
+    notes += doubts + _warned(*merged.values(), unplaced, alike_clusters(clusters.levels), *codes, *strays)
     if time.doubt:
         notes.append(warn(f"{time.doubt.rstrip('.')}. Periods were taken as {listing(time.texts)}; see calendar=."))
     return replace(trial, notes=(*trial.notes, *notes))
+
+
+def _flagged(frame: pd.DataFrame, name: str) -> BoolArray:
+    if (column := match_column(name, list(frame.columns))) is None:
+        return np.zeros(len(frame), bool)
+    labels = read_labels(frame[column], column)
+    return labels.by_row(
+        np.array([has_label(Labels(labels.codes, (each,)), True) for each in labels.levels], bool), False
+    )
 
 
 def _warned(*messages: str | None) -> list[str]:
@@ -192,7 +210,8 @@ def _per_intervention(argument: str, value: Mapping[Any, Any], treatments: Seque
 
 def _read_conditions(
     frame: pd.DataFrame, treatments: Sequence[str], control: Any, transition: list[Any]
-) -> dict[str, IntArray]:
+) -> tuple[dict[str, IntArray], dict[str, str]]:
+    """Each intervention's conditions, and a sentence on each that has several labels for one of them."""
     labels = {name: read_labels(frame[name], name).used() for name in treatments}
     for label in transition:
         if not any(has_label(each, label) for each in labels.values()):
@@ -202,7 +221,10 @@ def _read_conditions(
             )
     by_name = isinstance(control, Mapping)
     controls = _per_intervention("control", control, treatments) if by_name else [control] * len(treatments)
-    return {name: read_condition(labels[name], name, each, transition) for name, each in zip(treatments, controls)}
+    read = {
+        name: read_condition(labels[name], name, as_list(each), transition) for name, each in zip(treatments, controls)
+    }
+    return {name: each[0] for name, each in read.items()}, {name: each[1] for name, each in read.items() if each[1]}
 
 
 def _without_trailing(condition: IntArray, cluster: IntArray, period: IntArray, no_outcome: BoolArray) -> IntArray:

@@ -81,11 +81,13 @@ class Trial:
     clusters: tuple[Any, ...]
     calendar: Calendar
     rollouts: dict[str, Rollout]
-    recorded: Rows  # every row outside transition, with -1 or NaN for what is missing
+    recorded: Rows  # every row within the calendar and outside transition, with -1 or NaN for what is missing
     measured: Rows  # every complete row, those of transition periods included
     in_transition: BoolArray
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
+    n_outside: int = 0  # rows whose dates lie outside the calendar, which are not in `n_dropped`
+    merged: tuple[str, ...] = ()  # the interventions that have several labels for one condition
 
     @cached_property
     def rows(self) -> Rows:

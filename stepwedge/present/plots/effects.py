@@ -37,7 +37,12 @@ def time_effects(analysis: Analysis, level: float) -> Drawing:
     x = trial.elapsed
 
     def draw(ax: Axes) -> None:
-        _points(ax, x[1:], table, ratio, **canvas.series(0) | {"linestyle": ""})
+        if trial.calendar.is_daily:
+            low, high = finite(table.conf_low, ratio), finite(table.conf_high, ratio)
+            ax.fill_between(x[1:], low, high, color=INK, alpha=0.2, linewidth=0)
+            ax.plot(x[1:], finite(table.estimate, ratio), color=INK)
+        else:
+            _points(ax, x[1:], table, ratio, **canvas.series(0) | {"linestyle": ""})
         ax.plot(x[:1], [float(ratio)], "o", color=INK, markerfacecolor="white")
         canvas.effect_axis(ax, "y", ratio)
         canvas.period_axis(

@@ -29,6 +29,8 @@ def _data(analysis: Analysis) -> str:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
     if left_out := int(trial.in_transition.sum()):
         text += f" We excluded {counted(left_out, 'row')} of data from transition periods."
+    if trial.n_outside:
+        text += f" We excluded {counted(trial.n_outside, 'row')} of data dated outside the trial's calendar."
     imputed = (
         "We treated the values of a single imputation as observed." if imputation.is_one_imputation(analysis) else ""
     )

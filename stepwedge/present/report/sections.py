@@ -24,7 +24,8 @@ from stepwedge.present.report.elements import Element, attempted, estimates, fig
 from stepwedge.present.report.methods import methods_paragraph
 from stepwedge.present.tables import variance_components
 from stepwedge.present.tally import Tally
-from stepwedge.present.text import number
+from stepwedge.errors import joined
+from stepwedge.present.text import spread, number
 
 _CORRELATIONS = {
     "within_period": "Two people in the same period (within-period ICC)",
@@ -37,6 +38,7 @@ _CORRELATIONS = {
     "within_period_treated": "Two treated people in the same period",
     "between_conditions": "Two people under different conditions",
 }
+_MOST_DAYS = 12
 
 
 @dataclass
@@ -199,7 +201,13 @@ class Sections:
     def _time(self) -> Iterator[Element]:
         trial = self.analysis.trial
         caption = f"Each period's {measure(self.analysis.model)} against {trial.calendar.texts[trial.periods[0]]}."
-        yield self._estimates(caption, "Period", time_effects(self.analysis.estimates, self.level, self._ratio))
+        table = time_effects(self.analysis.estimates, self.level, self._ratio)
+        if dates := self.analysis.model.fixed.time_dates:
+            caption += f" In each period, {joined(dates)} is taken at its median."
+        if trial.calendar.is_daily:
+            table = spread(table, _MOST_DAYS)
+            caption += f" Each day is a period, and {len(table)} of them are shown."
+        yield self._estimates(caption, "Period", table)
 
     def _correlations(self) -> Iterator[Element]:
         solution = self.analysis.solution

@@ -1,0 +1,1 @@
+"""A table of dates becomes one of periods and conditions."""
