@@ -71,6 +71,8 @@ def as_options(message: str) -> str:
         return f"--{name} " + (shlex.quote(value[1:-1]) if value[0] == "'" else value)
 
     message = re.sub(r"(?:with_inference|effect)\(([^()]+)\)", r"\1", message)
+    if "--date" in known:
+        message = message.replace("with sw.periods", "with --date in place of --period")
     if "--show" in known:
         message = _METHOD.sub(r"--show \1", message).replace("permutation_test()", "--permutation-test")
     return _ARGUMENT.sub(option, message)

@@ -213,7 +213,7 @@ def _report(name: str, grid: Grid, when: FloatArray, entry: FloatArray, is_split
     if (undated := np.isnan(entry)).any():
         warn(
             f"Column {name!r} has no date, and so no period, in {counted(undated.sum(), 'row')}, the first being row "
- f"{undated.argmax() + 1}."
+            f"{undated.argmax() + 1}."
         )
     sides = {"before its origin": (when < grid.origin).sum(), "after its end": (when >= grid.end).sum()}
     if counts := [f"{counted(count, 'piece' if is_split else 'row')} {side}" for side, count in sides.items() if count]:

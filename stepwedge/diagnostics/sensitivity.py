@@ -10,7 +10,7 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.identification import check_people
-from stepwedge.covariance.models import MODELS
+from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_model
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, listing
@@ -47,6 +47,11 @@ def _is_cohort(analysis: Analysis) -> bool:
     return False
 
 
+def _by_period(analysis: Analysis, make: Callable[[], Analysis]) -> Analysis:
+    analysis.trial.require_grouped_dates()
+    return make()
+
+
 def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
     """Each one's title, what it used, and how to make it."""
     cohort, is_mixed = _is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
@@ -58,12 +63,15 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     yield "as fitted", "", partial(converged, analysis)
     for name in structures:
         if name != analysis.model_name:
-            yield MODELS[name].title, "", partial(with_model, analysis, name)
+            make = partial(with_model, analysis, name)
+            is_by_period = {Effects.CLUSTER_PERIOD, Effects.DECAY}.intersection(MODELS[name].effects)
+            yield MODELS[name].title, "", partial(_by_period, analysis, make) if is_by_period else make
     if constant := constant_effects(analysis):
         varying = partial(varied, analysis, formula=by_exposure(analysis, constant))
-        yield "time on treatment", "a separate effect for each exposure time", varying
+        yield "time on treatment", "a separate effect for each exposure time", partial(_by_period, analysis, varying)
     # The richer structure, unless each cell is a single outcome and so cannot identify it.
-    other = structures[int(analysis.model.n_observations > len(analysis.trial.clusters) * len(analysis.trial.periods))]
+    has_cells = analysis.model.n_observations > len(analysis.trial.clusters) * len(analysis.trial.periods)
+    other = structures[int(has_cells and not analysis.trial.calendar.is_daily)]
     if is_mixed:
         by_gee = partial(with_model, analysis, other, "gee")
         yield f"GEE, {MODELS[other].working_title}", "generalised estimating equations", by_gee

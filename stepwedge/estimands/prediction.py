@@ -16,6 +16,7 @@ from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.effects import Effect
+from stepwedge.formula.factors import Categorical, Encoded
 from stepwedge.formula.response import read_offset
 from stepwedge.trial.columns import is_missing
 from stepwedge.trial.new_rows import read_new_rows
@@ -61,12 +62,23 @@ def _complete(model: Model, rows: Rows) -> Rows:
     return rows[~is_lost]
 
 
+def _is_smooth_in_time(model: Model) -> bool:
+    """Whether no term goes by the period itself, as categories, encodings and cluster-period effects do."""
+    period, terms = model.trial.roles.period, model.random.every_term
+    factors = [factor for matrix in (model.fixed, *(term.matrix for term in terms)) for factor in matrix.factors]
+    return not any(term.grouping.by_period for term in terms) and not any(
+        isinstance(each, Encoded) or (isinstance(each, Categorical) and period in each.expression.variables)
+        for each in factors
+    )
+
+
 def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) -> FloatArray:
     """For each row of a table, with NaN where a value that it needs is missing."""
     model, frame = solution.model, as_frame(data)
     one_of("scale", scale, _SCALES)
     by_exposure = [name for name in model.trial.rollouts if Effect(model.fixed, np.ones(1), name).by_exposure]
-    rows = _complete(model, read_new_rows(model.trial, frame, model.formula.covariates, by_exposure))
+    new = read_new_rows(model.trial, frame, model.formula.covariates, by_exposure, _is_smooth_in_time(model))
+    rows = _complete(model, new)
     found = np.full(len(frame), np.nan)
     if len(rows):
         found[rows.position] = predictions(solution, rows, random=random, scale=scale)

@@ -38,7 +38,12 @@ def describe_in_text(tally: Tally, reword: Callable[[str], str] = str) -> Text:
     for row in periods.itertuples():
         labels = f"  {tally.trial.calendar.texts[row.period]}", printable(tally.conditions[row.condition])
         table.append([*labels, str(row.n_clusters), f"{row.n:,}", number(row.mean) if tally.outcome else ""])
-    lines += ["", *aligned(table), *_grid(tally, "n", "Size", "{:,.0f}".format)]
+    lines += (
+        ["", "The table by day is too large to print; see periods()."]
+        if tally.trial.calendar.is_daily
+        else ["", *aligned(table)]
+    )
+    lines += _grid(tally, "n", "Size", "{:,.0f}".format)
     lines += _grid(tally, "mean", tally.outcome[0].upper() + tally.outcome[1:], number) if tally.outcome else []
     return Text("\n".join([*lines, *bullets("Notes", map(reword, oddities(tally.trial)))]))
 
@@ -49,8 +54,11 @@ def _overview(tally: Tally) -> str:
     if person := trial.roles.individual:
         seen = pd.DataFrame({"cluster": trial.rows.cluster, "person": trial.rows.groups[person].codes})
         people = f" of {len(seen.drop_duplicates()):,} people"
+    sequences = f" in {counted(tally.sequence.max() + 1, 'sequence')}"
+    if trial.calendar.is_daily and any(each.hidden.any() for each in trial.rollouts.values()):
+        sequences = ", listed by their first treated row"
     return (
-        f"{counted(len(trial.clusters), 'cluster')} in {counted(tally.sequence.max() + 1, 'sequence')}; "
+        f"{counted(len(trial.clusters), 'cluster')}{sequences}; "
         f"{trial.periods_in_words}; {counted(sizes.sum(), 'observation')}{people}, a median of "
         f"{sizes.median():,.0f} per cluster-period (range {sizes.min():,} to {sizes.max():,})"
     )

@@ -127,6 +127,8 @@ def assumptions(analysis: Analysis) -> list[str]:
     if not named.instead:
         return [named.assumption]
     doubt, other = named.instead
+    if analysis.trial.calendar.is_daily:  # the other model would have an effect for each day
+        return [f"{named.assumption} {doubt}, try se='cr2'." if analysis.inference.is_model_based else named.assumption]
     needs_gee = MODELS[other].people_decay and Offers.LINEAR_THEORY not in analysis.engine.offers
     arguments = f"method='gee' with model={other!r}" if needs_gee else f"model={other!r}"
     if analysis.inference.is_model_based:

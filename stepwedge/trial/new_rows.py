@@ -10,9 +10,11 @@ from stepwedge._arrays import BoolArray, IntArray
 from stepwedge.errors import StepwedgeError
 from stepwedge.trial.columns import Labels, label_text, read_column, read_labels
 from stepwedge.trial.conditions import CONTROL, TREATED
+from stepwedge.trial.dated import Dated
 from stepwedge.trial.rollout import Rollout
 from stepwedge.trial.table import find_column, fold, match_column
 from stepwedge.trial.trial import Rows, Trial
+from stepwedge.trial.visits import place_visits
 
 
 def _codes(series: pd.Series, name: str, levels: Collection[Any], *, keep_case: bool = False) -> IntArray:
@@ -44,8 +46,13 @@ def _exposure(known: Rollout, clusters: Labels, in_trial: IntArray, period: IntA
     )
 
 
-def read_new_rows(trial: Trial, frame: pd.DataFrame, covariates: Collection[str], by_exposure: Collection[str]) -> Rows:
-    """Those that have a period and their conditions. Labels mean what they meant in the trial."""
+def read_new_rows(
+    trial: Trial, frame: pd.DataFrame, covariates: Collection[str], by_exposure: Collection[str], any_day: bool = False
+) -> Rows:
+    """Those that have a period and their conditions. Labels mean what they meant in the trial.
+
+    Where days are the periods, `any_day` allows one on which the trial had no rows.
+    """
     frame, roles, own = frame.reset_index(drop=True), trial.roles, trial.measured
 
     def column(name: str) -> pd.Series:
@@ -70,7 +77,13 @@ def read_new_rows(trial: Trial, frame: pd.DataFrame, covariates: Collection[str]
         _require(found < 0, column(name), "which the trial's rows do not have")
         return found
 
-    cluster, period = np.full(len(frame), -1), as_in_trial(roles.period, own.period, own)
+    cluster = np.full(len(frame), -1)
+    if isinstance(dates := own.columns.get(roles.period), Dated):
+        period, is_exact = place_visits(column(roles.period), dates, trial.calendar)
+        _require(period < 0, column(roles.period), "which is not a date within the trial")
+        _require(~(is_exact | any_day), column(roles.period), "a day with no rows, and the model has effects of days")
+    else:
+        period = as_in_trial(roles.period, own.period, own)
     if match_column(roles.cluster, list(frame.columns)) is not None:
         cluster = _codes(roles.cluster_labels(column), roles.cluster, trial.clusters)
     exposure = {}

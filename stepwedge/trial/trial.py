@@ -132,7 +132,7 @@ class Trial:
     def require_grouped_dates(self) -> None:
         """Refuse what would give every single day an effect of its own, unless that was asked for."""
         if self.calendar.is_daily:
-            raise StepwedgeError(f"Each day in {self.roles.period!r} is a period. Group the dates into longer ones.")
+            raise StepwedgeError(f"Each day in {self.roles.period!r} is a period. Make longer ones with sw.periods.")
 
     def within_clusters(self, values: Any, kept: BoolArray) -> FloatArray:
         """Some analysed rows' values, less their cluster's mean."""

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import IntArray
+from stepwedge._arrays import BoolArray, IntArray
 from stepwedge.errors import StepwedgeError
-from stepwedge.trial.dated import Dated
+from stepwedge.trial.columns import read_labels
+from stepwedge.trial.dated import Dated, as_dated
 from stepwedge.trial.time.calendar import MANY_DAYS, Calendar, calendar_of_days, read_calendar
+from stepwedge.trial.time.dates import as_days
 from stepwedge.trial.time.scales import MAX_PERIODS
 
 MAX_DAYS = 10_000  # 27 years of them
@@ -42,3 +44,12 @@ def read_visits(dates: Dated, name: str) -> tuple[Calendar, IntArray] | None:
         )
     calendar = replace(calendar_of_days(days), is_text=dates.is_text, of_visits=True)
     return calendar, dates.by_row(index.astype(np.int32), -1)
+
+
+def place_visits(series: pd.Series, own: Dated, calendar: Calendar) -> tuple[IntArray, BoolArray]:
+    """For new rows, the last of the calendar's days up to theirs, or -1 outside it; and whether it is their own."""
+    dates = as_dated(read_labels(series, str(series.name)).used(), str(series.name), own.day_first)
+    days = np.floor(dates.days_by_row()) if isinstance(dates, Dated) else np.full(len(series), np.inf)
+    known = as_days(calendar.times)
+    period = np.where(days > known[-1], -1, np.searchsorted(known, days, "right") - 1)
+    return period, known[period] == days

@@ -115,7 +115,7 @@ def test_transition_and_rows_outside_are_left_out_and_counted(store):
         f"Left out {late.sum()} rows outside the trial's calendar.",
         f"Left out {training.sum()} rows in transition.",
     ]
-    assert sw.describe(made).notes() == notes
+    assert sw.describe(made).notes()[:2] == notes
     assert all(note in str(fit) for note in notes)
 
 

@@ -106,6 +106,30 @@ def test_visits_over_years_can_be_the_period(timed, rows):
     assert f"10 clusters; {data.date.dt.date.nunique():,} days with rows" in str(fit)
 
 
+def test_a_day_with_no_rows_is_predicted_unless_days_have_effects():
+    data = visits(1, 365.25, 3, 300)
+    day = min(set(range(1000)) - set(data.days))
+    new = data[:1].assign(date=str(data.date.min() + pd.Timedelta(days=day + 0.5)), days=day + 0.5)
+    fit = fitted("ns(date, df=3)", data, period="date", start="go_live")
+    np.testing.assert_allclose(fit.predict(new), plain("ns(days, df=3)", data).predict(new))
+    with pytest.raises(sw.StepwedgeError, match="not a date within the trial"):
+        fit.predict(new.assign(date="2031-01-01"))
+    formula = "y ~ time_on_treatment(treatment, 'linear') + date"
+    by_exposure = sw.fit(formula, data, period="date", start="go_live", model="independence")
+    since = ((data.date - data.go_live).dt.days + 1) * data.treatment
+    columns = np.column_stack([np.ones(300), data.treatment, since, data.days])
+    np.testing.assert_allclose(by_exposure.predict(), columns @ np.linalg.lstsq(columns, data.y, rcond=None)[0])
+    with pytest.raises(sw.StepwedgeError, match="a day with no rows"):
+        by_exposure.predict(new)
+
+
+def test_a_mistyped_year_is_flagged():
+    data = DATA.assign(date=DATA.date.mask(DATA.index == 3, "2012-03-04"))
+    for period in ("period", "date"):
+        with pytest.warns(sw.StepwedgeWarning, match="2012-03-04 in 1 row"):
+            sw.fit("y ~ treatment + date", data, period=period, model="independence")
+
+
 def test_a_dated_period_counts_periods_except_beside_another_date():
     data = DATA.assign(month=pd.to_datetime({"year": 2021, "month": DATA.period, "day": 1}))
     data["age"] = (data.month - data.birth).dt.days

@@ -11,6 +11,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.checks import advice, few_clusters, not_run, run_checks
 from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
+from stepwedge.errors import joined
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.families.links import LOG
@@ -24,8 +25,7 @@ from stepwedge.present.report.elements import Element, attempted, estimates, fig
 from stepwedge.present.report.methods import methods_paragraph
 from stepwedge.present.tables import variance_components
 from stepwedge.present.tally import Tally
-from stepwedge.errors import joined
-from stepwedge.present.text import spread, number
+from stepwedge.present.text import number, spread
 
 _CORRELATIONS = {
     "within_period": "Two people in the same period (within-period ICC)",
@@ -174,11 +174,17 @@ class Sections:
         table = self._tally.sequences()
         rows = [[str(r.sequence), r.starts, str(r.n_clusters), f"{r.n:,}", r.clusters] for r in table.itertuples()]
         heading = ["Sequence", "first treated period", "clusters", "observations", "which"]
-        yield Element("table", "", [heading, *rows], (0, 1, 4))
+        trial = self.analysis.trial
+        is_unsure = trial.calendar.is_daily and any(each.hidden.any() for each in trial.rollouts.values())
+        caption = (
+            "By each cluster's first treated row, as the day on which it started was not given." if is_unsure else ""
+        )
+        yield Element("table", caption, [heading, *rows], (0, 1, 4))
 
     def _numbers(self) -> Iterator[Element]:
         tally = self._tally
         cells = pd.concat([tally.by("period", "condition"), tally.by("condition").assign(period=-1)])
+        cells = cells[cells.period < 0] if tally.trial.calendar.is_daily else cells
         periods = (*tally.trial.calendar.texts, "All periods")
         counts = {"clusters": cells.n_clusters, "observations": cells.n}
         counts |= self._imputed()
