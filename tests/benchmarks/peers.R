@@ -2,7 +2,7 @@
 # Arguments: the workload, a CSV file, and for permutations a CSV of allocations. Prints seconds, estimate, std. error.
 arguments <- commandArgs(TRUE)
 d <- read.csv(arguments[2])
-suppressMessages(library(switch(arguments[1], decay = "glmmTMB", gee = "geepack", nested = , cohort = "lmerTest", "lme4"),
+suppressMessages(library(switch(arguments[1], decay = "glmmTMB", gee = "geepack", nested = , cohort = , crossed = "lmerTest", "lme4"),
                          character.only = TRUE))
 row <- function(table) unlist(table["treatment", 1:2])
 nested <- y ~ treatment + factor(period) + age + (1|cluster) + (1|cluster:period)
@@ -10,6 +10,7 @@ nested <- y ~ treatment + factor(period) + age + (1|cluster) + (1|cluster:period
 work <- switch(arguments[1],
   nested = function() row(coef(summary(lmer(nested, d)))),
   cohort = function() row(coef(summary(lmer(update(nested, . ~ . + (1|cluster:individual)), d)))),
+  crossed = function() row(coef(summary(lmer(update(nested, . ~ . + (1|clinician)), d)))),
   decay = function() {
     d$p <- factor(d$period)
     row(coef(summary(glmmTMB(y ~ treatment + p + age + ar1(0 + p|cluster), d, REML = TRUE)))$cond)

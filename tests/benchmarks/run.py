@@ -46,6 +46,12 @@ def make_trial(clusters, periods, people):
 
 @cache
 def trial(size):
+    """A linked trial has the same rows, in hospitals of four clusters and with 500 clinicians."""
+    if size.endswith(" linked"):
+        data, rng = trial(size.split()[0]), np.random.default_rng(2)
+        hospital, clinician = data.cluster % (data.cluster.max() // 4), rng.integers(500, size=len(data))
+        more = rng.normal(size=100)[hospital] + rng.normal(size=500)[clinician]
+        return data.assign(hospital=hospital, clinician=clinician, y=data.y + 0.2 * more)
     return make_trial(*(SIZES | {"weekly": (24, 52, 10)})[size])
 
 
@@ -71,9 +77,9 @@ def in_r(workload, size):
     return seconds, np.array(answer)
 
 
-def ours(outcome="y", **options):
+def ours(outcome="y", bars="", **options):
     def work(data):
-        table = sw.fit(f"{outcome} {TERMS}", data, **options).tidy().set_index("term")
+        table = sw.fit(f"{outcome} {TERMS} {bars}", data, **options).tidy().set_index("term")
         return table.loc["treatment", ["estimate", "std_error"]]
 
     return work
@@ -110,6 +116,8 @@ def statsmodels_nested(data):
 
 
 NATIVE = ours(model="nested_exchangeable", engine="native")
+NESTED = "+ (1|cluster) + (1|cluster:period)"
+CROSSED = ours(bars=f"{NESTED} + (1|clinician)")
 GEE = {"family": "binomial", "method": "gee", "se": "robust"}
 PYTHON_PEERS = {
     "statsmodels MixedLM": partial(statsmodels_like, "statsmodels.formula.api"),
@@ -150,6 +158,7 @@ COMPARISONS = [
         statsmodels_nested,
         20,
     ),
+    ("crossed", "large linked", CROSSED, "lmerTest", "crossed", 3),
     ("permutations", "small", our_permutations, "lme4", "permutations", 100),
 ]
 
@@ -175,6 +184,36 @@ def compare(chosen):
     return agreed
 
 
+def peak_memory(work, data):
+    tracemalloc.start()
+    work(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def levels():
+    """What a hospital level adds to a fit, the memory of a crossed one, and how ou() grows with the distinct times."""
+    print("\n| model | trial | without (s) | with hospitals (s) | ratio | target |\n" + "|---" * 6 + "|")
+    models = {
+        "Hussey-Hughes": ("y", "+ (1|cluster)", {}),
+        "nested": ("y", NESTED, {}),
+        "cohort": ("y", f"{NESTED} + (1|cluster:individual)", {"individual": "individual"}),
+        "logistic": ("event", NESTED, {"family": "binomial"}),
+    }
+    for (name, (outcome, bars, options)), size in product(models.items(), SIZES):
+        fits = (ours(outcome, bars + more, **options) for more in ("", " + (1|hospital)"))
+        without, within = (timed(partial(fit, trial(f"{size} linked")))[0] for fit in fits)
+        verdict = "2 (missed)" if within > 2 * without else "2"
+        print(f"| {name} | {size} | {without:.3g} | {within:.3g} | {within / without:.1f} | {verdict} |", flush=True)
+    print(f"\nThe crossed model's peak memory is {peak_memory(CROSSED, trial('large linked')) / 1e6:.0f} MB.")
+    print("\n| distinct times | seconds | seconds per 10,000 |\n" + "|---" * 3 + "|")
+    for people in (25, 100, 400):
+        data = make_trial(24, 5, people).assign(when=lambda rows, n=people: rows.period + rows.individual / n)
+        seconds = timed(partial(ours(bars="+ ou(when|cluster)"), data))[0]
+        print(f"| {len(data):,} | {seconds:.2f} | {seconds / len(data) * 1e4:.2f} |", flush=True)
+
+
 def engines():
     """What calling statsmodels adds to the native engine."""
     print("\n| model | trial | native (s) | default (s) | ratio | default's peak memory (MB) |\n" + "|---" * 6 + "|")
@@ -186,10 +225,7 @@ def engines():
     }
     for (name, model), size in product(models.items(), [*SIZES, "weekly"]):
         native, default = (timed(partial(model(engine=engine), trial(size)))[0] for engine in ("native", "auto"))
-        tracemalloc.start()
-        model()(trial(size))
-        peak = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
+        peak = peak_memory(model(), trial(size)) / 1e6
         print(f"| {name} | {size} | {native:.3g} | {default:.3g} | {default / native:.1f} | {peak:.0f} |", flush=True)
 
 
@@ -198,10 +234,7 @@ def scale():
     for people in (1_000, 3_000, 10_000):
         data = make_trial(100, 10, people).iloc[:, :5].copy()
         seconds = timed(partial(NATIVE, data))[0]
-        tracemalloc.start()
-        NATIVE(data)
-        peak = tracemalloc.get_traced_memory()[1] / data.memory_usage().sum()
-        tracemalloc.stop()
+        peak = peak_memory(NATIVE, data) / data.memory_usage().sum()
         print(f"| {len(data):,} | {seconds:.2f} | {seconds / len(data) * 1e6:.2f} | {peak:.2f} |", flush=True)
 
 
@@ -238,7 +271,7 @@ if __name__ == "__main__":
         return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
 
     agreed = compare(chosen)
-    for part in (engines, scale, alone):
+    for part in (engines, levels, scale, alone):
         if chosen(part.__name__):
             part()
     sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error.")

@@ -19,7 +19,13 @@ import pandas as pd
 import stepwedge as sw
 
 RESULTS = Path(__file__).with_suffix(".csv")
-SEQUENCES, REPS = {6: 3, 12: 4, 24: 4}, {"null": 2000, "power": 500, "gee": 1000}
+SEQUENCES = {6: 3, 12: 4, 24: 4}
+# Trials, by the number of clusters.
+REPS = {
+    "null": {6: 2000, 12: 2000, 24: 1000},
+    "power": dict.fromkeys(SEQUENCES, 300),
+    "gee": {6: 1000, 12: 500, 24: 500},
+}
 LATENT = 0.05 / 0.95 * np.pi**2 / 3
 # An outcome's arguments, its variance between cluster-periods, and an effect that 12 clusters have fair power for.
 OUTCOMES = {
@@ -68,7 +74,7 @@ def run(outcome, truth, effect, clusters, measure, share, n_jobs):
         effect=size,
         n=partial(sizes, clusters),
         variances=TRUTHS[truth](total) | ({} if options else {"residual": 1}),
-        reps=int(share * REPS[measure]),
+        reps=int(share * REPS[measure][clusters]),
         seed=clusters + 100 * SETTINGS.index((outcome, truth, effect)),
         n_jobs=n_jobs,
         **options,

@@ -52,7 +52,7 @@ class Information:
 class Prior:
     """G at one θ."""
 
-    inner: Callable[[FloatArray], Inner]  # from A₁₁
+    inner: Callable[..., Inner]  # from A₁₁
     place: slice  # of the inner term's parameters in θ
     outer: FloatArray  # G₂, (q₂, q₂)
     chain: Callable[[FloatArray], FloatArray]  # from a gradient in G₂ to one in θ, as a batch of one

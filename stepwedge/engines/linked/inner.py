@@ -26,12 +26,12 @@ def log_det(matrices: FloatArray) -> FloatArray:
 class Separate:
     """Groups whose effects are independent of each other's, with the same covariance `g`, (s, s)."""
 
-    def __init__(self, g: FloatArray, slopes: FloatArray, products: FloatArray) -> None:
-        """`slopes` is g's derivative in each parameter."""
+    def __init__(self, g: FloatArray, slopes: FloatArray, products: FloatArray, counts: FloatArray | int = 1) -> None:
+        """`slopes` is g's derivative in each parameter. A group of one effect may stand for `counts` groups."""
         inflation = products @ g + np.eye(len(g))
-        self.products, self.slopes, self.is_scalar = products, slopes, len(g) == 1
+        self.products, self.slopes, self.counts, self.is_scalar = products, slopes, counts, len(g) == 1
         self.inverse = 1 / inflation if self.is_scalar else np.linalg.inv(inflation)
-        self.log_det = np.log(inflation).sum() if self.is_scalar else log_det(inflation)
+        self.log_det = (counts * np.log(inflation)).sum() if self.is_scalar else log_det(inflation)
         self.diagonal = g * self.inverse if self.is_scalar else g @ self.inverse
 
     def _by_group(self, columns: FloatArray) -> FloatArray:
@@ -45,7 +45,7 @@ class Separate:
         """Of log|I + GA| + Σ tr(L'Σ₁R). With K = (I + AG)⁻¹, it is KA + KLR'K' in each group's G."""
         outer = sum(np.einsum("gik,gjk->gij", self._by_group(left), self._by_group(right)) for left, right in pairs)
         if self.is_scalar:
-            in_g = self.inverse * (self.products + outer * self.inverse)
+            in_g = self.inverse * (self.counts * self.products + outer * self.inverse)
         else:
             in_g = self.inverse @ (self.products + outer @ transposed(self.inverse))
         return (self.slopes * in_g.sum(axis=0)).sum(axis=(1, 2))

@@ -7,14 +7,14 @@ The likelihood of `lmm/likelihood.py` needs only log|I + GA| and, with C = Z'W[X
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from stepwedge._arrays import FloatArray, IntArray
+from stepwedge._arrays import FloatArray, IntArray, symmetric_power
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.engines.linked.factor import Factor, Information
 from stepwedge.engines.linked.layout import Layout, as_copies
@@ -76,6 +76,28 @@ class Cells:
     def total(self) -> FloatArray:
         return self.plain.sum(axis=0)
 
+    @cached_property
+    def condensed(self) -> tuple[Information, FloatArray, FloatArray | None]:
+        """A and C with the same likelihood on fewer inner effects, and how many of the true ones each stands for.
+
+        Effects with the same A₁₁, such as people with as many visits, enter only through the cross-products of
+        their rows of [A₁₂ C₁]. So a root of those takes their place.
+        """
+        a, (parts, q1, q2) = self.information, self.layout.shape
+        keys, width = np.unique(a.inner), q2 + self.sums.shape[1]
+        if self.layout.gaps is not None or a.inner.shape[1] > 1 or 2 * len(keys) * width > q1:
+            return a, self.crossed, None
+        (inner, outer), key = a.split(self.crossed), a.inner.reshape(parts, q1)
+        products, counts = np.zeros((parts, len(keys), width, width)), np.zeros((parts, len(keys), width))
+        for part, at in np.ndindex(parts, len(keys)):
+            own = key[part] == keys[at]
+            rows = np.hstack([a.cross[part, own], inner[part, own]])
+            products[part, at], counts[part, at, 0] = rows.T @ rows, len(rows)
+        roots = symmetric_power(products, 0.5, floor=0.0).reshape(parts, -1, width)
+        fewer = Information(np.tile(np.repeat(keys, width), parts)[:, None, None], roots[..., :q2].copy(), a.outer)
+        crossed = np.vstack([each.reshape(-1, width - q2) for each in (roots[..., q2:], outer)])
+        return fewer, crossed, counts.reshape(-1, 1, 1)
+
     def factor(self, theta: FloatArray) -> Factor:
         return Factor(self.layout.prior(theta), self.information)
 
@@ -104,7 +126,10 @@ class LinkedLinear(LinearMixed):
         return Cells(self.covariance, plain, n_rows, n_cells, z, np.bincount(cell, weights), sums)
 
     def _evaluate_one(self, units: Cells, theta: FloatArray, inestimable: FloatArray | None) -> Evaluation:
-        factor, crossed = units.factor(theta), units.crossed
+        (information, crossed, counts), prior = units.condensed, units.layout.prior(theta)
+        factor = Factor(
+            prior if counts is None else replace(prior, inner=partial(prior.inner, counts=counts)), information
+        )
         total = units.total - crossed.T @ factor.times(crossed)
         found, weight = self.profiled(total[None], factor.log_det, units.n_rows.sum(), inestimable)
         return replace(found, gradient=factor.gradient(-crossed @ weight[0], crossed)[None])

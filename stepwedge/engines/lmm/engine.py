@@ -10,6 +10,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.identification import Changes, check_people, check_variances
 from stepwedge.covariance.persons import PersonDecay
+from stepwedge.covariance.structures import Kind
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.engine import Engine, Offers, kept_native
 from stepwedge.engines.linked.identification import changes_of
@@ -163,14 +164,22 @@ def _starts(covariance: Covariance, objective: Objective) -> FloatArray:
     return np.array([covariance.start(best), covariance.start(3 * best, 0.9), covariance.start(best / 3, 0.1)])
 
 
-def _search(estimator: LinearMixed, units: Products) -> tuple[Profile, Record]:
+def _search(estimator: LinearMixed, units: Any) -> tuple[Profile, Record]:
     objective = estimator.objective(units)
-    rough = minimise(objective, _starts(estimator.covariance, objective), tolerance=ROUGHLY).best()
-    if len(others := estimator.covariance.other_autocorrelations(rough.points[0])):
-        rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY).best()
-    best, curvature = refine(objective, minimise(objective, rough.points), estimator.covariance.boundary)
-    profile = Profile(objective, best.points[0], curvature, slice(None))
-    return profile, Record(bool(best.converged[0]), rough.steps + best.steps)
+    covariance, steps = estimator.covariance, 0
+    starts = _starts(covariance, objective)
+    if isinstance(units, Cells) and set(covariance.kinds) == {Kind.VARIANCE}:
+        # Linked fits cannot share their work between starts, and with variances alone a second optimum is rare.
+        starts = starts[:1]
+    else:
+        rough = minimise(objective, starts, tolerance=ROUGHLY).best()
+        if len(others := covariance.other_autocorrelations(rough.points[0])):
+            rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY).best()
+        starts, steps = rough.points, rough.steps
+    best, curvature = refine(objective, minimise(objective, starts), covariance.boundary)
+    return Profile(objective, best.points[0], curvature, slice(None)), Record(
+        bool(best.converged[0]), steps + best.steps
+    )
 
 
 def _covariance_slopes(estimator: LinearMixed, units: Products, profile: Profile) -> FloatArray:
