@@ -1,5 +1,6 @@
 """Simulated trials as they are run, put through the analyses that are meant for them."""
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -10,6 +11,21 @@ FIXED = "y ~ treatment + C(period)"
 SMALL = sw.Design.stepped([4, 4, 4])
 LEVELS = {"variances": {"hospital": 0.6, "cluster": 0.15, "clinician": 0.3, "residual": 1}}
 DRIFT = {"variances": {"cluster_time": 0.8, "decay": 0.5, "residual": 1}}
+
+
+@pytest.mark.parametrize(
+    "calendar",
+    [
+        *({"length": length} for length in ("week", "month", "quarter", "2 months", 1, 10)),
+        {"length": "month", "origin": "2019-12-31"},
+        {"length": "week", "origin": "2021-03-03"},
+    ],
+)
+def test_periods_gives_back_the_periods_and_the_treatment(calendar):
+    design = sw.Design([[0, 1, 1, 1], [0, np.nan, 1, 1], [1, 1, 1, np.nan], [0, 0, 0, 1], [0, 0, 0, 0]])
+    data = sw.simulate(design, effect=0, n=lambda rng: rng.integers(1, 99, (5, 4)), sd=1, icc=0, seed=1, **calendar)
+    found = sw.periods(data.drop(columns=["period", "treatment"]), "date", start="go_live", **calendar)
+    assert found[["period", "treatment"]].to_dict("list") == data[["period", "treatment"]].to_dict("list")
 
 
 def test_a_fit_recovers_the_variances_of_hospitals_and_clinicians():

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import Array, FloatArray, IntArray
-from stepwedge.errors import StepwedgeError, is_number, shown, whole_number
+from stepwedge.dating.grid import Grid, Length
+from stepwedge.dating.moments import as_datetimes, from_datetimes
+from stepwedge.errors import StepwedgeError, shown
 from stepwedge.planning.design.patterns import Pattern
 
-_ORIGIN = "2024-01-01"  # the first day of a week, a month and a quarter
-_MONTHS = {"month": 1, "quarter": 3}
-_DAYS_A_MONTH = 365.25 / 12
+_ORIGIN = "2024-01-01"  # the first day of a week, a month, a quarter and a year
+_DAYS = {"day": 1, "week": 7, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 _FIRST, _LAST = np.datetime64("1900-01-01"), np.datetime64("2100-01-01")
 
 
@@ -33,9 +34,16 @@ class Timetable:
             raise StepwedgeError(
                 "In this design an intervention stops, which a go-live date cannot say. Leave length= out."
             )
-        edges, days = _edges(_day(_ORIGIN if origin is None else origin), length, pattern.observed.shape[1])
-        if edges[0] < _FIRST or edges[-1] > _LAST:
+        step, first = Length.of(length), _day(_ORIGIN if origin is None else origin)
+        if step.count % 1:
+            raise StepwedgeError(
+                f"length={step.count:g} is not a whole number of days, as simulated dates are. Round it."
+            )
+        days, periods = step.count * _DAYS[step.unit], pattern.observed.shape[1]
+        if first < _FIRST or days * periods > (_LAST - first).astype(int):
             raise StepwedgeError("origin= and length= give dates outside the years 1900 to 2099. Change one of them.")
+        begins = Grid(step, float(from_datetimes(first))).begins(np.arange(periods + 1) + 1)
+        edges = as_datetimes(begins).astype("datetime64[D]")
         names = [f"go_live_{name}" for name in pattern.names] if len(pattern.names) > 1 else ["go_live"]
         starts = np.where(pattern.treated.any(axis=2), edges[pattern.treated.argmax(axis=2)], np.datetime64("NaT", "D"))
         return cls(edges, days, dict(zip(names, starts)))
@@ -54,16 +62,3 @@ def _day(origin: Any) -> np.datetime64:
         with suppress(ValueError):
             return np.datetime64(date.fromisoformat(origin if isinstance(origin, str) else str(origin)[:10]))
     raise StepwedgeError(f"origin= takes a date with the year first, such as {_ORIGIN!r}, not {shown(origin)}.")
-
-
-def _edges(origin: np.datetime64, length: Any, periods: int) -> tuple[Array, float]:
-    steps = np.arange(periods + 1)
-    if isinstance(length, str) and length in _MONTHS:
-        month, months = origin.astype("datetime64[M]"), _MONTHS[length]
-        if month != origin:
-            raise StepwedgeError(f"With length={length!r}, origin= is the first of a month, such as '{month}-01'.")
-        return (month + months * steps).astype("datetime64[D]"), months * _DAYS_A_MONTH
-    if not is_number(length) and not (isinstance(length, str) and length == "week"):
-        raise StepwedgeError(f"length= takes 'week', 'month', 'quarter' or a number of days, not {shown(length)}.")
-    days = 7 if length == "week" else min(whole_number("length", length, 1), int((_LAST - _FIRST).astype(int)) + 1)
-    return origin + days * steps, days

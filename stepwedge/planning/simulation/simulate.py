@@ -55,10 +55,11 @@ def simulate(
     clinicians : int
         How many there are in all. Each works in every cluster of one hospital, or in every cluster if there are no
         hospitals, and people see one at random. It needs a "clinician" variance.
-    length : {"week", "month", "quarter"} or int
-        The length of a period, which gives each row a `date` and its cluster's `go_live` date. A number is days.
+    length : str or int
+        One period, as for `periods`: "week", "month", "quarter" or days. It gives each row a `date`, and its cluster's
+        `go_live` date.
     origin : date or str
-        The first day of the first period. The default is "2024-01-01".
+        The first day of the first period. The default is "2024-01-01". Pass any other to `periods` too.
     recruitment : {"continuous"}
         With `decay`, a cluster's effect drifts in continuous time, as ``ou(when|cluster)`` fits it. `when` is the time
         since the start, in periods. A "cluster_time" variance implies it.
