@@ -7,7 +7,7 @@ from stepwedge.errors import StepwedgeError, StepwedgeWarning
 
 if TYPE_CHECKING:
     from stepwedge import datasets
-    from stepwedge.api import fit
+    from stepwedge.api import fit, impute
     from stepwedge.dating.periods import periods
     from stepwedge.files import read
     from stepwedge.planning.design.design import Design
@@ -35,6 +35,7 @@ __all__ = [
     "describe",
     "evaluate",
     "fit",
+    "impute",
     "periods",
     "pool",
     "power",
@@ -54,6 +55,7 @@ _HOMES = {
     "evaluate": "planning.simulation.evaluate",
     "describe": "results.describe",
     "fit": "api",
+    "impute": "api",
     "pool": "results.pool",
     "periods": "dating.periods",
     "power": "planning.power.power",

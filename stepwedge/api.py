@@ -1,11 +1,18 @@
-"""`fit`: resolves the options, and runs the steps from table to result."""
+"""`fit` and `impute`: they resolve the options, and run the steps from table to result."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from stepwedge.analysis import Spec, run
+from stepwedge.errors import StepwedgeError, joined, shown, suggestion, warn, whole_number
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.loading import load_trial, require_comparison
+from stepwedge.inference.options import DEFAULTS, Loop
+from stepwedge.missing.imputation import completed_tables
+from stepwedge.missing.record import Method
+from stepwedge.present import wording
 from stepwedge.results.call import Call
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import as_frame
@@ -124,3 +131,82 @@ def fit(
     require_comparison(trial)
     analysis = run(Spec.of(trial, parsed, call.arguments))
     return Fit(call.changed(**analysis.inference.arguments), analysis)
+
+
+def impute(
+    formula: str,
+    data: Any,
+    m: int = 20,
+    seed: int | None = None,
+    shift: float | Mapping[Any, float] = 0,
+    **options: Any,
+) -> list[pd.DataFrame]:
+    """Impute missing outcomes from the trial's own mixed model.
+
+    Each table draws the variances and coefficients, then the random effects given the observed rows, and then the
+    outcomes. Fit every table, and give the fits to `pool`.
+
+    Parameters
+    ----------
+    formula : str
+        The imputation model. It should have every term of the analysis, and any auxiliary variables: those that
+        predict the outcome or its being missing, and that the analysis leaves out.
+    data : DataFrame
+        As for `fit`. It is never changed.
+    m : int
+        How many tables.
+    seed : int, optional
+        One seed gives one answer. Without it, one is drawn, and a pool's summary gives it.
+    shift : float or dict
+        Added to the imputed values on the link's scale, for a tipping-point analysis. A dict gives it by condition:
+        "control", and "intervention" or the intervention's column. The data's own labels will do too.
+    **options
+        `fit`'s arguments, such as `model`, `family` and `individual`. The method must be "mixed". Those about standard
+        errors have no bearing on imputation, and bring a warning.
+
+    Returns
+    -------
+    list of DataFrame
+        Copies of the data with the outcome's column completed. A row that cannot be imputed, such as one with a
+        missing covariate, stays missing, with a warning.
+
+    Raises
+    ------
+    StepwedgeError
+        If the model cannot be fitted to the observed rows, or its outcome cannot be turned back into one column.
+
+    Examples
+    --------
+    >>> import stepwedge as sw
+    >>> data = sw.datasets.load("blood_pressure")
+    >>> data["y"] = data.y.mask(data.age > 75)
+    >>> tables = sw.impute("y ~ treatment + C(period) + age", data, m=5, seed=1)
+    >>> pooled = sw.pool([sw.fit("y ~ treatment + C(period)", table) for table in tables])
+    >>> int(pooled.glance().n_dropped[0])
+    0
+    """
+    m, seed, frame = whole_number("m", m, 1), Loop.of(1, seed, None).seed, as_frame(data)
+    call = Call.of(fit, formula, frame, _for_imputation(options))
+    # Only the estimates are needed: neither statsmodels' confirmation nor a reference distribution.
+    quick: dict[str, Any] = {"df": "normal"} | ({"engine": "native"} if call.arguments["engine"] == "auto" else {})
+    analysis = fit(formula, frame, **call.given | quick)._analysis
+    method = Method.of(analysis.model, formula, wording.model(analysis), shift, call.keywords)
+    return completed_tables(analysis, frame, method, m, seed)
+
+
+def _for_imputation(options: Mapping[str, Any]) -> dict[str, Any]:
+    """All of `fit`'s arguments, with those about inference at their defaults."""
+    defaults = fit.__kwdefaults__ or {}
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise StepwedgeError(
+            f"impute has no argument {unknown[0]}=.{suggestion(unknown[0], [*defaults, 'shift'])} It takes m, seed, "
+            "shift and fit's arguments. Auxiliary variables go in the formula."
+        )
+    if options.get("method", "mixed") != "mixed":
+        raise StepwedgeError(
+            f"Outcomes are drawn from a mixed model, not from method={shown(options['method'])}. Leave method= out "
+            "here, and pass it to fit for each table."
+        )
+    if unused := [f"{name}=" for name in DEFAULTS if repr(options.get(name, defaults[name])) != repr(defaults[name])]:
+        warn(f"Imputation makes no use of {joined(unused)}. Pass that to fit, for each table.")
+    return {**defaults, **options, **DEFAULTS}

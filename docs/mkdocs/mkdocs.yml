@@ -48,6 +48,7 @@ nav:
       - effects.md
       - outcomes.md
       - inference.md
+      - missing.md
       - reporting.md
   - Design:
       - planning.md

@@ -6,13 +6,14 @@ from stepwedge import __version__
 from stepwedge.cli.describe import describe
 from stepwedge.cli.example import example
 from stepwedge.cli.fit import fit
+from stepwedge.cli.missing import pool
 from stepwedge.cli.periods import periods
 from stepwedge.cli.power import power
 from stepwedge.cli.simulate import simulate
 
 
 @click.group(
-    commands=[fit, describe, periods, power, simulate, example],
+    commands=[fit, pool, describe, periods, power, simulate, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stepwedge")

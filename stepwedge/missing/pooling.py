@@ -69,7 +69,10 @@ class PooledEstimates(Estimates):
         return pd.DataFrame(mean, matrices[0].index, matrices[0].columns)
 
     def describe(self, n_clusters: int | None = None) -> str:
-        return f"{self.choice.describe(n_clusters)} in each of {len(self.members)} fits, pooled by Rubin's rules"
+        which = f"each of {len(self.members)} fits"
+        if len({member.describe() for member in self.members}) > 1:
+            which = f"the first of {len(self.members)} fits, and likewise with other seeds in the rest"
+        return f"{self.choice.describe(n_clusters)} in {which}, pooled by Rubin's rules"
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,17 @@ import base64
 import json
 import zlib
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray
 from stepwedge.engines.model import Model
-from stepwedge.trial.table import match_column
+from stepwedge.families.links import IDENTITY
+from stepwedge.missing.column import column_to_impute
+from stepwedge.missing.shift import EVERY, read_shift
+from stepwedge.trial.table import find_column, match_column
 
 _KEY = "stepwedge.imputation"
 
@@ -27,6 +31,16 @@ class Method:
     scale: str  # that a shift is on, in words
     shift: dict[str, float]  # by condition, where it is not zero; "" is every condition
     arguments: str  # of the call, after the formula and the data, without m and seed
+
+    @classmethod
+    def of(cls, model: Model, formula: str, words: str, shift: Any, arguments: str) -> "Method":
+        """From the fitted imputation model. `shift` is as it was given, and `arguments` are those of `fit`, as code."""
+        amounts = read_shift(shift, model.trial)
+        if amounts:
+            arguments += f", shift={amounts.get(EVERY, amounts)!r}"
+        link, variables = model.family.link, list(dict.fromkeys(model.formula.covariates))
+        scale = f"the scale of {model.response.name}" if link == IDENTITY else f"the {link.name} scale"
+        return cls(column_to_impute(model), formula, words, variables, terms_of(model), scale, amounts, arguments)
 
 
 @dataclass(frozen=True)
@@ -48,7 +62,9 @@ class Record:
     def attach(cls, table: pd.DataFrame, method: Method, m: int, seed: int, imputed: BoolArray) -> None:
         """As one string, since pandas copies `attrs` at every step, and writes them to Parquet as JSON."""
         rows = base64.b64encode(zlib.compress(np.packbits(imputed).tobytes())).decode()
-        table.attrs[_KEY] = json.dumps(asdict(cls(method, m, seed, rows, _fingerprint(table[method.column]))))
+        table.attrs[_KEY] = json.dumps(
+            asdict(cls(method, m, seed, rows, _fingerprint(table[find_column(method.column, list(table.columns))])))
+        )
 
     def imputed(self, table: pd.DataFrame) -> BoolArray | None:
         """Which of its rows were imputed. None if the column has since been changed, filtered or sorted."""

@@ -82,7 +82,10 @@ def _joint_df(r: float, q: int, m: int, nu: float) -> float:
 def pooled_correlations(tables: Sequence[pd.DataFrame], level: float) -> pd.DataFrame:
     """From each fit's table of ICCs. A fit in which a ratio is 0/0 says nothing of it, and is left out of its row."""
     found = np.stack(_columns(tables, "estimate", "conf_low", "conf_high"))
-    rows = [(term, *_correlation(found[..., at], term in _RATIOS, level)) for at, term in enumerate(tables[0].term)]
+    rows = [
+        (term, *_correlation(found[..., at], term.partition("[")[0] in _RATIOS, level))
+        for at, term in enumerate(tables[0].term)
+    ]
     table = pd.DataFrame(rows, columns=[*tables[0].columns, "fmi"])
     return table.astype(dict.fromkeys(table.columns[1:], float))
 

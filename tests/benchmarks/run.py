@@ -238,6 +238,26 @@ def scale():
         print(f"| {len(data):,} | {seconds:.2f} | {seconds / len(data) * 1e6:.2f} | {peak:.2f} |", flush=True)
 
 
+def imputation():
+    """Twenty imputations of a fifth of the outcomes, their fits and the pooled effect, against one such fit."""
+    print("\n| model | trial | one fit (s) | imputed and pooled (s) | ratio | target |\n" + "|---" * 6 + "|")
+    workloads = [
+        *((f"nested, {engine}", size, "y", {"engine": engine}) for engine in ("native", "auto") for size in SIZES),
+        ("logistic, nested", "small", "event", {"family": "binomial"}),
+    ]
+    for name, size, outcome, options in workloads:
+        data, formula, options = trial(size), f"{outcome} {TERMS}", options | {"model": "nested_exchangeable"}
+        data = data.assign(**{outcome: data[outcome].mask(np.random.default_rng(1).random(len(data)) < 0.2)})
+        fit = partial(sw.fit, formula, **options)
+
+        def pooled(data=data, formula=formula, options=options, fit=fit):
+            return sw.pool(map(fit, sw.impute(formula, data, 20, 1, **options))).effect().estimate
+
+        one, twenty = timed(lambda data=data, fit=fit: fit(data).effect().estimate)[0], timed(pooled)[0]
+        verdict = f"at most 50{' (missed)' * bool(twenty / one > 50)}"
+        print(f"| {name} | {size} | {one:.3g} | {twenty:.3g} | {twenty / one:.1f} | {verdict} |", flush=True)
+
+
 def alone():
     design, plan = sw.Design.stepped([6] * 4), {"effect": 0.2, "n": 100, "sd": 1, "icc": 0.05}
     large = sw.fit(f"y {TERMS}", trial("large"), model="nested_exchangeable", engine="native")
@@ -271,7 +291,7 @@ if __name__ == "__main__":
         return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
 
     agreed = compare(chosen)
-    for part in (engines, levels, scale, alone):
+    for part in (engines, levels, scale, imputation, alone):
         if chosen(part.__name__):
             part()
     sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error.")

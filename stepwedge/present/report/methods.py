@@ -115,7 +115,7 @@ def _sensitivity(alternatives: Sequence[Alternative]) -> str:
 def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[Alternative] = ()) -> str:
     sentences = [
         _data(analysis),
-        f"We used {wording.model(analysis)}.",
+        f"{'For each completed table, we' if analysis.members[1:] else 'We'} used {wording.model(analysis)}.",
         _levels(analysis),
         "" if analysis.converged else "The fit did not converge.",
         _adjustment(analysis),

@@ -1,0 +1,160 @@
+"""What `fit` and `pool` share: the model's options, and how a result is printed."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stepwedge.cli import output, source
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stepwedge.results.result import Result
+
+_ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
+POOL_TABLES = (*_ALWAYS, "effect_curve")
+FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence")
+MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
+
+
+def number_or_named(text: str) -> float | dict[str, float]:
+    value = source.number_or_word(text)
+    return source.named_numbers(value) if isinstance(value, str) else value
+
+
+model_options = source.together(
+    click.option(
+        "--model",
+        metavar="NAME",
+        help="hussey_hughes (the default), nested_exchangeable, exponential_decay, random_intervention, "
+        "random_coefficient, basic_cohort, block_exchangeable, proportional_decay, cohort_random_intervention or "
+        "independence. Give this or random terms.",
+    ),
+    click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
+    click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
+    click.option("--link", metavar="NAME", help="identity, log or logit. The default is the family's usual one."),
+    click.option(
+        "--se",
+        metavar="NAME",
+        help="model (a mixed model's default), kc (GEE's), robust, md, fg, mbn, cr2, kr, jackknife or bootstrap.",
+    ),
+    click.option(
+        "--df", metavar="NAME", type=source.number_or_word, help="satterthwaite, kr, clusters, normal or a number."
+    ),
+    click.option("--inflate", is_flag=True, help="Inflate standard errors for the number of fixed effects."),
+    click.option("--reml/--no-reml", default=True, help="REML (the default) or maximum likelihood."),
+    click.option("--engine", metavar="NAME", help="auto (the default), statsmodels or native."),
+    click.option(
+        "--variances",
+        metavar="NAME=NUMBER,...",
+        type=source.named_numbers,
+        help="Known variance components, such as cluster=9,residual=144.",
+    ),
+    click.option("--moments", metavar="NAME", help="GEE's correlations come from pairs (the default) or cells."),
+    click.option("--maee", is_flag=True, help="Correct GEE's correlations for leverage."),
+)
+
+
+def result_options(*tables: str) -> Callable[[Any], Any]:
+    """`tables` are what --show takes."""
+    return source.together(
+        click.option("--level", metavar="NUMBER", default=0.95, help="The confidence level. The default is 0.95."),
+        click.option("--exponentiate", is_flag=True, help="Give ratios, not their logs, as the summary does anyway."),
+        click.option(
+            "--exposure",
+            metavar="TIME[,TIME]",
+            type=source.exposure_window,
+            help="The effect at one time or over a window.",
+        ),
+        click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
+        output.format_option,
+        click.option(
+            "--show",
+            type=click.Choice(tables),
+            metavar="TABLE",
+            help=f"The table to print, or to add to the JSON: {', '.join(tables)}. CSV's default is tidy.",
+        ),
+        click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
+    )
+
+
+def print_result(
+    result: "Result",
+    form: str,
+    show: str | None,
+    scale: dict[str, Any],
+    estimand: dict[str, Any],
+    tables: dict[str, Any],
+) -> None:
+    """`tables` is `tables_of`'s, with any permutation test."""
+    permuted = "permutation_test" in tables
+    if form == "json":
+        names = dict.fromkeys([*_ALWAYS, show or "tidy", "permutation_test" if permuted else "tidy"])
+        parts = {name: output.rows(tables[name]()) for name in names}
+        output.write_json(parts | {"glance": parts["glance"][0]})
+    elif form == "csv" or show:
+        output.write_table(
+            tables[show or ("permutation_test" if permuted else "effect" if estimand else "tidy")](), form
+        )
+    else:
+        click.echo(_summary(result, estimand, **scale))
+    if form != "text" or show:
+        _tell_notes(result, scale["level"], estimand)
+
+
+def tables_of(
+    result: "Result", scale: dict[str, Any], estimand: dict[str, Any], loop: dict[str, Any]
+) -> dict[str, Callable[[], "pd.DataFrame"]]:
+    arguments = dict.fromkeys(("tidy", "time_effects", "effect_curve"), scale)
+    arguments |= {
+        "effect": scale | estimand,
+        "influence": scale | estimand,
+        "icc": {"level": scale["level"]},
+        "sensitivity": scale | loop,
+    }
+    return {name: partial(getattr(result, name), **arguments.get(name, {})) for name in FIT_TABLES}
+
+
+def _summary(result: "Result", estimand: dict[str, Any], level: float, exponentiate: bool) -> str:
+    from stepwedge.diagnostics.robustness import second_opinion
+    from stepwedge.estimands.measures import is_ratio
+    from stepwedge.present import text
+    from stepwedge.present.summary import summarise
+
+    if exponentiate:
+        result.tidy(exponentiate=True)  # refuses where the effects are differences
+    lines = [
+        str(summarise(result._analysis, result._call.formula, result._checks, level, exponentiate, output.as_options))
+    ]
+    if estimand:
+        ratio = exponentiate or (is_ratio(result._analysis.model) and "marginal" not in estimand)
+        table = result.effect(level=level, exponentiate=ratio, **estimand)
+        times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
+        title = f"Effect{f' at exposure time {times}' if times else ''} ({table.attrs['measure']})"
+        logged = estimand["marginal"] != "difference" if "marginal" in estimand else ratio
+        opinion = second_opinion(result._analysis, level, ratio, **estimand)
+        table = opinion.beneath(table) if opinion else table
+        lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
+        lines += text.bullets("To check", map(output.as_options, opinion.disagreements if opinion else ()))
+    return "\n".join(lines)
+
+
+def _tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> None:
+    """A bare table must not hide what the summary would have said."""
+    from stepwedge.diagnostics import checks
+    from stepwedge.diagnostics.robustness import second_opinion
+    from stepwedge.missing.pooling import PooledAnalysis
+    from stepwedge.present import imputation, wording
+
+    if isinstance(result._analysis, PooledAnalysis):
+        output.tell("Missing", imputation.completion(result._analysis))
+        output.tell("Not checked", imputation.NOT_CHECKED)
+    opinion = second_opinion(result._analysis, level, **estimand)
+    for message in (*(opinion.disagreements if opinion else ()), *checks.advice(result._checks)):
+        output.tell("Check", message)
+    for message in checks.not_run(result._checks):
+        output.tell("Not checked", message)
+    for note in wording.notes(result._analysis):
+        output.tell("Note", note)
