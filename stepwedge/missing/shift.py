@@ -29,8 +29,9 @@ def _condition(key: Any, trial: Trial) -> str:
     names: dict[str, tuple[Any, ...]] = {CONTROL: (CONTROL,), **{name: (name,) for name in trial.roles.treatments}}
     if len(trial.roles.treatments) == 1:
         name = trial.roles.treatments[0]
-        control, treated = condition_labels(name, trial)
-        names = {CONTROL: (CONTROL, control), name: ("intervention", "treated", name, treated)}
+        names[name] += ("intervention", "treated")
+        if name not in trial.merged:  # where a condition has several labels, one of them is not the condition
+            names = {key: (*names[key], label) for key, label in zip(names, condition_labels(name, trial))}
     found = [name for name, labels in names.items() if has_label(Labels(np.zeros(0, int), labels), key)]
     if len(found) != 1:
         known = listing(dict.fromkeys(repr(label) for labels in names.values() for label in labels), 20)

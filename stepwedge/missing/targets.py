@@ -56,7 +56,7 @@ def _is_inestimable(model: Model, rows: Rows) -> BoolArray:
     size = np.maximum(np.abs(observed).max(axis=0), np.abs(wanted).max(axis=0))
     observed, wanted = (each / np.where(size > 0, size, 1.0) for each in (observed, wanted))
     combination = np.linalg.lstsq(observed[:, kept], observed[:, ~kept], rcond=None)[0]
-    return (np.abs(wanted[:, ~kept] - wanted[:, kept] @ combination) > _ESTIMABLE).any(axis=1)
+    return np.abs(wanted[:, ~kept] - wanted[:, kept] @ combination).max(axis=1) > _ESTIMABLE
 
 
 def _obstacles(model: Model, column: str) -> Iterator[tuple[str, Callable[[Rows], BoolArray]]]:

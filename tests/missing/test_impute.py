@@ -153,6 +153,12 @@ def test_a_shift_moves_only_its_own_rows_by_exactly_that_much():
         assert np.allclose(sw.impute(f"y ~ {RIGHT}", data, 1, 1, shift, **options)[0].y - plain, gone * expected)
 
 
+def test_one_of_a_conditions_several_labels_cannot_name_a_shift():
+    data = holed("y").assign(treatment=lambda d: np.where(d.treatment, np.where(d.period < 4, "early", "late"), "none"))
+    with pytest.raises(sw.StepwedgeError, match="does not name one condition"):
+        sw.impute(f"y ~ {RIGHT}", data, shift={"early": 1}, control="none")
+
+
 def test_rows_that_cannot_be_imputed_are_counted_and_left():
     data = holed("y")
     data = data.assign(y=data.y.mask(data.period == 4), age=data.age.mask(data.index == 1))
