@@ -36,6 +36,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - as-run.md
   - Data:
       - files.md
       - trials.md
