@@ -29,7 +29,12 @@ from stepwedge.errors import StepwedgeError
     type=float,
     help="The days from the start that a fit leaves out.",
 )
-@click.option("--cluster", metavar="COLUMN", help="The cluster. The default is 'cluster'.")
+@click.option(
+    "--cluster",
+    metavar="COLUMN",
+    multiple=True,
+    help="The cluster. The default is 'cluster'. Repeat for a ward within a hospital.",
+)
 @source.calendar_options
 @source.file_options
 def periods(file: str, **options: Any) -> None:

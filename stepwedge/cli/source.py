@@ -139,7 +139,7 @@ def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := options.pop(name)) not in (None, ())}
 
 
-def period_arguments(options: dict[str, Any], treatments: Sequence[str], cluster: str | None) -> dict[str, Any]:
+def period_arguments(options: dict[str, Any], treatments: Sequence[str], cluster: Any) -> dict[str, Any]:
     """Take the options about dates out of `options`, as arguments for `sw.periods`."""
     arguments, starts = taken(options, "date", *_CALENDAR), options.pop("start_date")
     if starts:

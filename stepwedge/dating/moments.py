@@ -68,7 +68,11 @@ def read_moments(columns: Mapping[str, pd.Series], day_first: Any) -> dict[str, 
     Where they have different time zones, the first is the local one.
     """
     zones = [zone for each in columns.values() if (zone := getattr(each.dtype, "tz", None))]
-    read = {name: series for name, series in columns.items() if series.dtype.kind == "M"}
+    read = {
+        name: series
+        for name, series in columns.items()
+        if isinstance(series.dtype, np.dtype | pd.DatetimeTZDtype) and series.dtype.kind == "M"
+    }
     text = [_cells(series, name) for name, series in columns.items() if name not in read]
     options, moments = _options(day_first), {}
     if text:
@@ -80,7 +84,6 @@ def read_moments(columns: Mapping[str, pd.Series], day_first: Any) -> dict[str, 
         elif series.dtype.kind != "M":
             raise _refusal(series, name)
         else:
-            series = series if isinstance(series.dtype, np.dtype | pd.DatetimeTZDtype) else pd.Series(series.tolist())
-            local = series if series.dt.tz is None else series.dt.tz_convert((zones or [series.dt.tz])[0])
+            local = series if series.dt.tz is None else series.dt.tz_convert(zones[0])
             moments[name] = from_datetimes(local.dt.tz_localize(None))
     return moments

@@ -1,24 +1,24 @@
 """`periods`: each row's period and condition from its date."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import FloatArray
-from stepwedge.dating.follow_up import FollowUp, is_duration
+from stepwedge.dating.follow_up import FollowUp
 from stepwedge.dating.grid import Grid, Length
 from stepwedge.dating.moments import DAY, as_datetimes, moment_text, read_moments
+from stepwedge.dating.names import Names
 from stepwedge.dating.splitting import split
 from stepwedge.dating.starts import Starts
 from stepwedge.errors import StepwedgeError, counted, is_number, joined, shown, warn
-from stepwedge.trial.columns import read_labels
 from stepwedge.trial.dated import is_date_text
 from stepwedge.trial.oddities import stray_dates
 from stepwedge.trial.reading import OUTSIDE
-from stepwedge.trial.table import as_frame, role_column
+from stepwedge.trial.table import as_frame
 from stepwedge.trial.time.scales import MAX_PERIODS
 
 _MOST_DAYS = 36_525  # a century
@@ -32,7 +32,7 @@ def periods(
     start: str | Mapping[str, str] | None = None,
     origin: Any = None,
     transition: float = 0,
-    cluster: str = "cluster",
+    cluster: str | Sequence[str] = "cluster",
     until: str | None = None,
     event: str | None = None,
     end: Any = None,
@@ -57,8 +57,8 @@ def periods(
         or year, whichever `length` counts.
     transition : float
         For so many days from the start, the condition is "transition", which `fit` and `describe` leave out.
-    cluster : str
-        The column of the units that have a start date each.
+    cluster : str or list
+        The column of the units that have a start date each; ``["hospital", "ward"]`` where wards' labels repeat.
     until : str, optional
         The column with the date on which follow-up ended, or with its length in days. Each row is then split at every
         boundary and switch that it crosses.
@@ -95,63 +95,35 @@ def periods(
     1       2          1           9.0     1
     """
     frame, step = as_frame(data), Length.of(length)
-    columns = list(frame.columns)
-    date, started = role_column("date", date, columns), _start_columns(start, columns)
     window, least = _days("transition", transition, _MOST_DAYS), _days("same_day", same_day, 1)
     _refuse_unused("start", start, transition=window, cluster=not isinstance(cluster, str) or cluster != "cluster")
     _refuse_unused("until", until, event=event is not None, same_day=least)
-    until, event = (
-        None if name is None else role_column(role, name, columns)
-        for role, name in (("until", until), ("event", event))
-    )
-    cluster = role_column("cluster", cluster, columns) if started else ""
-    used = _distinct(
-        {"date": [date], "start": started.values(), "until": [until], "event": [event], "cluster": [cluster]}
-    )
-
-    dated = [date, *started.values(), *([until] if until and not is_duration(frame[until]) else [])]
-    moments, limits = _read(frame[list(dict.fromkeys(dated))], {"origin": origin, "end": end}, day_first)
-    entry = moments[date]
+    names = Names.of(list(frame.columns), date, start, cluster, until, event)
+    moments, limits = _read(frame[names.dated(frame)], {"origin": origin, "end": end}, day_first)
+    entry = last = moments[names.date]
     if np.isnan(entry).all():
-        raise StepwedgeError(f"Column {date!r} has no dates. Check date=.")
-    follow_up = FollowUp.of(frame, date, until, event, moments, least) if until else None
-    grid = _grid(step, date, entry, entry if follow_up is None else np.fmax(entry, follow_up.exit_), limits)
-    clusters = read_labels(frame[cluster], cluster).used() if started else None
+        raise StepwedgeError(f"Column {names.date!r} has no dates. Check date=.")
+    follow_up = FollowUp.of(frame, names.date, names.until, names.event, moments, least) if names.until else None
+    grid = _grid(step, names.date, entry, np.fmax(entry, follow_up.exit_) if follow_up else entry, limits)
     starts = {
-        name: Starts.of(moments[column], column, clusters, window)
-        for name, column in started.items()
-        if clusters is not None
+        name: Starts.of(moments[column], column, names.clusters(frame), window) for name, column in names.starts.items()
     }
 
-    row, when, last = np.arange(len(frame)), entry, entry
-    made: dict[str, Any] = {}
+    row, when, of_pieces = np.arange(len(frame)), entry, {}
     if follow_up:
         pieces = split(entry, follow_up.exit_, grid, [each for own in starts.values() for each in own.switches])
-        row, when, last, made = (
-            pieces.row,
-            pieces.begins,
-            np.fmax(pieces.begins, pieces.ends),
-            follow_up.columns(pieces),
-        )
-        frame = follow_up.table(frame, pieces)
+        frame, of_pieces = follow_up.table(frame, pieces), follow_up.columns(pieces)
+        row, when, last = pieces.row, pieces.begins, np.fmax(pieces.begins, pieces.ends)
+    _report(names.date, grid, when, entry, follow_up is not None)
     outside = grid.is_outside(when)
-    _report(date, grid, when, entry, follow_up is not None)
     period = np.where(outside, np.nan, grid.period(when))
-    made = {"period": _whole(period), "period_begins": as_datetimes(grid.begins(period))} | made
+    made = {"period": _whole(period), "period_begins": as_datetimes(grid.begins(period)), **of_pieces}
     for name, own in starts.items():
         own.report(grid, float(np.nanmax(last[~outside])), suggests_origin=origin is None)
         made = _without_clash(made, name, own.conditions(row, when), _whole(own.first_periods(row, when, period, grid)))
     if outside.any() or OUTSIDE in frame:
         made[OUTSIDE] = outside
-    return _with_columns(frame, made, used)
-
-
-def _start_columns(start: Any, columns: list[str]) -> dict[str, str]:
-    """The column of dates for each intervention."""
-    given = {} if start is None else start if isinstance(start, Mapping) else {"treatment": start}
-    if isinstance(start, Mapping) and not (start and all(isinstance(name, str) and name for name in start)):
-        raise StepwedgeError("start= takes a column, or a dict from each intervention's name to its column.")
-    return {name: role_column("start", column, columns) for name, column in given.items()}
+    return _with_columns(frame, made, names.roles)
 
 
 def _days(argument: str, value: Any, most: float) -> float:
@@ -163,16 +135,6 @@ def _days(argument: str, value: Any, most: float) -> float:
 def _refuse_unused(needed: str, value: Any, **others: Any) -> None:
     if value is None and (unused := [name for name, is_given in others.items() if is_given]):
         raise StepwedgeError(f"{unused[0]}= goes with {needed}=. Give that too, or leave it out.")
-
-
-def _distinct(roles: Mapping[str, Any]) -> dict[str, str]:
-    """Each column's role, if none has two."""
-    used: dict[str, str] = {}
-    for role, names in roles.items():
-        for name in filter(None, names):
-            if used.setdefault(name, role) != role:
-                raise StepwedgeError(f"Column {name!r} is both {used[name]}= and {role}=. Give them different columns.")
-    return used
 
 
 def _read(

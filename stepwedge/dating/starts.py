@@ -31,7 +31,7 @@ class Starts:
             raise StepwedgeError(
                 f"{column!r} has more than one date in {starts._named(varies)}, such as "
                 f"{moment_text(first[varies][0])} and {moment_text(last[varies][0])}. Give each cluster one start. "
-                "If these are different clusters, name the column that tells them apart in cluster=."
+                "If these are different clusters, add the column that tells them apart to cluster=."
             )
         if np.isnan(first).all():
             raise StepwedgeError(f"Column {column!r} has no dates, so no cluster would ever start. Check start=.")

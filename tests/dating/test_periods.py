@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections import Counter
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ def saved(table):
     [
         lambda dates: dates,
         lambda dates: dates.dt.date,
+        lambda dates: dates.dt.date.astype("date32[pyarrow]") if find_spec("pyarrow") else dates,
         lambda dates: dates.dt.strftime("%d/%m/%Y"),
         lambda dates: dates.dt.strftime("%m/%d/%Y 00:00"),
         lambda dates: dates.dt.strftime("%d%b%Y").astype("category"),
@@ -147,6 +149,12 @@ def test_several_interventions_and_a_column_that_is_replaced():
     with pytest.warns(sw.StepwedgeWarning, match="column 'period'. It was replaced"):
         made = sw.periods(data, start={"treatment": "go_live", "audit": "second"})
     np.testing.assert_array_equal(made.audit, HOSPITALS.period >= 5)
+
+
+def test_wards_numbered_afresh_in_each_hospital():
+    data = RAW.assign(ward=RAW.groupby("hospital").cluster.rank(method="dense")).drop(columns="cluster")
+    made = sw.periods(data, start="go_live", cluster=["hospital", "ward"])
+    np.testing.assert_array_equal(made.treatment, HOSPITALS.treatment)
 
 
 def test_follow_up_of_no_length():
