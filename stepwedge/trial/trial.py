@@ -174,7 +174,8 @@ class Trial:
             raise StepwedgeError(f"No rows are left to analyse: all are in transition or have {reason}.")
         if lost.any():
             notes.append(f"Dropped {counted(lost.sum(), 'row')} with {reason}.")
-            if periods := [self.calendar.texts[index] for index in np.setdiff1d(self.periods, trial.periods)]:
+            periods = [self.calendar.texts[index] for index in np.setdiff1d(self.periods, trial.periods)]
+            if periods and not self.calendar.is_daily:  # a day may well have had one row
                 notes.append(warn(f"Every row of period {listing(periods)} was dropped for {reason}."))
         kept = renumbered(trial.rows.cluster, len(self.clusters))[1]
         if len(kept) < len(self.clusters):
