@@ -15,6 +15,7 @@ from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.dates import is_date
 from stepwedge.formula.factors import Numeric
+from stepwedge.missing.pooling import said_of_fits
 from stepwedge.present import imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
@@ -139,8 +140,7 @@ def assumptions(analysis: Analysis) -> list[str]:
 
 def notes(analysis: Analysis) -> list[str]:
     """What was done to the data, and what is unusual about the trial or the fit."""
-    counts, m = Counter(note for each in analysis.members for note in _notes(each)), len(analysis.members)
-    found = [note if count == m else f"In {count} of the {m} fits: {note}" for note, count in counts.items()]
+    found = said_of_fits([_notes(each) for each in analysis.members])
     return [*analysis.notes, *imputation.notes(analysis), *found, *_overdispersion(analysis)]
 
 
