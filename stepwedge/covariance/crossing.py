@@ -48,7 +48,8 @@ def _on_crossing(grouping: Grouping) -> Iterator[str]:
     counts = table.groupby(["cluster", "group"]).size()
     usual = counts.groupby(level="cluster").max()
     strays = usual.index[usual < counts.groupby(level="cluster").sum()]
-    nested = f"(1|{cluster}:{in_formula(name)})"
+    nested = f"(1|{':'.join(map(in_formula, [*trial.roles.within, trial.roles.cluster, name]))})"
+    above = f"If it is {cluster} that is numbered afresh in each {name}, write (1|{in_formula(name)}/{cluster})."
     if usual.sum() >= _NEARLY_ALL * len(table):
         yield warn(
             f"Cluster {listing(trial.clusters[each] for each in strays)} has more than one {name}, so {name} was "
@@ -57,12 +58,12 @@ def _on_crossing(grouping: Grouping) -> Iterator[str]:
     elif _is_numbered_afresh(table):
         yield warn(
             f"{name!r} seems to be numbered afresh in each cluster, but the formula makes each value one and the same "
-            f"in every cluster. If they are different people or groups, write {nested}."
+            f"in every cluster. If they are different people or groups, write {nested}. {above}"
         )
     else:
         yield (
             f"A value of {name!r} was taken to be the same in every cluster that has it. If each cluster numbers its "
-            f"own, write {nested}."
+            f"own, write {nested}. {above}"
         )
 
 

@@ -42,6 +42,10 @@ class Drift(Structure):
         """The correlation over each gap in time, (..., gaps)."""
         return np.exp(-(np.sinh(theta[..., 1:]) ** 2) * gaps / self.span)
 
+    def telling_gap(self, theta: FloatArray) -> float:
+        """The gap over which the correlation falls to exp(−1/2), or a span if it never falls so far."""
+        return self.span / max(2 * float(np.sinh(theta[1])) ** 2, 1.0)
+
     def covariance(self, values: FloatArray) -> FloatArray:
         return values[..., 0, None, None]
 

@@ -146,8 +146,10 @@ def find_grouping(bar: Bar, trial: Trial) -> Grouping:
         spanning = Grouping(trial, by_period, conditions, columns, spans_clusters=True)
         groups = numbered(spanning.groups(rows))
         if distinct(groups, rows.cluster) > groups.max() + 1:
-            if not groups.any() or (conditions and not columns):
+            is_backwards = any(factor.column == roles.cluster for term in bar.terms for factor in term)
+            if is_backwards or not groups.any() or (conditions and not columns):
                 what = "holds the conditions that are compared" if conditions else "has one value"
+                what = f"is not the cluster ({roles.cluster!r})" if is_backwards else what
                 raise StepwedgeError(
                     f"{bar.text} groups by {':'.join(bar.groups)!r}, which {what}. The grouping goes after the bar, "
                     f"as in (1|{roles.cluster}) or (1 + {roles.treatments[0]}|{roles.cluster})."

@@ -110,7 +110,8 @@ def bar_of(effects: Effects, roles: Roles) -> Bar:
         return (Expression.of_column(name),)
 
     cluster, period, person = roles.cluster, roles.period, str(roles.individual)
-    group, time, treatments = in_formula(cluster), in_formula(period), " + ".join(map(in_formula, roles.treatments))
+    group = ":".join(map(in_formula, [*roles.within, cluster]))
+    time, treatments = in_formula(period), " + ".join(map(in_formula, roles.treatments))
     slopes = tuple(map(column, roles.treatments))
     return {
         Effects.CLUSTER: Bar(f"(1|{group})", ((),), (cluster,), "|"),

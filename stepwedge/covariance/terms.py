@@ -222,6 +222,11 @@ class RandomEffects:
         return any(term.varies_by_period for term in self.terms)
 
     @property
+    def has_time_effects(self) -> bool:
+        """Whether periods have effects that several clusters share."""
+        return any(term.grouping.spans_clusters and term.grouping.by_period for term in self.terms)
+
+    @property
     def links_periods(self) -> bool:
         """Whether a cluster under control has an effect that lasts from one period to the next."""
         whole = [term for term in self.terms if not (term.grouping.by_period or term.grouping.columns)]

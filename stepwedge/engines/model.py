@@ -133,9 +133,10 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
     if not fixed.where(lambda term: _is_time(term, fixed)).any() and len(trial.periods) > 1:
         period = in_formula(trial.roles.period)
         term = f"ns({period}, df=4)" if trial.calendar.is_daily else f"C({period})"
+        kind, share = ("fixed term", "part of any") if random.has_time_effects else ("term", "any")
         notes.append(
             warn(
-                f"The formula has no term in {trial.roles.period!r}, so any trend over time will be taken for an "
+                f"The formula has no {kind} in {trial.roles.period!r}, so {share} trend over time will be taken for an "
                 f"effect of the intervention. Add {term}, unless another term adjusts for time."
             )
         )

@@ -10,7 +10,7 @@ import numpy as np
 from stepwedge._arrays import BoolArray
 from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.formula.calculation import Calculation
-from stepwedge.formula.clusters import fewest_groups, nested_as_written, note_on_labels, randomised_unit
+from stepwedge.formula.clusters import fewest_groups, nested_as_written, randomised_unit
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.response import read_offset, read_outcome, read_sizes
 from stepwedge.formula.syntax import Formula, parse
@@ -31,7 +31,7 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         given.get("cluster"),
     )
     if is_guessed := cluster is None and not match_column("cluster", columns):
-        cluster = fewest_groups(formula, frame, period)
+        cluster = fewest_groups(formula, frame, [period, given.get("individual")])
     cluster = "cluster" if cluster is None else cluster
     roles = find_roles(columns, cluster, period, treatment, given.get("individual"), given.get("size"))
     # A column found by a careless spelling takes the name that was typed, so that results do not depend on the file's.
@@ -44,7 +44,7 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
             columns, cluster, period, [names.get(n, n) for n in roles.treatments], roles.individual, roles.size
         )
     roles, notes = randomised_unit(formula, frame, roles) if is_guessed else (roles, [])
-    roles = nested_as_written(formula, frame, roles)
+    roles, on_labels = nested_as_written(formula, frame, roles)
     trial = read_trial(
         frame,
         roles,
@@ -54,7 +54,7 @@ def load_trial(text: str, data: Any, given: Mapping[str, Any]) -> tuple[Formula,
         may_be_missing=formula.only_in_calculations - {roles.size},
         **{name: given.get(name) for name in ("control", "transition", "start", "calendar")},
     )
-    trial = replace(trial, notes=(*notes, *note_on_labels(roles), *trial.notes))
+    trial = replace(trial, notes=(*notes, *on_labels, *trial.notes))
     return formula, _without_empty_rows(formula, _without_missing_calculations(formula, trial))
 
 

@@ -1,6 +1,5 @@
 """The fits to several completed tables, answering as one."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,12 +17,6 @@ from stepwedge.missing.agreement import differences
 from stepwedge.missing.record import Method, Record
 
 
-def said_of_fits(messages: Sequence[Sequence[str]]) -> list[str]:
-    """From each fit's messages, each message once. One that is true of only some fits says how many."""
-    counts, m = Counter(message for own in messages for message in dict.fromkeys(own)), len(messages)
-    return [message if count == m else f"In {count} of the {m} fits: {message}" for message, count in counts.items()]
-
-
 @dataclass(frozen=True)
 class PooledEstimates(Estimates):
     """`solution` and `variance` are the first fit's, and are there for the model's structure, not for its numbers."""
@@ -36,12 +29,10 @@ class PooledEstimates(Estimates):
         return cls(members[0].solution, members[0].choice, members[0].variance, tuple(members))
 
     def _of_each(self, ask: Callable[[Estimates], Any]) -> list[Any]:
-        answers, warnings = [], []
-        for member in self.members:
-            with collected_warnings() as said:
-                answers.append(ask(member))
-            warnings.append(said)
-        for message in said_of_fits(warnings):
+        """What several fits warn of is said once."""
+        with collected_warnings() as said:
+            answers = [ask(member) for member in self.members]
+        for message in dict.fromkeys(said):
             warn(message)
         return answers
 

@@ -15,7 +15,6 @@ from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.dates import is_date
 from stepwedge.formula.factors import Numeric
-from stepwedge.missing.pooling import said_of_fits
 from stepwedge.present import imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
@@ -51,6 +50,8 @@ def time(analysis: Analysis) -> Time:
 
 def time_in_words(analysis: Analysis) -> str:
     kind, dates = time(analysis), joined(analysis.model.fixed.time_dates)
+    if kind is Time.NONE and analysis.model.random.has_time_effects:
+        return "random effects only, which do not fully adjust for a trend"
     if not dates or kind is Time.NONE:
         return kind.value
     words = {Time.LINEAR: f"a straight line in {dates}", Time.CATEGORICAL: f"{kind.value}, and a term in {dates}"}
@@ -140,7 +141,8 @@ def assumptions(analysis: Analysis) -> list[str]:
 
 def notes(analysis: Analysis) -> list[str]:
     """What was done to the data, and what is unusual about the trial or the fit."""
-    found = said_of_fits([_notes(each) for each in analysis.members])
+    counts, m = Counter(note for each in analysis.members for note in _notes(each)), len(analysis.members)
+    found = [note if count == m else f"In {count} of the {m} fits: {note}" for note, count in counts.items()]
     return [*analysis.notes, *imputation.notes(analysis), *found, *_overdispersion(analysis)]
 
 
@@ -176,10 +178,13 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
     if analysis.solution.singular and Offers.RANDOM_EFFECTS in analysis.engine.offers:
         table = variance_components(analysis)
         if len(zero := table.term[table.std_dev == 0]):
-            yield (
-                f"The variance of {listing(zero)} is estimated at zero. That is common with few clusters; see icc() "
-                "for how large it could be."
+            crossed = [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]
+            more = (
+                ""
+                if zero.isin(crossed).any()
+                else " That is common with few clusters; see icc() for how large it could be."
             )
+            yield f"The variance of {listing(zero)} is estimated at zero.{more}"
         else:
             yield "A correlation or a rate of decay is at the edge of its range, so a simpler model fits as well."
     for term in analysis.model.random.terms:
@@ -190,7 +195,7 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
                 "ICC is that of two people seen at the same time, and the between-period one of two a period apart."
             )
     if crossed := [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]:
-        yield f"The ICCs are of two people who do not share a {listing(dict.fromkeys(crossed))}."
+        yield f"The ICCs are of two people who differ in {joined(dict.fromkeys(crossed))}."
     has_people = analysis.model.cohort or any(term.grouping.is_person for term in analysis.model.random.terms)
     if analysis.trial.roles.individual and not has_people:
         yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."

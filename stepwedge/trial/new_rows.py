@@ -96,5 +96,17 @@ def read_new_rows(
             exposure[name] *= (times := _exposure(rollout, own_clusters, cluster, period, treated))
             _require(treated & (times == 0), column(name), "and neither these rows nor the trial say when it switched")
     columns = {name: read_column(column(name), name) for name in covariates if name in own.columns}
-    groups = {name: Labels(optional(name, labels.levels), labels.levels) for name, labels in own.groups.items()}
+
+    def group(name: str, labels: Labels) -> Labels:
+        """Where it is not given, a cluster's hospital or the like is the one that it has in the trial."""
+        codes, of_cluster = optional(name, labels.levels), np.full(len(trial.clusters) + 1, -1)
+        of_cluster[own.cluster] = labels.codes
+        if (of_cluster[own.cluster] == labels.codes).all():
+            is_given = (
+                match_column(name, list(frame.columns)) is not None and read_labels(column(name), name).codes >= 0
+            )
+            codes = np.where(is_given, codes, of_cluster[cluster])
+        return Labels(codes, labels.levels)
+
+    groups = {name: group(name, labels) for name, labels in own.groups.items()}
     return Rows(frame.index.to_numpy(), cluster, period, exposure, columns, groups)

@@ -90,10 +90,12 @@ def read_trial(
     placed = ~(missing[roles.cluster] | missing[roles.period])
     if not placed.any():
         raise StepwedgeError(f"No rows have both {roles.cluster!r} and {roles.period!r}.")
+    if roles.within:
+        missing[roles.cluster] = read_labels(frame[roles.cluster], roles.cluster).codes < 0
     missing |= {name: condition == MISSING for name, condition in conditions.items()}
     missing |= {name: is_missing(column) for name, column in (columns | grouping).items()}
     no_outcome = np.logical_or.reduce([~placed, *(missing[name] for name in outcomes)])
-    ids = (roles.cluster, roles.period, *as_list(roles.individual))
+    ids = (*roles.within, roles.cluster, roles.period, *as_list(roles.individual))
     unplaced = _unplaced({name: missing[name] & ~outside for name in ids}, [missing[name] for name in outcomes])
     missing = {name: gone for name, gone in missing.items() if name not in columns or name not in may_be_missing}
 

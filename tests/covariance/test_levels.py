@@ -136,3 +136,52 @@ def test_a_row_with_a_missing_covariate_has_a_missing_prediction(terms):
     assert fit.predict(new).tolist() == approx([*[np.nan] * 4, *fit.predict()[4:6]], nan_ok=True)
     assert fit.predict(new[:1]).isna().all()
     assert fit.predict(new[2:3]).isna().all()
+
+
+AFRESH = WARDS.assign(ward=WARDS.groupby("hospital").ward.rank(method="dense"))
+
+
+@pytest.mark.parametrize("cluster", [None, "ward"])
+@pytest.mark.parametrize("terms", ["(1|hospital:ward)", "(1|hospital) + (1|ward:hospital)"])
+def test_any_spelling_of_wards_within_hospitals(terms, cluster):
+    assert sw.fit(USUAL + terms, AFRESH, cluster=cluster).glance().n_clusters[0] == 18
+
+
+def test_wards_are_found_where_only_their_periods_have_effects():
+    assert sw.fit(USUAL + "(1|hospital) + (1|ward:period)", WARDS).glance().n_clusters[0] == 18
+
+
+def test_a_term_that_would_join_wards_numbered_afresh():
+    for term in ("(1|ward:period)", "ou(when|ward)"):
+        with pytest.raises(sw.StepwedgeError, match="Write hospital:ward there"):
+            sw.fit(f"{USUAL}(1|hospital/ward) + {term}", AFRESH)
+    assert "write (1|hospital/ward)" in said(USUAL + "(1|hospital) + (1|ward)", AFRESH, cluster="ward")[1]
+    varying = AFRESH.assign(y=AFRESH.y + np.sin(AFRESH.period * WARDS.ward))
+    assert "(1|hospital:ward:period)" in sw.fit(USUAL + "(1|hospital/ward)", varying).checks().remedy[0]
+
+
+def test_a_mistyped_or_missing_hospital_is_named():
+    typo = WARDS.assign(hospital=WARDS.hospital.mask(WARDS.index == 0, 2))
+    assert "only of ward 1, so check hospital" in said(USUAL + "(1|hospital/ward)", typo, cluster="ward")[1]
+    blank = AFRESH.assign(hospital=AFRESH.hospital.mask(AFRESH.index == 0))
+    assert "no value of 'hospital' in 1 row," in said(USUAL + "(1|hospital/ward)", blank, cluster="ward")[1]
+
+
+def test_people_are_not_taken_for_the_cluster():
+    data = WARDS.assign(person=WARDS.index % 3)
+    assert sw.fit(USUAL + "(1|hospital/ward) + (1|person)", data, individual="person").glance().n_clusters[0] == 18
+
+
+def test_a_known_ward_has_its_hospitals_effect():
+    fit, rows = sw.fit(USUAL + "(1|hospital/ward)", WARDS, cluster="ward"), WARDS[::200]
+    for new in (rows.drop(columns="hospital"), rows.assign(hospital=None)):
+        assert fit.predict(new).tolist() == approx(fit.predict()[::200].tolist())
+
+
+def test_the_interval_for_decay_does_not_depend_on_the_unit():
+    ends = []
+    for unit in (1, 86_400_000):
+        table = sw.fit(USUAL + "ou(t|ward)", WARDS.assign(t=WARDS.period * unit)).icc().set_index("term")
+        ends.append(table.loc["decay"].to_numpy() ** unit)
+    assert ends[1] == approx(ends[0], abs=1e-3)
+    assert ends[0][2] < 1

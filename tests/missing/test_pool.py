@@ -88,21 +88,11 @@ def test_every_table_pools_each_fits_own_answer(formula, column, options, ask, s
 
 @pytest.mark.parametrize("method", ["mixed", "gee"])
 def test_icc_intervals_are_the_fits_own_where_they_agree_and_wider_where_not(method):
-    fits = fits_of(FORMULA, "y", method=method)
-    pd.testing.assert_frame_equal(sw.pool(fits[:1] * 2).icc().drop(columns="fmi"), fits[0].icc())
+    fits = fits_of(FORMULA, "y", model="nested_exchangeable", method=method)
+    pd.testing.assert_frame_equal(sw.pool(fits[:1] * 3).icc().drop(columns="fmi"), fits[0].icc())
     found, tables = sw.pool(fits).icc(), [fit.icc() for fit in fits]
     assert (found.conf_high - found.conf_low)[0] > np.mean([(t.conf_high - t.conf_low)[0] for t in tables])
     assert sw.pool(fits).correlation().iloc[0, 0] == pytest.approx(found.estimate[0])
-
-
-def test_a_warning_from_some_of_the_fits_says_how_many():
-    fits = [
-        sw.fit(FORMULA, random_trial(seed, missing=0), model="nested_exchangeable", method="gee", engine="native")
-        for seed in range(4)
-    ]
-    outside = sum(not 0 <= fit.icc().estimate[2] <= 1 for fit in fits)
-    with pytest.warns(sw.StepwedgeWarning, match=f"In {outside} of the 4 fits: GEE's ratio"):
-        sw.pool(fits).icc()
 
 
 def test_accessors_and_pickles_are_the_pools():

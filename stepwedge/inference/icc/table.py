@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import FloatArray
+from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
 from stepwedge.inference.icc.fisher import fisher_interval
 from stepwedge.inference.icc.observed import ObservedScale
-from stepwedge.inference.icc.profile import profile_end
+from stepwedge.inference.icc.profile import Function, profile_end
 from stepwedge.inference.wald import t_quantile
 
 Named = Callable[[FloatArray], dict[str, FloatArray]]
@@ -65,6 +66,18 @@ def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
     return table.astype(dict.fromkeys(table.columns[1:], float))
 
 
+def _for_profile(solution: Solution, named: Named, name: str) -> tuple[Function, float]:
+    """The function to profile, and the power of it that is wanted.
+
+    A drift's decay can be all but 0 or 1 in the user's unit of time, so it is profiled over a gap where it is neither.
+    """
+    part = next((each for each in solution.model.random.covariance.parts if name in each.structure.names[1:]), None)
+    if part is None or not isinstance(drift := part.structure, Drift):
+        return lambda theta: named(theta)[name], 1.0
+    gap = drift.telling_gap(solution.theta[part.theta])
+    return lambda theta: drift.kept(theta[:, part.theta], gap)[:, 0], drift.unit / gap
+
+
 def _profile_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
     if solution.profile is None:  # the variances are known
         return value, value
@@ -76,8 +89,9 @@ def _profile_interval(solution: Solution, named: Named, name: str, value: float,
     df = np.inf if solution.model.family.is_normal else max(len(solution.model.trial.clusters) - 2, 1)
     cut_off = float(t_quantile(df, level)) ** 2
     inside = solution.model.random.covariance.off_boundary(solution.profile.point[solution.profile.theta])
+    function, power = _for_profile(solution, named, name)
     with np.errstate(all="ignore"):
-        ends = [profile_end(solution.profile, lambda p: named(p)[name], sign, cut_off, inside) for sign in (-1, 1)]
+        ends = [profile_end(solution.profile, function, sign, cut_off, inside) ** power for sign in (-1, 1)]
     if np.isnan(ends).any():
         warn(f"The profile of {name} did not converge, so an end of its interval is missing.")
     return float(np.minimum(ends[0], value)), float(np.maximum(ends[1], value))

@@ -44,7 +44,7 @@ def variance_of(solution: Solution, choice: Inference) -> Variance:
     if choice.inflate and len(blocks) <= effects:
         raise StepwedgeError(
             f"inflate=True needs more {blocks.noun}s than fixed effects, and there are "
-            f"{counted(len(blocks), blocks.noun)} and {effects} effects. Use se='kc' or 'kr'."
+            f"{counted(len(blocks), blocks.noun)} and {effects} effects. Leave it out, and use se='cr2' or 'kc'."
         )
     df = {"clusters": clusters - 2, "normal": np.inf}.get(choice.df) if isinstance(choice.df, str) else choice.df
     found = _METHODS[choice.se](solution, choice, df)

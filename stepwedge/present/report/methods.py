@@ -66,6 +66,8 @@ def _adjustment(analysis: Analysis) -> str:
             Time.NONE: "Calendar time was not adjusted for, so any secular trend is confounded with the intervention.",
         }[kind]
     ]
+    if kind is Time.NONE and model.random.has_time_effects:
+        sentences = ["Periods had only random effects, so a secular trend is partly confounded with the intervention."]
     if covariates := [name for name in covariates if model.fixed.using(name).any()]:
         sentences.append(f"The model also included {joined(covariates)}.")
     if model.formula.offsets:
