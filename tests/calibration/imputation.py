@@ -1,16 +1,19 @@
 """Coverage of pooled 95% intervals, in trials whose complete records are biased.
 
-    python tests/calibration/imputation.py run OUTCOME TRIALS   simulate up to so many, and update imputation.csv
-    python tests/calibration/imputation.py show                 print the table of docs/missing.md
+    python tests/calibration/imputation.py run OUTCOME M TRIALS   simulate up to so many, and update imputation.csv
+    python tests/calibration/imputation.py show                   print the table of docs/missing.md
 
-OUTCOME is continuous or binary. A trial has 12 clusters in 3 sequences, 4 periods and 20 people in each cell. An
-auxiliary marker, high or low, goes with the outcome. Under the intervention, 55% of outcomes are missing where it is
-high and 10% where it is low; under control, 25% whatever it is. The analysis leaves the marker out.
+OUTCOME is continuous or binary, and M the number of imputations.
+
+A trial has 12 clusters in 3 sequences, 4 periods and 20 people in each cell. An auxiliary marker, high or low, goes
+with the outcome. Under the intervention, 55% of outcomes are missing where it is high and 10% where it is low; under
+control, 25% whatever it is. The analysis leaves the marker out.
 """
 
 import os
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -21,7 +24,7 @@ from scipy import special
 
 import stepwedge as sw
 
-RESULTS, BATCH, M = Path(__file__).with_suffix(".csv"), 25, 5
+RESULTS, BATCH = Path(__file__).with_suffix(".csv"), 25
 FORMULA, EFFECT = "y ~ treatment + C(period)", 0.4
 FAMILIES = {"continuous": "gaussian", "binary": "binomial"}
 
@@ -42,20 +45,26 @@ def trial(outcome, rng):
     return data, rng.random(size) < np.where(treatment, np.where(marker, 0.55, 0.1), 0.25)
 
 
-def analyses(outcome, seed):
+def analyses(outcome, m, seed, done):
+    """`done` has the number of trials that each analysis has had."""
     data, gone = trial(outcome, np.random.default_rng([seed, len(outcome)]))
     holed = data.assign(y=data.y.mask(gone))
     options = {"model": "nested_exchangeable", "family": FAMILIES[outcome], "engine": "native"}
 
+    @cache
     def pooled():
-        tables = sw.impute(f"{FORMULA} + marker", holed, M, seed, **options)
+        tables = sw.impute(f"{FORMULA} + marker", holed, m, seed, **options)
         return sw.pool([sw.fit(FORMULA, table, **options) for table in tables])
 
-    for name, result in {
+    results = {
         "before any went missing": lambda: sw.fit(FORMULA, data, **options),
         "complete records": lambda: sw.fit(FORMULA, holed, **options),
-        "imputed and pooled": pooled,
-    }.items():
+        f"{m} imputations": pooled,
+        f"{m} imputations, cr2": lambda: pooled().with_inference(se="cr2"),
+    }
+    for name, result in results.items():
+        if seed < done.get(name, 0):
+            continue
         try:
             row = result().effect().iloc[0]
         except sw.StepwedgeError:
@@ -70,14 +79,14 @@ def _saved():
     return pd.read_csv(RESULTS) if RESULTS.exists() else None
 
 
-def run(outcome, trials):
+def run(outcome, m, trials):
     """The file holds sums over the trials, whose seeds count from 0, so a run carries on from the last."""
-    while True:
+    for first in range(0, trials, BATCH):
         saved = _saved()
-        done = 0 if saved is None else max(saved.trials[saved.outcome == outcome], default=0)
-        if done >= trials:
-            return
-        rows = [row for seed in range(done, min(done + BATCH, trials)) for row in analyses(outcome, seed)]
+        done = {} if saved is None else saved[saved.outcome == outcome].set_index("analysis").trials
+        rows = [row for seed in range(first, min(first + BATCH, trials)) for row in analyses(outcome, m, seed, done)]
+        if not rows:
+            continue
         table = pd.concat([_saved(), pd.DataFrame(rows).assign(outcome=outcome)])
         table.groupby(["outcome", "analysis"], sort=False).sum().round(6).to_csv(RESULTS)
 
@@ -102,7 +111,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sw.StepwedgeWarning)
     if sys.argv[1:] == ["show"]:
         show()
-    elif len(sys.argv) == 4 and sys.argv[1] == "run" and sys.argv[2] in FAMILIES:
-        run(sys.argv[2], int(sys.argv[3]))
+    elif len(sys.argv) == 5 and sys.argv[1] == "run" and sys.argv[2] in FAMILIES:
+        run(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))
     else:
         sys.exit(__doc__)
