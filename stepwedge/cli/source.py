@@ -98,7 +98,10 @@ trial_options = together(
     ),
     click.option("--transition", metavar="LABEL", multiple=True, help="A label whose rows are left out. May repeat."),
     click.option(
-        "--start", metavar="COLUMN", multiple=True, help="Each cluster's first treated period, once a --treatment."
+        "--start",
+        metavar="COLUMN",
+        multiple=True,
+        help="Each cluster's first treated period, once a --treatment. For a date, use --start-date.",
     ),
     click.option("--calendar", metavar="A,B,...", type=items, help="Every period, in order."),
     click.option("--date", metavar="COLUMN", help="Make the periods from this column of dates."),
@@ -159,6 +162,8 @@ def _from_dates(options: dict[str, Any]) -> None:
     for name in ("period", "calendar", *(["start"] if options["start_date"] else [])):
         if options[name]:
             raise StepwedgeError(f"The dates give what --{name} would. Leave that out.")
+    if options["start_date"] and options["transition"]:
+        raise StepwedgeError("With --start-date, give the transition's length as --transition-days, not --transition.")
     cluster = options["cluster"] if options["start_date"] else None
     options["periods"] = period_arguments(options, options["treatment"], cluster)
     options["start"] = tuple(f"{name}_start" for name in options["periods"].get("start", ())) or options["start"]

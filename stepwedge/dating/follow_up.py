@@ -72,6 +72,8 @@ class FollowUp:
         exit_ = moments[until] if until in moments else entry + _durations(frame[until])
         if np.isnan(exit_).all():
             raise StepwedgeError(f"Column {until!r} has no value in any row with a date. Check until=.")
+        if not (exit_ % DAY > 0).any():  # an exit with no time of day is not before an entry on that day
+            exit_ = np.where(exit_ == entry // DAY * DAY, entry, exit_)
         if (backwards := exit_ < entry).any():
             at = backwards.argmax()
             raise StepwedgeError(

@@ -58,13 +58,19 @@ class Starts:
         return labels
 
     def first_periods(self, row: IntArray, moments: FloatArray, period: FloatArray, grid: Grid) -> FloatArray:
-        """For each of these rows, its cluster's first treated period: not one whose rows all precede the switch."""
+        """For each of these rows, the period in which its cluster's transition ends.
+
+        It is the next one where `Rollout.starting` would find that the rows gainsay that.
+        """
         treated_from = np.where(np.isinf(self.dates), np.nan, self.dates + self.window)
         first, cluster = grid.period(treated_from), self.clusters[row]
-        inside = period == cluster.by_row(first, np.nan)
-        treated = inside & (moments >= cluster.by_row(treated_from, np.nan))
-        has_rows, has_treated = (np.isin(np.arange(len(first)), cluster.codes[each]) for each in (inside, treated))
-        return cluster.by_row(first + (has_rows & ~has_treated), np.nan)
+        inside, (begun, ended) = period == cluster.by_row(first, np.nan), (each[row] for each in self.switches)
+        has_control, has_transition, has_treated = (
+            np.isin(np.arange(len(first)), cluster.codes[inside & each])
+            for each in (moments < begun, (begun <= moments) & (moments < ended), moments >= ended)
+        )
+        is_waiting = has_control | (has_transition & ~(has_transition & has_treated).any())
+        return cluster.by_row(first + (is_waiting & ~has_treated), np.nan)
 
     def report(self, grid: Grid, last: float, *, suggests_origin: bool) -> None:
         """Warn of clusters that never start, and of starts inside a period. `last` is the last date in the calendar."""
@@ -76,6 +82,12 @@ class Starts:
             warn(f"{self.column!r} is no later than the trial's origin in {self._named(early)}, treated throughout.")
         dates = np.where(never | late | grid.is_outside(self.dates), np.nan, self.dates)
         period = grid.period(dates)
+        begun, ended = (pd.Series(each).nunique() for each in (period, grid.period(dates + self.window)))
+        if ended < begun:
+            warn(
+                f"Clusters start in {begun} different periods, but their transitions end in {ended}. A fit goes by the "
+                "first treated period, so it will see fewer sequences. A shorter transition would keep them apart."
+            )
         if not (inside := dates > grid.begins(period)).any():
             return
         message = (

@@ -74,6 +74,12 @@ def completed_tables(analysis: Analysis, frame: pd.DataFrame, method: Method, m:
         raise StepwedgeError("The imputation model did not converge. Try fewer auxiliary terms or a simpler model=.")
     if not analysis.model.random.covariance.names:
         warn("An imputation model with no random effects makes intervals too short. Try model='nested_exchangeable'.")
+    has_people = any(term.grouping.is_person for term in analysis.model.random.every_term)
+    if analysis.trial.roles.individual and not has_people:
+        warn(
+            "The imputation model ignores individual=, so it makes no use of a person's other outcomes. Try "
+            "model='block_exchangeable'."
+        )
     rows, tables = rows_to_impute(analysis.model, method.column), [frame.copy() for _ in range(m)]
     if len(rows):
         columns = list(_completed_columns(analysis.solution, method.column, rows, method.shift, m, seed))

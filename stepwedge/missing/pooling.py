@@ -98,7 +98,7 @@ class PooledAnalysis(Analysis):
 
 
 def _completion(analyses: Sequence[Analysis]) -> Completion:
-    varying, found = differences(analyses), [Record.of(each.trial.source) for each in analyses]
+    varying, found = differences(analyses), [Record.of(each.model) for each in analyses]
     records = [record for record in found if record]
     for number, record in enumerate(found, 1):
         if record and record.method != records[0].method:
@@ -124,6 +124,8 @@ def _doubts(analyses: Sequence[Analysis], completion: Completion) -> list[str]:
         doubts.append(
             "The tables are the same in every variable of the model, so pooling adds nothing for missing values."
         )
+    elif len(np.unique([each.solution.beta for each in analyses], axis=0)) < len(analyses):
+        doubts.append("Some of the fits are identical. Check that no table was passed, or drawn with one seed, twice.")
     first = analyses[0]
     for name in dict.fromkeys(first.model.formula.outcomes):
         if completion.differences.get(name) == len(first.trial.rows):

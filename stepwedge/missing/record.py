@@ -52,19 +52,23 @@ class Record:
     fingerprint: int  # of the completed column
 
     @classmethod
-    def of(cls, table: pd.DataFrame) -> "Record | None":
-        if (text := table.attrs.get(_KEY)) is None:
-            return None
-        fields = json.loads(text)
-        return cls(**fields | {"method": Method(**fields["method"])})
+    def of(cls, model: Model) -> "Record | None":
+        """That of the model's outcome, or else of a covariate, or else the table's only one."""
+        formula, records = model.formula, json.loads(model.trial.source.attrs.get(_KEY, "{}"))
+        used = (match_column(name, list(records)) for name in (*formula.outcomes, *formula.covariates))
+        column = next(filter(None, used), next(iter(records)) if len(records) == 1 else None)
+        return None if column is None else cls(**records[column] | {"method": Method(**records[column]["method"])})
 
     @classmethod
     def attach(cls, table: pd.DataFrame, method: Method, m: int, seed: int, imputed: BoolArray) -> None:
-        """As one string, since pandas copies `attrs` at every step, and writes them to Parquet as JSON."""
+        """Beside any other columns' records.
+
+        They are one string, since pandas copies `attrs` at every step, and writes them to Parquet as JSON.
+        """
         rows = base64.b64encode(zlib.compress(np.packbits(imputed).tobytes())).decode()
-        table.attrs[_KEY] = json.dumps(
-            asdict(cls(method, m, seed, rows, _fingerprint(table[find_column(method.column, list(table.columns))])))
-        )
+        column = find_column(method.column, list(table.columns))
+        record = asdict(cls(method, m, seed, rows, _fingerprint(table[column])))
+        table.attrs[_KEY] = json.dumps(json.loads(table.attrs.get(_KEY, "{}")) | {str(column): record})
 
     def imputed(self, table: pd.DataFrame) -> BoolArray | None:
         """Which of its rows were imputed. None if the column has since been changed, filtered or sorted."""
@@ -76,9 +80,10 @@ class Record:
 
 
 def terms_of(model: Model) -> list[str]:
-    """Its fixed terms and its variances, by name."""
+    """Its fixed terms and its variances, by name. A working correlation within people counts as theirs."""
     fixed = [":".join(sorted(factor.name for factor in term)) for term in model.formula.terms if term]
-    return [*fixed, *(f"the random effects' {name}" for name in model.random.covariance.names)]
+    names = dict.fromkeys([*model.random.covariance.names, *(["individual"] if model.cohort else [])])
+    return [*fixed, *(f"the random effects' {name}" for name in names)]
 
 
 def _fingerprint(column: pd.Series) -> int:

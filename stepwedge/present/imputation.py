@@ -81,7 +81,7 @@ def notes(analysis: Analysis) -> Iterator[str]:
 
 def is_one_imputation(analysis: Analysis) -> bool:
     """Whether it is a single fit whose outcome `impute` completed."""
-    record = None if isinstance(analysis, PooledAnalysis) else Record.of(analysis.trial.source)
+    record = None if isinstance(analysis, PooledAnalysis) else Record.of(analysis.model)
     if record is None or record.method.column not in analysis.model.formula.outcomes:
         return False
     imputed = record.imputed(analysis.trial.source)

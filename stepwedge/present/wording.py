@@ -210,6 +210,8 @@ def _on_the_rollout(analysis: Analysis) -> Iterator[str]:
 
 
 def _overdispersion(analysis: Analysis) -> Iterator[str]:
+    if analysis.model.response.mean.max() <= 1 and not analysis.trial.roles.size:
+        return  # as in split follow-up, where short pieces with an event swell Pearson's statistic
     ratio, df = np.mean([pearson_dispersion(each) or (1.0, 1.0) for each in analysis.members], axis=0)
     if ratio >= _OVERDISPERSED and special.chdtrc(df, ratio * df) <= _BEYOND_CHANCE:
         yield (

@@ -78,7 +78,10 @@ class Rollout:
         """With first treated periods from start=, which must agree with the rows. Empty may mean never."""
         self.calendar.require_order("start=")
         first, elapsed = self.first(self.treated), self.calendar.elapsed
-        waiting = (self.control | self.transition) & (elapsed >= declared[:, None]) & (elapsed < first[:, None])
+        # Where transitions end inside periods, a cluster may by chance have no treated row in its first.
+        excused = (elapsed == declared[:, None]) & (self.transition & self.treated).any()
+        waiting = self.control | (self.transition & ~excused)
+        waiting &= (elapsed >= declared[:, None]) & (elapsed < first[:, None])
         for clash, what in ((first < declared, "treated before"), (waiting.any(axis=1), "not yet treated in or after")):
             if clash.any():
                 raise StepwedgeError(
@@ -117,7 +120,8 @@ class Rollout:
                 "Give that period's rows a label of their own and pass it as transition=."
             )
         seen = self.control | self.treated | self.transition
-        conditions = np.where(self.treated, TREATED, np.where(self.control, CONTROL, TRANSITION))
+        has_begun = self.transition & ~self.control & (self.calendar.elapsed == self.declared[:, None])
+        conditions = np.where(self.treated | has_begun, TREATED, np.where(self.control, CONTROL, TRANSITION))
         if seen.all():
             return conditions
         self.calendar.require_order(needed_for)

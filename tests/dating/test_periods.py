@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import stepwedge as sw
+from stepwedge.present.report.methods import methods_paragraph
+from stepwedge.present.wording import notes
 from tests.data import load
 
 HOSPITALS = load("hospitals")
@@ -195,3 +197,44 @@ def changed(name, value):
 def test_refusals(data, arguments, message):
     with pytest.raises(sw.StepwedgeError, match=message):
         quietly(data, **arguments)
+
+
+@pytest.mark.parametrize(("days", "count"), [(28, 2520), (30, 70)])
+def test_a_window_that_ends_as_a_period_does_keeps_the_sequences(days, count):
+    data = sw.simulate(sw.Design.stepped([2] * 4), effect=0, n=15, sd=1, icc=0.05, length="month", seed=1)
+    made = quietly(data.drop(columns=["period", "treatment"]), start="go_live", transition=days)
+    assert made.treatment_start.tolist() == (data.go_live + days * DAY).dt.month.tolist()
+    test = sw.fit(FORMULA, made, start="treatment_start").permutation_test(statistic="score")
+    assert test.tidy().n_permutations[0] == count  # 8! / 2⁴; or 8! / 4!², as transitions end in March or in May
+    if days == 30:
+        with pytest.warns(sw.StepwedgeWarning, match="start in 4 different periods, but their transitions end in 2"):
+            sw.periods(data.drop(columns=["period", "treatment"]), start="go_live", transition=days)
+
+
+def test_an_exit_with_no_time_of_day_is_not_before_that_days_entry():
+    data = pd.DataFrame({"date": ["2022-02-01 14:00", "2022-03-01 06:00"], "left": ["2022-02-01", "2022-03-03"]})
+    assert quietly(data, until="left", same_day=0.5).days_at_risk.tolist() == [0.5, 1.75]
+
+
+def test_text_dates_are_not_compared_alphabetically():
+    data = HOSPITALS.assign(date=pd.to_datetime(HOSPITALS.date).dt.strftime("%d/%m/%Y"))
+    with pytest.raises(sw.StepwedgeError, match=r"as.Date\(date\)"):
+        sw.fit('y ~ treatment + I(date >= "2022-03-15")', data)
+    fit = sw.fit('y ~ treatment + I(as.Date(date) >= "2022-03-15")', data)
+    expected = sw.fit("y ~ treatment + late", data.assign(late=HOSPITALS.date >= "2022-03-15"))
+    assert fit.llf == pytest.approx(expected.llf)
+
+
+def test_the_methods_count_rows_in_transition_that_have_no_outcome():
+    made = quietly(RAW.assign(y=RAW.y.mask(RAW.index % 4 == 0)), start="go_live", transition=7)
+    paragraph = methods_paragraph(sw.fit(FORMULA, made)._analysis, 0.95)
+    assert f"We excluded {(made.treatment == 'transition').sum()} rows of data from transition" in paragraph
+
+
+def test_split_follow_up_is_not_called_overdispersed():
+    days = np.random.default_rng(0).exponential(60, len(RAW))
+    data = RAW.assign(days=np.ceil(np.minimum(days, 45)), died=days < 45)
+    made = quietly(data, start="go_live", until="days", event="died", end="2022-05-31")
+    fit = sw.fit("died ~ treatment + C(period) + offset(log(days_at_risk))", made, family="poisson")
+    assert fit.glance().dispersion[0] > 1.5
+    assert "overdispersed" not in " ".join(notes(fit._analysis))

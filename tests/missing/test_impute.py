@@ -234,3 +234,19 @@ def test_a_pool_says_what_was_imputed_and_its_report_can_be_rerun(tmp_path, monk
 def test_refusals(left, options, named):
     with pytest.raises(sw.StepwedgeError, match=named):
         sw.impute(f"{left} ~ {RIGHT}", holed("y", "cost", "events", "event"), **options)
+
+
+def test_a_second_outcome_leaves_the_first_ones_record():
+    tables = sw.impute(f"y ~ {RIGHT}", holed("y", "age"), m=2, seed=1, shift=-3)
+    tables = [sw.impute(f"age ~ {RIGHT}", table, m=2, seed=seed)[0] for seed, table in enumerate(tables)]
+    for outcome, words in (("y", "shifted on the scale of y by -3"), ("age", "No shift")):
+        assert words in " ".join(sw.pool([sw.fit(f"{outcome} ~ {RIGHT}", each) for each in tables]).summary().split())
+
+
+def test_a_cohort_imputed_without_people_and_tables_passed_twice_are_pointed_out():
+    with pytest.warns(sw.StepwedgeWarning, match="ignores individual="):
+        tables = sw.impute(f"y ~ {RIGHT}", holed("y"), m=2, seed=1, individual="person")
+    fits = [sw.fit(f"y ~ {RIGHT}", each, method="gee", model="basic_cohort", individual="person") for each in tables]
+    assert "without the random effects' individual" in " ".join(sw.pool(fits).summary().split())
+    with pytest.warns(sw.StepwedgeWarning, match="identical"):
+        sw.pool(fits * 2)

@@ -1,5 +1,6 @@
 """Arithmetic, comparison and logic, with R's treatment of logicals, factors and missing values."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -138,7 +139,11 @@ def _alphabetical_ranks(a: Vector, b: Vector) -> tuple[FloatArray, FloatArray]:
     way_out = f"Give the order, as in ordered({column.name}, levels=c(...)), or name the values with %in%."
     if a.kind is not Kind.TEXT or b.kind is not Kind.TEXT:
         raise StepwedgeError(f"it compares labels that have no order, or labels with numbers. {way_out}")
+    is_dated = a.days is not None or b.days is not None
     a, b = shared_text(a, b)
+    if is_dated and not all(re.match(r"\d{4}-\d\d-\d\d", str(level)) for level in a.levels):
+        raise StepwedgeError(f"text dates would be compared alphabetically. Write as.Date({column.name}).")
+    way_out = f"For dates, write as.Date({column.name})." if is_dated else way_out
     if (order := alphabetical(a.levels)) is None:
         raise StepwedgeError(f"the alphabetical order of {listing(map(repr, a.levels))} is not clear. {way_out}")
     warn(f"{column.name} is text, so it was compared alphabetically, as in R: {listing(order)}. {way_out}")

@@ -27,7 +27,7 @@ def _data(analysis: Analysis) -> str:
     )
     if trial.roles.size:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
-    if left_out := int(trial.in_transition.sum()):
+    if left_out := len(trial.source) - len(trial.recorded) - trial.n_outside:
         text += f" We excluded {counted(left_out, 'row')} of data from transition periods."
     if trial.n_outside:
         text += f" We excluded {counted(trial.n_outside, 'row')} of data dated outside the trial's calendar."
