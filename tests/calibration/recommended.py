@@ -24,7 +24,7 @@ SEQUENCES = {6: 3, 12: 4, 24: 4}
 REPS = {
     "null": {6: 2000, 12: 2000, 24: 1000},
     "power": dict.fromkeys(SEQUENCES, 300),
-    "gee": {6: 1000, 12: 500, 24: 500},
+    "gee": {6: 1000, 12: 500},
 }
 LATENT = 0.05 / 0.95 * np.pi**2 / 3
 # An outcome's arguments, its variance between cluster-periods, and an effect that 12 clusters have fair power for.
@@ -95,16 +95,17 @@ def show():
         digits = 0 if key[-2] == "power" else 1
         return f"{100 * row.rejection_rate:.{digits}f}" + (f" [{row.n_failed:g}]" if row.n_failed else "")
 
-    def table(settings, columns):
-        heading = [f"{clusters}: {name}" for clusters in SEQUENCES for name in columns]
+    def table(settings, measure, names):
+        columns, counts = {name.removeprefix("gee, "): (measure, name) for name in names}, REPS[measure]
+        heading = [f"{clusters}: {name}" for clusters in counts for name in columns]
         print(f"\n| outcome | truth | effect | {' | '.join(heading)} |\n" + "|---" * (3 + len(heading)) + "|")
         for setting in settings:
-            cells = [cell(*setting, clusters, *key) for clusters in SEQUENCES for key in columns.values()]
+            cells = [cell(*setting, clusters, *key) for clusters in counts for key in columns.values()]
             print(f"| {' | '.join([*setting, *cells])} |")
 
     for measure in ("null", "power"):
-        table(SETTINGS, {name: (measure, name) for name in MIXED})
-    table([each for each in SETTINGS if each[0] != "continuous"], {name[5:]: ("gee", name) for name in GEE})
+        table(SETTINGS, measure, MIXED)
+    table([each for each in SETTINGS if each[0] != "continuous"], "gee", GEE)
 
 
 if __name__ == "__main__":
@@ -117,7 +118,7 @@ if __name__ == "__main__":
     if given.action == "show":
         show()
     else:
-        for setting in ((*each, clusters, measure) for measure in REPS for clusters in SEQUENCES for each in SETTINGS):
+        for setting in ((*each, count, measure) for measure in REPS for count in REPS[measure] for each in SETTINGS):
             is_wanted = setting[-1] != "gee" or setting[0] != "continuous"
             if is_wanted and all(word in "-".join(map(str, setting)) for word in given.words):
                 found = run(*setting, given.share, given.n_jobs)
