@@ -109,7 +109,7 @@ def test_each_intervention_has_its_own_control(run):
         (f"{FIT} --reps 50", "--reps is for --se bootstrap"),
         (f"{FIT} --level 95", "--level 95.0 must be"),
         (f"{FIT} --sheet one", "--sheet does not apply"),
-        (f"{FIT} --control 0 --control 1", "Give --control once"),
+        (f"{FIT} --control 0 --control 1", "is control in every row"),
         (f"{FIT} --format csv --show icc --permutation-test", "CSV holds one table"),
         (f"fit none.csv '{FORMULA}'", "none.csv: There is no such file."),
         (f"fit - '{FORMULA}'", "Standard input: "),

@@ -152,7 +152,11 @@ def test_a_slopes_name_does_not_change_the_model(name):
     plain = sw.fit("y ~ treatment + C(period) + (1 + age|cluster)", DATA)
     fit = sw.fit(f"y ~ treatment + C(period) + (1 + {name}|cluster)", DATA.assign(**{name: DATA.age}))
     pd.testing.assert_frame_equal(fit.icc(), plain.icc())
-    assert fit.checks(all=True).status.tolist() == plain.checks(all=True).status.tolist()
+    own, expected = (each.checks(all=True).set_index("check") for each in (fit, plain))
+    if name == "decay":  # the model that this check fits has a parameter of that name
+        assert "Rename the column" in own.message["decay"]
+        expected.loc["decay", "status"] = "not_run"
+    assert own.status.tolist() == expected.status.tolist()
     assert fit.glance().model[0] == f"(1 + {name}|cluster)"
 
 
