@@ -22,7 +22,7 @@ def notes_on_levels(random: RandomEffects) -> list[str]:
     for name in dict.fromkeys(each[0] for each in columns if len(each) == 1):
         grouping = Grouping(trial, columns=(name,), spans_clusters=True)
         found += _on_level_above(grouping) if grouping.is_above else _on_crossing(grouping)
-    if random.person or any(term.grouping.is_person for term in random.terms):
+    if random.has_people:
         found += _on_people_who_move(trial)
     return found
 

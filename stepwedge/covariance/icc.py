@@ -126,7 +126,7 @@ class Correlations:
             found["between_period"] = mean(adjacent, 1)
             if self.random.varies_by_period:
                 found["cac"] = _ratio(found["between_period"], found["within_period"])
-            if covariance.person or any(term.grouping.is_person for term in self.random.terms):
+            if self.random.has_people:
                 found["within_individual"] = mean(adjacent, 1, own=True)
             if isinstance(covariance.person, PersonIntercept):
                 person = values[:, covariance.person_index]

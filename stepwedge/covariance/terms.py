@@ -222,6 +222,11 @@ class RandomEffects:
         return any(term.varies_by_period for term in self.terms)
 
     @property
+    def has_people(self) -> bool:
+        """Whether one person's rows are more alike than two people's."""
+        return self.person is not None or any(term.grouping.is_person for term in self.terms)
+
+    @property
     def has_time_effects(self) -> bool:
         """Whether periods have effects that several clusters share."""
         return any(term.grouping.spans_clusters and term.grouping.by_period for term in self.terms)

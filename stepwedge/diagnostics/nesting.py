@@ -102,9 +102,8 @@ def _require_comparable(smaller: Analysis, larger: Analysis) -> None:
             raise StepwedgeError("GEE has no likelihood. Use the larger fit's test(), or fit mixed models.")
         if each.engine.known_variances is not None:
             raise StepwedgeError("anova estimates the variances by maximum likelihood. Fit without variances=.")
-    if (one := smaller.trial.roles.cluster) != (other := larger.trial.roles.cluster) and len(
-        smaller.trial.clusters
-    ) != len(larger.trial.clusters):
+    one, other = smaller.trial.roles.cluster, larger.trial.roles.cluster
+    if one != other and len(smaller.trial.clusters) != len(larger.trial.clusters):
         raise StepwedgeError(f"One fit's cluster is {one!r}, and the other's {other!r}. Give both the same cluster=.")
     if not same_outcomes(smaller, larger):
         raise StepwedgeError(

@@ -196,7 +196,7 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
             )
     if crossed := [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]:
         yield f"The ICCs are of two people who differ in {joined(dict.fromkeys(crossed))}."
-    has_people = analysis.model.cohort or any(term.grouping.is_person for term in analysis.model.random.terms)
+    has_people = analysis.model.cohort or analysis.model.random.has_people
     if analysis.trial.roles.individual and not has_people:
         yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."
 

@@ -27,9 +27,7 @@ def group_columns(covariance: Covariance) -> IntArray:
 
 def as_copies(covariance: Covariance, table: FloatArray, units: IntArray, unit_of_row: IntArray) -> FloatArray:
     """The table of some units' rows, in which each repeat of a unit, as in a bootstrap, has groups of its own."""
-    order, copy = np.argsort(units, kind="stable"), np.zeros(len(units))
-    copy[order] = ranks_within(units[order])
-    table, columns = table.copy(), group_columns(covariance)
+    table, columns, copy = table.copy(), group_columns(covariance), _ranks(units)
     table[..., columns] = table[..., columns] * (copy.max() + 1) + copy[unit_of_row][..., None]
     return table
 

@@ -33,7 +33,7 @@ class Variance:
 def variance_of(solution: Solution, choice: Inference) -> Variance:
     clusters, effects = len(solution.model.trial.clusters), len(solution.model.fixed.names)
     blocks = solution.model.random.blocks
-    if not choice.is_model_based and not blocks.are_clusters and not blocks.allow_sandwich:
+    if not choice.is_model_based and not blocks.allow_sandwich:
         linking = joined(blocks.linked_by or [str(blocks.level)])
         raise StepwedgeError(
             f"se={choice.se!r} needs three or more independent blocks, and this model has {blocks.in_words}. Use "
