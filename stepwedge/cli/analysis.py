@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from stepwedge.results.result import Result
 
 _ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
-POOL_TABLES = (*_ALWAYS, "effect_curve")
+POOL_TABLES = (*_ALWAYS, "effect_curve", "margins")
 FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence")
 MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
 
@@ -69,6 +69,7 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
             help="The effect at one time or over a window.",
         ),
         click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
+        click.option("--at", metavar="TIME", type=float, help="For a Cox model, the time by which risks are taken."),
         output.format_option,
         click.option(
             "--show",
@@ -78,6 +79,12 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
         ),
         click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
     )
+
+
+def estimand_of(options: dict[str, Any]) -> dict[str, Any]:
+    """`effect`'s arguments. A time with no measure asks for the difference in risks."""
+    estimand = source.taken(options, "exposure", "marginal", "at")
+    return {"marginal": "difference"} | estimand if "at" in estimand else estimand
 
 
 def print_result(
@@ -111,6 +118,7 @@ def tables_of(
     arguments |= {
         "effect": scale | estimand,
         "influence": scale | estimand,
+        "margins": {"level": scale["level"]} | {name: estimand[name] for name in estimand.keys() - {"marginal"}},
         "icc": {"level": scale["level"]},
         "sensitivity": scale | loop,
     }

@@ -55,7 +55,7 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         return missing.impute_and_pool(file, formula, form, show, report, imputing, options)
     level = proportion("level", options["level"])
     scale = {"level": level, "exponentiate": options["exponentiate"]}
-    estimand = source.taken(options, "exposure", "marginal")
+    estimand = analysis.estimand_of(options)
     loop, scheme = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata", "allocations")
     test = source.taken(options, "statistic", "null", "conf_int")
     permutes = options["permutation_test"] or bool(report) or show == "sensitivity"

@@ -42,7 +42,7 @@ def _pool_and_print(
 ) -> None:
     """`tables` makes the completed tables, given the arguments that they will be fitted with."""
     scale = {"level": proportion("level", options["level"]), "exponentiate": options["exponentiate"]}
-    estimand = source.taken(options, "exposure", "marginal")
+    estimand = analysis.estimand_of(options)
     if report is not None:
         from stepwedge.present.report.page import checked_path
 

@@ -46,9 +46,14 @@ def _rows(
 
 
 def influence_table(
-    analysis: Analysis, level: float, exponentiate: bool = False, exposure: Any = None, marginal: Any = None
+    analysis: Analysis,
+    level: float,
+    exponentiate: bool = False,
+    exposure: Any = None,
+    marginal: Any = None,
+    at: Any = None,
 ) -> pd.DataFrame:
-    table_of = partial(effect, level=level, exponentiate=exponentiate, exposure=exposure, marginal=marginal)
+    table_of = partial(effect, level=level, exponentiate=exponentiate, exposure=exposure, marginal=marginal, at=at)
     full = table_of(converged(analysis).estimates)
     on_scale = np.log if exponentiate or marginal not in (None, "difference") else np.asarray
     tables = []

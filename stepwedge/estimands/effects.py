@@ -40,9 +40,16 @@ def _effects(estimates: Estimates, level: float, exposure: Any) -> pd.DataFrame:
 
 
 def effect(
-    estimates: Estimates, level: float = 0.95, exponentiate: bool = False, exposure: Any = None, marginal: Any = None
+    estimates: Estimates,
+    level: float = 0.95,
+    exponentiate: bool = False,
+    exposure: Any = None,
+    marginal: Any = None,
+    at: Any = None,
 ) -> pd.DataFrame:
     model = estimates.model
+    if marginal is None and at is not None:
+        raise StepwedgeError("at= is the time at which risks are compared. Add marginal='difference' or 'ratio'.")
     if marginal is None:
         table = finished(estimates, estimates.answer(lambda fit: _effects(fit, level, exposure), level), exponentiate)
         unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
@@ -55,7 +62,7 @@ def effect(
             f"The outcome is {model.response.name}, and a ratio of mean logs has no meaning. For the ratio of "
             "geometric means, pass exponentiate=True in place of marginal=."
         )
-    table = finished(estimates, marginal_effects(estimates, marginal, exposure, level))
+    table = finished(estimates, marginal_effects(estimates, marginal, exposure, level, at))
     table.attrs["measure"] = f"marginal {marginal.replace('_', ' ')}"
     return table
 

@@ -1,67 +1,104 @@
-"""Marginal effects: every row's prediction under both conditions, averaged over the random effects and the rows."""
+"""The standardised mean under each condition, and the marginal effects that compare them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import FloatArray
-from stepwedge.engines.optimiser import FORWARD_STEP, step_sizes
-from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of
-from stepwedge.families.links import IDENTITY, LOG, LOGIT
+from stepwedge.estimands.standardising import Standardiser, of_mean
+from stepwedge.families.family import Family
+from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
+from stepwedge.formula.effects import Effect
 from stepwedge.inference.estimates import Estimates
-from stepwedge.inference.wald import exponentiated
-from stepwedge.trial.trial import Rows
+from stepwedge.inference.wald import exponentiated, t_quantile
 
 _SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}  # each measure is a difference on one
 
-
-def _standardised(solution: Solution, rows: Rows) -> FloatArray:
-    """The mean prediction, followed by its gradient in β and then in θ."""
-    model, theta, link = solution.model, solution.theta, solution.model.family.link
-    linear, shares = model.linear_predictor(solution.beta, rows), model.response.people / model.response.people.sum()
-    variances, in_theta = model.random.row_variances(rows), []
-
-    def means(shift: float, at: FloatArray) -> FloatArray:
-        return link.population_mean(linear + shift, variances(at))
-
-    if link == IDENTITY:
-        slopes = np.isfinite(linear).astype(float)
-        predicted = np.where(slopes > 0, linear, linear > 0)
-    else:
-        predicted = means(0, theta)
-        slopes = (means(FORWARD_STEP, theta) - means(-FORWARD_STEP, theta)) / (2 * FORWARD_STEP)
-        steps = list(np.diag(step_sizes(theta, FORWARD_STEP))) if solution.joint_covariance is not None else []
-        in_theta = [shares @ (means(0, theta + step) - means(0, theta - step)) / (2 * step.sum()) for step in steps]
-    return np.r_[shares @ predicted, model.fixed.build(rows).total(shares * slopes) @ model.basis, in_theta]
+# For each family whose outcome has no mean: from a fit and `at=`, what is standardised in its place.
+_STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {}
 
 
-def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: float) -> pd.DataFrame:
+def _standardiser(estimates: Estimates, at: Any) -> Standardiser:
+    return _STANDARDISERS.get(type(estimates.model.family), of_mean)(estimates, at)
+
+
+def _treated(found: Standardiser, effect: Effect, exposure: Any) -> FloatArray:
+    rows = found.estimates.model.trial.rows
+    return np.mean([found.means(rows.under({effect.name: s}, p)) for s, p in effect.points(exposure)], axis=0)
+
+
+def _control(found: Standardiser, effect: Effect) -> FloatArray:
+    rows = found.estimates.model.trial.rows
+    return np.mean([found.means(rows.under(None, period)) for period in effect.periods], axis=0)
+
+
+def _table(found: Standardiser, by_term: dict[str, FloatArray], level: float) -> pd.DataFrame:
+    """A row for each term and point, from arrays like those of `Standardiser.means`."""
+    stacked = np.vstack(list(by_term.values()))
+    values, in_beta, in_theta = np.hsplit(stacked, [1, 1 + len(found.estimates.solution.beta)])
+    terms = [term for term, means in by_term.items() for _ in means]
+    table = found.estimates.of_function(terms, values[:, 0], in_beta, in_theta, level)
+    return table.assign(**{name: list(labels) * len(by_term) for name, labels in found.labels.items()})
+
+
+def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
     """Ratios come exponentiated, with their standard errors on the log scale."""
     scale = _SCALES[one_of("marginal", measure, _SCALES)]
-    table = estimates.answer(lambda fit: _differences(fit, measure, exposure, level), level)
+    table = estimates.answer(lambda fit: _differences(_standardiser(fit, at), measure, exposure, level), level)
     return exponentiated(table) if scale.gives_ratios else table
 
 
-def _differences(estimates: Estimates, measure: str, exposure: Any, level: float) -> pd.DataFrame:
+def _on_scale(means: FloatArray, scale: Link) -> FloatArray:
+    return np.hstack([scale.linear(means[:, :1]), means[:, 1:] / scale.slope(means[:, :1])])
+
+
+def _differences(found: Standardiser, measure: str, exposure: Any, level: float) -> pd.DataFrame:
     """One fit's, on the measure's own scale."""
-    solution, model, rows = estimates.solution, estimates.model, estimates.model.trial.rows
-    scale, binary = _SCALES[measure], model.family.is_binary
-    if scale == LOGIT and not binary:
+    scale, are_risks, by_term = _SCALES[measure], found.scale == LOGIT, {}
+    if scale == LOGIT and not are_risks:
         raise StepwedgeError("marginal='odds_ratio' needs family='binomial'. Use 'difference' or 'ratio'.")
-    values, gradients = [], []
-    for effect in model.effects:
-        points = effect.points(exposure)
-        treated = np.mean([_standardised(solution, rows.under({effect.name: s}, p)) for s, p in points], axis=0)
-        control = np.mean([_standardised(solution, rows.under(None, p)) for p in effect.periods], axis=0)
-        means = np.array([treated[0], control[0]])
-        if (scale.gives_ratios or binary) and not ((means > 0) & ((means < 1) | (not binary))).all():
+    for effect in found.estimates.model.effects:
+        treated, control = _treated(found, effect, exposure), _control(found, effect)
+        means = np.column_stack([treated[:, 0], control[:, 0]])
+        is_outside = ~((means > 0) & ((means < 1) | (not are_risks))).all(axis=1)
+        if (scale.gives_ratios or are_risks) and is_outside.any():
+            one, other = means[is_outside.argmax()]
             raise StepwedgeError(
-                f"marginal={measure!r} is not defined, as the means are {means[0]:.3g} and {means[1]:.3g}: a ratio "
+                f"marginal={measure!r} is not defined, as the means are {one:.3g} and {other:.3g}: a ratio "
                 "needs means above 0, and a probability must lie within 0 to 1."
             )
-        values.append(scale.linear(treated[0]) - scale.linear(control[0]))
-        gradients.append(treated[1:] / scale.slope(treated[0]) - control[1:] / scale.slope(control[0]))
-    in_beta, in_theta = np.hsplit(np.array(gradients), [len(solution.beta)])
-    return estimates.of_function([each.name for each in model.effects], np.array(values), in_beta, in_theta, level)
+        by_term[effect.name] = _on_scale(treated, scale) - _on_scale(control, scale)
+    return _table(found, by_term, level)
+
+
+def margins(estimates: Estimates, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
+    """Intervals are symmetric on the logit scale for risks and the log scale for rates, and so stay in range."""
+    table = estimates.answer(lambda fit: _means(_standardiser(fit, at), exposure, level), level)
+    scale = _standardiser(estimates, at).scale
+    with np.errstate(all="ignore"):
+        centre = scale.linear(means := table.estimate.to_numpy())
+        margin = t_quantile(table.df, level) * table.std_error / scale.slope(means)
+        table = table.assign(conf_low=scale.mean(centre - margin), conf_high=scale.mean(centre + margin))
+    if not (is_inside := np.isfinite(centre)).all():
+        at_fault = table.iloc[is_inside.argmin()]
+        raise StepwedgeError(
+            f"The mean under {at_fault.term} is {at_fault.estimate:.3g}, which is at or beyond the end of its range, "
+            "so it has no interval. Use the family's usual link, or simpler terms."
+        )
+    return table.drop(columns=["statistic", "p_value"])
+
+
+def _means(found: Standardiser, exposure: Any, level: float) -> pd.DataFrame:
+    """Effects by calendar time are means over different periods, and then each has a control of its own."""
+    effects = found.estimates.model.effects
+    by_term: dict[str, FloatArray] = {}
+    share_control = all(effect.periods == effects[0].periods for effect in effects)
+    for effect in effects:
+        if not by_term or not share_control:
+            is_plain = share_control and "control" not in found.estimates.model.trial.roles.treatments
+            by_term["control" if is_plain else f"control for {effect.name}"] = _control(found, effect)
+        by_term[effect.name] = _treated(found, effect, exposure)
+    return _table(found, by_term, level)

@@ -173,6 +173,8 @@ class Fit(Result):
         marginal: str | None = None,
         level: float = 0.95,
         exponentiate: bool = False,
+        *,
+        at: float | list[float] | None = None,
     ) -> pd.DataFrame:
         """The effect refitted without each cluster. The arguments are `effect`'s.
 
@@ -185,7 +187,7 @@ class Fit(Result):
         >>> len(table), bool(table.change.abs().max() < 1)
         (12, True)
         """
-        return influence_table(self._analysis, level, exponentiate, exposure, marginal)
+        return influence_table(self._analysis, level, exponentiate, exposure, marginal, at)
 
     def augment(self) -> pd.DataFrame:
         """The analysed rows, with `fitted`, `fitted_fixed` (random effects at zero) and `residual`, each per person.

@@ -8,6 +8,7 @@ import pandas as pd
 from stepwedge.diagnostics.checks import Check
 from stepwedge.estimands import effects
 from stepwedge.estimands.hypotheses import read_hypothesis
+from stepwedge.estimands.marginal import margins
 from stepwedge.present import tables
 from stepwedge.present.summary import summarise
 from stepwedge.present.text import Printable
@@ -60,6 +61,8 @@ class Result(Accessors, Printable):
         marginal: str | None = None,
         level: float = 0.95,
         exponentiate: bool = False,
+        *,
+        at: float | list[float] | None = None,
     ) -> pd.DataFrame:
         """Each intervention's effect, averaged over any covariates that it interacts with.
 
@@ -72,13 +75,35 @@ class Result(Accessors, Printable):
             Compare the mean predictions, averaged over the random effects and the rows. Ratios come exponentiated.
         level, exponentiate
             As for `tidy`.
+        at : float or list of float, optional
+            With `marginal` and a Cox model, the times by which the risks are compared.
 
         Examples
         --------
         >>> bool(fit.effect().conf_high[0] < 0)
         True
         """
-        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal)
+        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal, at)
+
+    def margins(
+        self,
+        *,
+        exposure: int | tuple[int, int] | None = None,
+        level: float = 0.95,
+        at: float | list[float] | None = None,
+    ) -> pd.DataFrame:
+        """The adjusted mean, risk or rate under control and under each intervention.
+
+        These are the means that `effect(marginal=...)` compares: the predictions for all the analysed rows, averaged
+        over the random effects. The arguments are `effect`'s.
+
+        Examples
+        --------
+        >>> fit.margins().term.tolist()
+        ['control', 'treatment']
+        """
+        estimates = self._analysis.estimates
+        return effects.finished(estimates, margins(estimates, exposure, level, at))
 
     def effect_curve(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The effect at each exposure time or, for `calendar_time`, in each `period`. The arguments are `tidy`'s.

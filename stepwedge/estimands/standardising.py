@@ -1,0 +1,54 @@
+"""Standardised means: every row's prediction under one condition, averaged over the random effects and the rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stepwedge._arrays import FloatArray
+from stepwedge.engines.optimiser import FORWARD_STEP, step_sizes
+from stepwedge.engines.solution import Solution
+from stepwedge.errors import StepwedgeError
+from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
+from stepwedge.inference.estimates import Estimates
+from stepwedge.trial.trial import Rows
+
+
+@dataclass(frozen=True)
+class Standardiser:
+    """What one fit standardises: one mean, or several points, such as the risk of each category."""
+
+    estimates: Estimates  # whose β and θ the gradients are in
+    means: Callable[[Rows], FloatArray]  # (points, 1 + p + k): each mean, then its gradient in β and in θ
+    scale: Link  # which takes the means' range to the whole line: the logit for risks
+    labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # columns that tell the points apart
+
+
+def of_mean(estimates: Estimates, at: Any) -> Standardiser:
+    """For an outcome that has a mean."""
+    if at is not None:
+        raise StepwedgeError("at= is the time at which a Cox model's risk is taken. Leave it out.")
+    family = estimates.model.family
+    scale = LOGIT if family.is_binary else IDENTITY if family.is_normal else LOG
+    return Standardiser(estimates, partial(_mean, estimates.solution), scale)
+
+
+def _mean(solution: Solution, rows: Rows) -> FloatArray:
+    model, theta, link = solution.model, solution.theta, solution.model.family.link
+    linear, shares = model.linear_predictor(solution.beta, rows), model.response.people / model.response.people.sum()
+    variances, in_theta = model.random.row_variances(rows), []
+
+    def means(shift: float, at: FloatArray) -> FloatArray:
+        return link.population_mean(linear + shift, variances(at))
+
+    if link == IDENTITY:
+        slopes = np.isfinite(linear).astype(float)
+        predicted = np.where(slopes > 0, linear, linear > 0)
+    else:
+        predicted = means(0, theta)
+        slopes = (means(FORWARD_STEP, theta) - means(-FORWARD_STEP, theta)) / (2 * FORWARD_STEP)
+        steps = list(np.diag(step_sizes(theta, FORWARD_STEP))) if solution.joint_covariance is not None else []
+        in_theta = [shares @ (means(0, theta + step) - means(0, theta - step)) / (2 * step.sum()) for step in steps]
+    return np.r_[shares @ predicted, model.fixed.build(rows).total(shares * slopes) @ model.basis, in_theta][None]
