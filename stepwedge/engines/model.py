@@ -9,6 +9,7 @@ from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.covariance.crossing import notes_on_levels
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.covariance.terms import BuiltEffects, RandomEffects
+from stepwedge.engines.coefficients import Coefficients
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.family import Family
 from stepwedge.formula.aliasing import Root, find_aliased
@@ -46,7 +47,10 @@ class Sample:
 
 @dataclass(frozen=True)
 class Model:
-    """Engines estimate coefficients in an orthogonal basis; `basis @ those` are the formula's own."""
+    """Engines estimate coefficients in an orthogonal basis; `basis @ those` are the formula's own.
+
+    β may end with extra coefficients that have no column in X, and for which `basis` has columns of zeros.
+    """
 
     trial: Trial
     formula: Formula
@@ -65,6 +69,26 @@ class Model:
     limit: FloatArray | None = None  # the direction in which the coefficients run off
     unidentified: FloatArray | None = None  # the directions that the other rows say nothing about
     at_limit: BoolArray | None = None
+    named: Coefficients | None = None  # where they are not the formula's columns
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.named or Coefficients.of_columns(self.fixed.names)
+
+    def with_coefficients(self, named: Coefficients) -> "Model":
+        """β gains an entry for each column that the contrasts have beyond the formula's."""
+        extra = named.contrasts.shape[1] - len(self.basis)
+        return replace(self, basis=np.pad(self.basis, [(0, 0), (0, extra)]), named=named)
+
+    def on_beta(self, contrasts: FloatArray) -> FloatArray:
+        """Contrasts of the formula's coefficients, which may go on to all the extra ones, as contrasts of β."""
+        own, extra = np.hsplit(contrasts, [len(self.basis)])
+        return own @ self.basis + np.pad(extra, [(0, 0), (self.basis.shape[1] - extra.shape[1], 0)])
+
+    @property
+    def shown_rows(self) -> FloatArray:
+        """The coefficients that tables show, as contrasts of β."""
+        return self.on_beta(self.coefficients.shown.contrasts)
 
     @cached_property
     def effects(self) -> list[Effect]:

@@ -28,8 +28,8 @@ def finished(estimates: Estimates, table: pd.DataFrame, exponentiate: bool = Fal
 
 
 def coefficients(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-    names = estimates.model.fixed.names
-    table = estimates.answer(lambda fit: fit.of_contrasts(names, np.eye(len(names)), level), level)
+    shown = estimates.model.coefficients.shown
+    table = estimates.answer(lambda fit: fit.of_contrasts(shown.names, shown.contrasts, level), level)
     return finished(estimates, table, exponentiate)
 
 

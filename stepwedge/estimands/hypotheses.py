@@ -113,7 +113,8 @@ def read_hypothesis(hypothesis: Any, model: Model) -> tuple[FloatArray, FloatArr
         return rows, np.zeros(len(rows))
     from patsy import DesignInfo
 
-    names = model.fixed.names
+    shown = model.coefficients.shown
+    names = shown.names
     try:
         # Longest first: patsy takes the first name that matches, and `a` begins `a:b`.
         order = np.argsort([-len(name) for name in names], kind="stable")
@@ -129,4 +130,4 @@ def read_hypothesis(hypothesis: Any, model: Model) -> tuple[FloatArray, FloatArr
     kept = _independent(rows)
     if len(_independent(np.column_stack([rows, values]))) > len(kept) or not np.isfinite(values).all():
         raise StepwedgeError(f"The constraints in {hypothesis!r} contradict each other.")
-    return rows[kept], values[kept]
+    return rows[kept] @ shown.contrasts, values[kept]

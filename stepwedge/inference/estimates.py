@@ -76,8 +76,8 @@ class Estimates:
         return self.wald(contrasts, values).table()
 
     def covariance(self) -> FloatArray:
-        """Of the formula's own coefficients."""
-        return self.model.basis @ self.variance.covariance @ self.model.basis.T
+        """Of the coefficients that are shown."""
+        return self.model.shown_rows @ self.variance.covariance @ self.model.shown_rows.T
 
     def iccs(self, scale: str, level: float) -> pd.DataFrame:
         return icc_table(self.solution, scale, level)
@@ -91,9 +91,9 @@ class Estimates:
     def of_contrasts(
         self, terms: Sequence[str], contrasts: FloatArray, level: float, *, strict: bool = False
     ) -> pd.DataFrame:
-        """Lβ, for L on the formula's own coefficients. With `strict`, a missing standard error is an error."""
+        """Lβ, for L as `Model.on_beta` takes it. With `strict`, a missing standard error is an error."""
         infinite = self._is_infinite(contrasts)
-        rows = contrasts @ self.model.basis * ~infinite[:, None]
+        rows = self.model.on_beta(contrasts) * ~infinite[:, None]
         errors, df = self._errors(terms, rows, strict=strict)
         values, errors = (np.where(infinite, np.nan, each) for each in (rows @ self.solution.beta, errors))
         return t_table(terms, values, errors, df, level)
@@ -117,7 +117,7 @@ class Estimates:
         solution, se, q = self.solution, self.choice.se, len(contrasts)
         if self._is_infinite(contrasts).any():
             raise StepwedgeError("The hypothesis involves a coefficient that is infinite, because of separation.")
-        rows = contrasts @ self.model.basis
+        rows = self.model.on_beta(contrasts)
         if self._is_lost(rows).any():
             raise StepwedgeError(self._lost("this hypothesis"))
         factor, df = self.variance.reference(rows)
@@ -144,8 +144,8 @@ class Estimates:
         """Which contrasts involve a coefficient that has run off to infinity."""
         if self.model.unidentified is None:
             return np.zeros(len(contrasts), bool)
-        lost, kept = (np.linalg.norm(contrasts @ each, axis=1) for each in (self.model.unidentified, self.model.basis))
-        return lost > _INVOLVED * kept
+        lost = np.linalg.norm(contrasts[:, : len(self.model.basis)] @ self.model.unidentified, axis=1)
+        return lost > _INVOLVED * np.linalg.norm(self.model.on_beta(contrasts), axis=1)
 
     def _is_lost(self, rows: FloatArray) -> BoolArray:
         if self.variance.inestimable is None:

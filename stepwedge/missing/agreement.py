@@ -104,8 +104,8 @@ def differences(analyses: Sequence[Analysis]) -> dict[str, int]:
                 f"Fits 1 and {number} differ in their rows, so they cannot be pooled: {how}. Each table must have the "
                 "same rows in the same order, with the same values filled in."
             ) from None
-        if (names := analysis.model.fixed.names) != first.model.fixed.names:
-            odd = sorted(set(names) ^ set(first.model.fixed.names)) or ["their order"]
+        if (names := analysis.model.coefficients.names) != first.model.coefficients.names:
+            odd = sorted(set(names) ^ set(first.model.coefficients.names)) or ["their order"]
             raise StepwedgeError(
                 f"Fits 1 and {number} differ in their coefficients ({listing(odd)}), so they cannot be pooled. Give "
                 "each factor the same levels in every table, merging any that is rare."

@@ -47,7 +47,7 @@ class PooledEstimates(Estimates):
 
     def covariance(self) -> FloatArray:
         """Ū + (1 + 1/M)B."""
-        betas = np.array([member.model.basis @ member.solution.beta for member in self.members])
+        betas = np.array([member.model.shown_rows @ member.solution.beta for member in self.members])
         within = np.mean([member.covariance() for member in self.members], axis=0)
         return within + (1 + 1 / len(betas)) * np.cov(betas.T)
 

@@ -125,7 +125,7 @@ def _solve(model: Model) -> Solution:
         information,
         record=Record(bool(best.converged[0]), best.steps),
         log_lik=-best.values[0] / 2 + family.constant(response.mean, response.trials),
-        n_parameters=len(model.fixed.names) + len(point) - estimator.rank,
+        n_parameters=len(model.coefficients.names) + len(point) - estimator.rank,
         singular=bool((parameters.theta == estimator.covariance.boundary(parameters.theta)).any()),
         profile=Profile(objective, point, curvature, estimator.theta_place),
         joint_covariance=joint,

@@ -31,7 +31,7 @@ class Variance:
 
 
 def variance_of(solution: Solution, choice: Inference) -> Variance:
-    clusters, effects = len(solution.model.trial.clusters), len(solution.model.fixed.names)
+    clusters, effects = len(solution.model.trial.clusters), len(solution.model.coefficients.shown.names)
     blocks = solution.model.random.blocks
     if not choice.is_model_based and not blocks.allow_sandwich:
         linking = joined(blocks.linked_by or [str(blocks.level)])

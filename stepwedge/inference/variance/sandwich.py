@@ -57,9 +57,13 @@ def mancl_derouen(solution: Solution) -> FloatArray:
     return (influences := corrected_influences(solution)).T @ influences
 
 
+def _own_columns(solution: Solution) -> FloatArray:
+    return solution.model.on_beta(solution.model.coefficients.contrasts)
+
+
 def _in_own_columns(solution: Solution) -> tuple[FloatArray, FloatArray]:
     """Each block's uᵢ and diag(AᵢM), both (blocks, p), for the formula's own columns."""
-    basis = solution.model.basis
+    basis = _own_columns(solution)
     inverse = np.linalg.inv(basis) if basis.shape[0] == basis.shape[1] else np.linalg.pinv(basis)
     leverages = np.einsum("aj,cab,jb->cj", inverse, solution.information @ solution.bread, basis, optimize=True)
     return solution.scores @ inverse, leverages
@@ -71,7 +75,7 @@ def fay_graubard(solution: Solution) -> FloatArray:
     It depends on how X is coded, so the scores go back to the formula's own columns.
     """
     scores, leverages = _in_own_columns(solution)
-    influences = scores / np.sqrt(1 - np.minimum(0.75, leverages)) @ solution.model.basis @ solution.bread
+    influences = scores / np.sqrt(1 - np.minimum(0.75, leverages)) @ _own_columns(solution) @ solution.bread
     return influences.T @ influences
 
 
