@@ -70,7 +70,7 @@ def fit(
         A mixed model, or generalised estimating equations.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, optional
         The default is Gaussian, or binomial with ``cbind(events, others)``.
-    link : {"identity", "log", "logit"}, optional
+    link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         The default is the identity for Gaussian outcomes, the logit for binomial ones and the log for counts.
     se : str, optional
         "model" (the default for mixed models), "kc" (the default for GEE), "robust", "md", "fg", "mbn", "cr2", "kr",

@@ -34,7 +34,7 @@ model_options = source.together(
     ),
     click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
     click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
-    click.option("--link", metavar="NAME", help="identity, log or logit. The default is the family's usual one."),
+    click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(
         "--se",
         metavar="NAME",

@@ -71,7 +71,7 @@ assumption_options = source.together(
     click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
     _listed("--baseline", "The mean under control, or one for each period."),
     click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
-    click.option("--link", metavar="NAME", help="identity, log or logit. The default is the family's usual one."),
+    click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option("--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion."),
 )
 _test_options = source.together(

@@ -1,6 +1,7 @@
 """What an effect is a measure of: a difference or a ratio, and of what."""
 
 from stepwedge.engines.model import Model
+from stepwedge.families.links import IDENTITY
 from stepwedge.formula import logarithms
 
 
@@ -16,7 +17,9 @@ def is_conditional(model: Model) -> bool:
 def measure(model: Model) -> str:
     """Such as 'conditional odds ratio'."""
     name = model.family.effect_name
-    return f"{'conditional' if is_conditional(model) else 'marginal'} {name}" if is_ratio(model) else name
+    if model.family.link == IDENTITY:
+        return name
+    return f"{'conditional' if is_conditional(model) else 'marginal'} {name}"
 
 
 def log_unit(model: Model) -> float | None:

@@ -7,15 +7,21 @@ import numpy as np
 from scipy import special
 
 from stepwedge._arrays import FloatArray
-from stepwedge.families.family import Derivatives, Events, Observed
-from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
+from stepwedge.families.family import Events, Observed
+from stepwedge.families.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT, Derivatives, Link, ThinTailed
 
 _ROUNDING = 1e-3  # in events: what is left of a proportion that was stored to six digits, out of a thousand
 
 
 class Binomial(Events):
     name, title, outcome = "binomial", "binomial", "a binary"
-    effect_names: ClassVar[Mapping[Link, str]] = {LOGIT: "odds ratio", LOG: "risk ratio", IDENTITY: "risk difference"}
+    effect_names: ClassVar[Mapping[Link, str]] = {
+        LOGIT: "odds ratio",
+        LOG: "risk ratio",
+        IDENTITY: "risk difference",
+        PROBIT: "difference in normal scores",
+        CLOGLOG: "hazard ratio",
+    }
     mean_range = (0.0, 1.0)
     written_with = "cbind"
     has_scale = False
@@ -41,6 +47,9 @@ class Binomial(Events):
 
     def log_likelihood(self, linear: FloatArray, y: FloatArray, dispersion: FloatArray | None = None) -> Derivatives:
         """Under the logit it is yη − log(1 + exp η), written so that nothing overflows."""
+        if isinstance(self.link, ThinTailed):
+            value, first, second, third = (y * yes + (1 - y) * no for yes, no in zip(*self.link.log_tails(linear)))
+            return value, first, second, third
         if self.link != LOGIT:
             return super().log_likelihood(linear, y, dispersion)
         small = np.exp(-np.abs(linear))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from stepwedge._arrays import FloatArray
-from stepwedge.families.family import Derivatives, Events, Observed
-from stepwedge.families.links import IDENTITY, LOG, Link
+from stepwedge.families.family import Events, Observed
+from stepwedge.families.links import IDENTITY, LOG, Derivatives, Link
 
 # Below these values of αμ and αy, the exact forms lose half their digits to cancellation, and a series takes over.
 _SMALL_EXCESS, _NEAR_POISSON = 1e-4, 1e-3

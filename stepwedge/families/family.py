@@ -8,9 +8,7 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError
-from stepwedge.families.links import LOG, Link
-
-Derivatives = tuple[FloatArray, FloatArray, FloatArray, FloatArray]  # a value and its first three derivatives
+from stepwedge.families.links import LOG, Derivatives, Link
 
 _ROUNDING = 1e-6  # times its square root, how far from whole a count may be after being stored as a mean
 

@@ -13,6 +13,10 @@ from stepwedge._arrays import FloatArray
 NODES, WEIGHTS = hermite_e.hermegauss(80)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 _NEGLIGIBLE_WEIGHT = 1e-14  # a node that adds less than rounding does to a bounded mean
+_LEAST, _MOST = 1e-150, 1 - 2**-53  # probabilities whose variance, and its square, are not rounded to zero
+_MOST_LOG_HAZARD = 200.0  # beyond which powers of the hazard would overflow
+
+Derivatives = tuple[FloatArray, FloatArray, FloatArray, FloatArray]  # a value and its first three derivatives
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Link:
     name: ClassVar[str]
     gives_ratios: ClassVar[bool] = False  # whether exp(β) is a ratio
     latent_variance: ClassVar[float | None] = None  # of the variable whose threshold gives this link, if one does
+    latent_name: ClassVar[str] = ""  # that variable's distribution
     is_collapsible: ClassVar[bool] = False  # whether a cluster's own effect is also the population's
 
     def linear(self, mean: FloatArray) -> FloatArray:
@@ -92,7 +97,7 @@ class Log(Link):
 class Logit(Link):
     name = "logit"
     gives_ratios = True
-    latent_variance = np.pi**2 / 3
+    latent_variance, latent_name = np.pi**2 / 3, "logistic"
 
     def linear(self, mean: FloatArray) -> FloatArray:
         return special.logit(mean)
@@ -108,4 +113,78 @@ class Logit(Link):
         return slope * (1 - 2 * mean), slope * (1 - 6 * slope)
 
 
-IDENTITY, LOG, LOGIT = Identity(), Log(), Logit()
+class ThinTailed(Link):
+    """A distribution function F that rounds to 1 at an η that data can reach: 8.3 for the probit, 3.6 for the cloglog.
+
+    So, as in R, `mean` stops just short of 0 and 1. Likelihoods use `log_tails`, which is exact.
+    """
+
+    def log_tails(self, linear: FloatArray) -> tuple[Derivatives, Derivatives]:
+        """log F(η) and log(1 − F(η))."""
+        raise NotImplementedError
+
+
+class Probit(ThinTailed):
+    name = "probit"
+    latent_variance, latent_name = 1.0, "normal"
+
+    def linear(self, mean: FloatArray) -> FloatArray:
+        return special.ndtri(mean)
+
+    def mean(self, linear: FloatArray) -> FloatArray:
+        return np.clip(special.ndtr(linear), _LEAST, _MOST)
+
+    def slope(self, mean: FloatArray) -> FloatArray:
+        return np.exp(-(self.linear(mean) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+    def bends(self, mean: FloatArray) -> tuple[FloatArray, FloatArray]:
+        linear, slope = self.linear(mean), self.slope(mean)
+        return -linear * slope, (linear**2 - 1) * slope
+
+    def population_mean(self, linear: FloatArray, variance: FloatArray) -> FloatArray:
+        return self.mean(linear / np.sqrt(1 + variance))
+
+    def log_tails(self, linear: FloatArray) -> tuple[Derivatives, Derivatives]:
+        def tail(sign: int) -> Derivatives:
+            z = sign * linear
+            first = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))  # φ(z) / Φ(z)
+            second = -first * (z + first)
+            return special.log_ndtr(z), sign * first, second, -sign * (second * (z + 2 * first) + first)
+
+        return tail(1), tail(-1)
+
+
+class CLogLog(ThinTailed):
+    """μ = 1 − exp(−H), where H = exp(η) is the cumulative hazard."""
+
+    name = "cloglog"
+    gives_ratios = True
+    latent_variance, latent_name = np.pi**2 / 6, "extreme-value"
+
+    @staticmethod
+    def _hazard(linear: FloatArray) -> FloatArray:
+        return np.exp(np.minimum(linear, _MOST_LOG_HAZARD))
+
+    def linear(self, mean: FloatArray) -> FloatArray:
+        return np.log(-np.log1p(-mean))
+
+    def mean(self, linear: FloatArray) -> FloatArray:
+        return np.clip(-np.expm1(-self._hazard(linear)), _LEAST, _MOST)
+
+    def slope(self, mean: FloatArray) -> FloatArray:
+        return -special.xlog1py(1 - mean, -mean)
+
+    def bends(self, mean: FloatArray) -> tuple[FloatArray, FloatArray]:
+        hazard, slope = -np.log1p(-mean), self.slope(mean)
+        return slope * (1 - hazard), slope * (1 - 3 * hazard + hazard**2)
+
+    def log_tails(self, linear: FloatArray) -> tuple[Derivatives, Derivatives]:
+        hazard = self._hazard(linear)
+        small, large = linear + np.log(special.exprel(-hazard)), np.log1p(-np.exp(-np.maximum(hazard, 1)))
+        first = 1 / special.exprel(hazard)  # H / (exp H − 1)
+        second = first * (1 - hazard - first)
+        third = second * (1 - hazard - 2 * first) - first * hazard
+        return (np.where(linear < 0, small, large), first, second, third), (-hazard, -hazard, -hazard, -hazard)
+
+
+IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = Identity(), Log(), Logit(), Probit(), CLogLog()

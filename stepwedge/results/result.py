@@ -131,7 +131,7 @@ class Result(Accessors, Printable):
         Parameters
         ----------
         scale : {"observed", "latent"}
-            Plan with the observed scale. The latent one is for logistic mixed models.
+            Plan with the observed scale. The latent one is for probit, cloglog and logistic mixed models.
         level : float
             The confidence level.
 

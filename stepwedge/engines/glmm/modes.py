@@ -10,7 +10,8 @@ import numpy as np
 from stepwedge._arrays import BoolArray, FloatArray, outer, times, transposed
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.engines.panel import Panel
-from stepwedge.families.family import Derivatives, Family
+from stepwedge.families.family import Family
+from stepwedge.families.links import Derivatives
 
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
 _LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step after would be rounding

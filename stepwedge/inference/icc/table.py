@@ -25,7 +25,7 @@ def has_latent_scale(solution: Solution) -> bool:
 
 def _check_scale(solution: Solution, scale: str) -> None:
     if one_of("scale", scale, ("observed", "latent")) == "latent" and not has_latent_scale(solution):
-        raise StepwedgeError("scale='latent' is for logistic mixed models. Use scale='observed'.")
+        raise StepwedgeError("scale='latent' is for probit, cloglog and logistic mixed models. Use scale='observed'.")
 
 
 def correlations_of(solution: Solution, scale: str) -> Correlations:

@@ -130,7 +130,7 @@ def estimand(plan: Plan, index: int) -> str:
 def _target(plan: Plan, index: int) -> str:
     family, value = plan.scenario.family, plan.effects[index]
     name = family.effect_name
-    size = figure(value if family.link == IDENTITY else np.exp(value))
+    size = figure(np.exp(value) if family.link.gives_ratios else value)
     term = f" for {plan.terms[index]}" if len(plan.scenario.truths) > 1 else ""
     article = "an" if name[0] == "o" else "a"
     return f"{percent(plan.power[index])} power to detect {article} {name} of {size}{term} ({estimand(plan, index)})"

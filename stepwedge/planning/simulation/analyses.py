@@ -149,7 +149,7 @@ def _on_its_scale(name: str, truths: dict[str, float], spec: Spec, scenario: Sce
     if not spec.family.link.is_collapsible and conditional != scenario.variation.conditional:
         kinds = ("population-averaged", "cluster-specific")
         warn(
-            f"The analysis {name!r} estimates a {kinds[conditional]} odds ratio, and effect= is "
+            f"The analysis {name!r} estimates a {kinds[conditional]} {spec.family.effect_name}, and effect= is "
             f"{kinds[not conditional]}, so its bias and coverage include the gap between them. "
             "icc= simulates what GEE estimates, and variances= what a mixed model does."
         )

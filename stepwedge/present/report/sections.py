@@ -14,7 +14,7 @@ from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensiti
 from stepwedge.errors import joined
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.measures import is_ratio, measure
-from stepwedge.families.links import LOG
+from stepwedge.families.links import IDENTITY, LOG
 from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
@@ -102,7 +102,8 @@ class Sections:
 
     @property
     def _scale(self) -> str:
-        return f"On the {self.analysis.family.link.name} scale." if self._ratio else ""
+        link = self.analysis.family.link
+        return "" if link == IDENTITY else f"On the {link.name} scale."
 
     def _estimates(self, caption: str, heading: str, table: pd.DataFrame) -> Element:
         return estimates(caption, heading, table, self.level, "SE of log" if self._ratio else "SE")
@@ -138,7 +139,7 @@ class Sections:
             caption += ", each with its own offset." if analysis.model.formula.offsets and absolute else "."
             return [estimates(caption, f"Marginal {name}", table, self.level, "SE" if absolute else "SE of log")]
 
-        wanted = {"difference": self._ratio, "ratio": analysis.family.link != LOG}
+        wanted = {"difference": analysis.family.link != IDENTITY, "ratio": analysis.family.link != LOG}
         for marginal, name in zip(wanted, names):
             if wanted[marginal]:
                 yield from attempted(f"The {name}", partial(elements, marginal, name))
@@ -219,7 +220,9 @@ class Sections:
         solution = self.analysis.solution
         latent = has_latent_scale(solution) and bool(solution.model.random.covariance.names)
         captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
-        for scale, caption in (captions | ({"latent": "On the latent logistic scale."} if latent else {})).items():
+        if latent:
+            captions["latent"] = f"On the latent {solution.model.family.link.latent_name} scale."
+        for scale, caption in captions.items():
             table = self.analysis.estimates.iccs(scale, self.level)
             names = _CORRELATIONS | {
                 term.structure.names[1]: f"Share of correlation kept per {wording.unit_of_drift(term)}"
