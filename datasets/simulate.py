@@ -112,8 +112,22 @@ def admissions(random):
     return pd.DataFrame(table).sort_values(["admitted", "ward"], kind="stable")
 
 
+def sepsis(random):
+    """Weibull times, whose hazard falls after admission. Follow-up ends at 90 days, or when a patient is lost."""
+    cells = stepped(4, 5, 5)
+    cells["linear"] = -0.04 * (cells.period - 1) + np.log(0.7) * cells.treatment + shared(random, cells, 0.3, 0.1)
+    rows = people(cells, random.poisson(random.randint(20, 41, 20)[cells.cluster - 1]))
+    rows["age"] = random.normal(68, 12, len(rows)).clip(18, 99).round().astype(int)
+    by_day_90 = 0.45 * np.exp(rows.linear + 0.03 * (rows.age - 68))
+    death = 90 * (random.exponential(size=len(rows)) / by_day_90) ** (1 / 0.6)
+    end = np.minimum(np.ceil(random.exponential(600, len(rows))), 90)
+    outcome = {"days": np.ceil(np.minimum(death, end)).astype(int), "died": (death <= end).astype(int)}
+    return rows[["cluster", "period", "treatment", "age"]].assign(**outcome)
+
+
 TRIALS = {
-    trial.__name__: trial for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions)
+    trial.__name__: trial
+    for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions, sepsis)
 }
 
 

@@ -48,6 +48,13 @@ _STORIES = {
         "overstate the effect unless adjusted for it. True values: effect 4; a seasonal rise and fall of 3; 0.7 a "
         "point of mobility; variances 16 (hospital), 9 (ward), 6 (clinician) and 100 (residual, before mobility)."
     ),
+    "sepsis": (
+        "Simulated. 20 emergency departments, in 4 sequences over 5 periods, start a sepsis protocol. A row is a "
+        "patient, who `died` or was last seen alive `days` after admission, with follow-up to 90 days. True values: "
+        "hazard ratio 0.7 within a department; a cumulative hazard of 0.45 (days / 90)^0.6 at the start, at age 68; in "
+        "log hazard, trend -0.04 a period, 0.03 a year of age, and standard deviations 0.3 (cluster) and 0.1 "
+        "(cluster-period)."
+    ),
 }
 
 
@@ -57,8 +64,8 @@ def names() -> list[str]:
     Examples
     --------
     >>> import stepwedge as sw
-    >>> sw.datasets.names()
-    ['blood_pressure', 'hand_hygiene', 'falls', 'depression', 'two_programmes', 'admissions']
+    >>> sw.datasets.names()[:3]
+    ['blood_pressure', 'hand_hygiene', 'falls']
     """
     return list(_STORIES)
 
