@@ -8,11 +8,11 @@ import pandas as pd
 from stepwedge.covariance.grouping import Grouping, distinct
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.errors import counted, listing, warn
+from stepwedge.formula.clusters import NEARLY_ALL
 from stepwedge.trial.schedule import steps
 from stepwedge.trial.table import in_formula
 from stepwedge.trial.trial import Trial
 
-_NEARLY_ALL = 0.95  # of rows: the rest are then more likely to be slips than a part of the design
 _FEW = 0.25  # of ids: when each cluster numbers its own people, nearly all are in several clusters
 
 
@@ -50,7 +50,7 @@ def _on_crossing(grouping: Grouping) -> Iterator[str]:
     strays = usual.index[usual < counts.groupby(level="cluster").sum()]
     nested = f"(1|{':'.join(map(in_formula, [*trial.roles.within, trial.roles.cluster, name]))})"
     above = f"If it is {cluster} that is numbered afresh in each {name}, write (1|{in_formula(name)}/{cluster})."
-    if usual.sum() >= _NEARLY_ALL * len(table):
+    if usual.sum() >= NEARLY_ALL * len(table):
         yield warn(
             f"Cluster {listing(trial.clusters[each] for each in strays)} has more than one {name}, so {name} was "
             "fitted as crossed with the clusters, and the ICCs leave it out. If it is a level above them, correct it."
@@ -74,7 +74,7 @@ def _is_numbered_afresh(table: pd.DataFrame) -> bool:
     starts_alike = (own["min"] == table.group.min()).mean() > 0.5
     is_dense = (2 * own["nunique"] > own["max"] - table.group.min()).mean() > 0.5
     visits = table.groupby(["cluster", "period", "group"]).size()
-    is_even = (visits == visits.groupby(level="cluster").transform("median")).mean() >= _NEARLY_ALL
+    is_even = (visits == visits.groupby(level="cluster").transform("median")).mean() >= NEARLY_ALL
     return bool((starts_alike and is_dense and is_even) or (is_run.all() and own["nunique"].nunique() > 2))
 
 

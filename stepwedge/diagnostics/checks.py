@@ -118,8 +118,6 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
             checks.append(Check.needless(name, f"The model already allows clusters to {what}."))
             continue
         try:
-            if effects is Effects.CLUSTER_PERIOD:
-                model.trial.require_grouped_dates()
             reference = _as_mixed(reference)
             richer = with_effects(reference, effects)
             p = _likelihood_ratio(reference, richer)
@@ -165,7 +163,6 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
     if random.varies_by_period and Effects.CLUSTER_PERIOD not in random.effects:
         return Check.needless("decay", "The formula gives the periods a covariance of their own."), None
     try:
-        analysis.trial.require_grouped_dates()
         nested = _as_mixed(nested)
         if Effects.CLUSTER_PERIOD not in nested.model.random.effects:
             nested = with_effects(nested, Effects.CLUSTER_PERIOD)
@@ -193,9 +190,9 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
     """Every constant effect is set free at once where it can be, or one that changes would be blamed on another."""
     names, together = constant_effects(analysis), None
     se = "md" if analysis.solution.working and not _has_cluster_periods(analysis) else "model"
-    if len(names) > 1 and not analysis.trial.calendar.is_daily:
+    if len(names) > 1:
         with suppress(StepwedgeError):
-            together = varied(analysis, se, formula=by_exposure(analysis, names))
+            together = by_exposure(analysis, names, se)
     for name in analysis.trial.rollouts:
         if not analysis.model.fixed.using(name).any():
             yield Check("exposure", "not_run", f"The formula has no term in {name}.")
@@ -207,8 +204,7 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
 
 def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str) -> Check:
     try:
-        analysis.trial.require_grouped_dates()
-        varying = varying or varied(analysis, se, formula=by_exposure(analysis, [name]))
+        varying = varying or by_exposure(analysis, [name], se)
         contrasts = constancy(next(effect for effect in varying.model.effects if effect.name == name))
         with collected_warnings():
             p = float(varying.estimates.test(contrasts, np.zeros(len(contrasts))).p_value[0])

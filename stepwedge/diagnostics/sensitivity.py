@@ -10,8 +10,8 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.identification import check_people
-from stepwedge.covariance.models import MODELS, Effects
-from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_model
+from stepwedge.covariance.models import MODELS
+from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, with_model
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, listing
 from stepwedge.estimands.effects import effect, finished
@@ -47,11 +47,6 @@ def _is_cohort(analysis: Analysis) -> bool:
     return False
 
 
-def _by_period(analysis: Analysis, make: Callable[[], Analysis]) -> Analysis:
-    analysis.trial.require_grouped_dates()
-    return make()
-
-
 def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
     """Each one's title, what it used, and how to make it."""
     cohort, is_mixed = _is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
@@ -63,12 +58,9 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     yield "as fitted", "", partial(converged, analysis)
     for name in structures:
         if name != analysis.model_name:
-            make = partial(with_model, analysis, name)
-            is_by_period = {Effects.CLUSTER_PERIOD, Effects.DECAY}.intersection(MODELS[name].effects)
-            yield MODELS[name].title, "", partial(_by_period, analysis, make) if is_by_period else make
+            yield MODELS[name].title, "", partial(with_model, analysis, name)
     if constant := constant_effects(analysis):
-        varying = partial(varied, analysis, formula=by_exposure(analysis, constant))
-        yield "time on treatment", "a separate effect for each exposure time", partial(_by_period, analysis, varying)
+        yield "time on treatment", "a separate effect for each exposure time", partial(by_exposure, analysis, constant)
     # The richer structure, unless each cell is a single outcome and so cannot identify it.
     has_cells = analysis.model.n_observations > len(analysis.trial.clusters) * len(analysis.trial.periods)
     other = structures[int(has_cells and not analysis.trial.calendar.is_daily)]

@@ -12,8 +12,10 @@ from stepwedge.engines.choice import engine_for
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.formula.encodings import Departures
 from stepwedge.formula.expressions import Expression
-from stepwedge.formula.syntax import Bar, Formula
+from stepwedge.formula.syntax import Bar
 from stepwedge.inference.options import Inference
+
+_BY_PERIOD = frozenset({Effects.CLUSTER_PERIOD, Effects.DECAY})
 
 
 def varied(analysis: Analysis, se: str | None = None, **changes: Any) -> Analysis:
@@ -36,6 +38,8 @@ def with_model(analysis: Analysis, model: str | None, method: str | None = None)
 
     Terms that span clusters stay, where the model can be written beside them.
     """
+    if model and model != analysis.model_name and _BY_PERIOD.intersection(MODELS[model].effects):
+        analysis.trial.require_grouped_dates()
     engine = analysis.engine.estimating_variances() if method is None else engine_for(method, analysis.family)
     bars = tuple(bar for bar in analysis.spec.formula.bars if find_grouping(bar, analysis.trial).spans_clusters)
     if bars and model and method is None and not MODELS[model].people_decay:
@@ -48,6 +52,8 @@ def with_model(analysis: Analysis, model: str | None, method: str | None = None)
 def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = ()) -> Analysis:
     """With one more random term, and without any of some others."""
     spec, trial = analysis.spec, analysis.trial
+    if effects in _BY_PERIOD:
+        trial.require_grouped_dates()
     bars = bars_of(spec.model, trial.roles) if spec.model else spec.formula.bars
 
     def is_kept(bar: Bar) -> bool:
@@ -67,6 +73,8 @@ def constant_effects(analysis: Analysis) -> list[str]:
     ]
 
 
-def by_exposure(analysis: Analysis, names: list[str]) -> Formula:
-    """The formula in which these interventions' effects are free to differ at each exposure time."""
-    return analysis.spec.formula.with_terms(*((Expression.of_encoding(Departures(column=name)),) for name in names))
+def by_exposure(analysis: Analysis, names: list[str], se: str | None = None) -> Analysis:
+    """With these interventions' effects free to differ at each exposure time."""
+    analysis.trial.require_grouped_dates()
+    terms = ((Expression.of_encoding(Departures(column=name)),) for name in names)
+    return varied(analysis, se, formula=analysis.spec.formula.with_terms(*terms))

@@ -57,8 +57,9 @@ def _complete(model: Model, rows: Rows) -> Rows:
     for expression in model.formula.predictors:
         gaps = [is_missing(rows.columns[name]) for name in expression.variables if name in rows.columns]
         if (has_gap := np.logical_or.reduce(gaps, dtype=bool)).any():
-            value = Calculation.of(expression, model.trial).on(rows) if expression.is_calculation else None
-            is_lost |= has_gap & getattr(value, "missing", True)
+            if expression.is_calculation:
+                has_gap &= Calculation.of(expression, model.trial).missing_on(rows)
+            is_lost |= has_gap
     return rows[~is_lost]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import Array, FloatArray
+from stepwedge._arrays import Array, BoolArray, FloatArray
 from stepwedge.errors import StepwedgeError, collected_warnings, counted
 from stepwedge.formula.dates import at_median_dates, first_day, periods_as_dates, time_date
 from stepwedge.formula.expressions import Expression
@@ -54,6 +54,10 @@ class Calculation:
                 "or conditions. Make it a column of the data."
             )
         return self._on(rows)
+
+    def missing_on(self, rows: Rows) -> BoolArray:
+        """Which rows it has no value in."""
+        return np.broadcast_to(getattr(self.on(rows), "missing", False), len(rows))
 
     def _on(self, rows: Rows) -> Any:
         with collected_warnings():

@@ -15,7 +15,7 @@ from stepwedge.trial.trial import Roles
 
 _SEVERAL = 2  # rows to a unit's period, from which a single condition in each is no accident
 _MANY = 1 / 3  # of units: more than a few miscoded rows would spoil
-_NEARLY_ALL = 0.95  # of rows: the rest are then more likely to be slips than a part of the design
+NEARLY_ALL = 0.95  # of rows: the rest are then more likely to be slips than a part of the design
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def nested_as_written(formula: Formula, frame: pd.DataFrame, roles: Roles) -> tu
         )
     note = f"Labels of {cluster!r} repeat across {outer}, so each cluster is one {cluster} of one {outer}."
     counts = frame.groupby([cluster, *within], observed=True).size().groupby(level=0, observed=True)
-    if counts.max().sum() >= _NEARLY_ALL * counts.sum().sum():
+    if counts.max().sum() >= NEARLY_ALL * counts.sum().sum():
         strays = listing(counts.size().loc[lambda places: places > 1].index)
         note = warn(f"{note} Yet that is so only of {cluster} {strays}, so check {outer} there for a slip.")
     return replace(roles, within=within), [note]

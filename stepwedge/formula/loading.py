@@ -85,12 +85,10 @@ def _missing_values(calculation: Calculation) -> BoolArray:
     """Among the measured rows."""
     trial = calculation.trial
     missing = np.zeros(len(trial.measured), bool)
-    missing[~trial.in_transition] = getattr(calculation.value, "missing", False)
+    missing[~trial.in_transition] = calculation.missing_on(trial.rows)
     if trial.in_transition.any():
         with suppress(StepwedgeError):  # only a permutation test needs these rows, and it will refuse for itself
-            missing[trial.in_transition] = getattr(
-                calculation.on(trial.measured[trial.in_transition]), "missing", False
-            )
+            missing[trial.in_transition] = calculation.missing_on(trial.measured[trial.in_transition])
     return missing
 
 

@@ -11,7 +11,6 @@ from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.engines.model import Model
 from stepwedge.errors import StepwedgeError, counted, joined, listing, warn
 from stepwedge.formula.calculation import Calculation
-from stepwedge.formula.expressions import Expression
 from stepwedge.formula.response import read_offset, read_sizes
 from stepwedge.trial.columns import is_missing, read_labels
 from stepwedge.trial.trial import Rows
@@ -42,10 +41,6 @@ def sizes_of(model: Model, rows: Rows, column: str) -> FloatArray:
     return np.round(sizes)
 
 
-def _has_no_value(model: Model, expression: Expression, rows: Rows) -> BoolArray:
-    return np.broadcast_to(getattr(Calculation.of(expression, model.trial).on(rows), "missing", False), len(rows))
-
-
 def _is_inestimable(model: Model, rows: Rows) -> BoolArray:
     """A column that the observed rows alias, such as that of a cell with no outcome, may not be aliased in these."""
     kept = model.fixed.kept
@@ -69,7 +64,7 @@ def _obstacles(model: Model, column: str) -> Iterator[tuple[str, Callable[[Rows]
         yield f"no {name!r}", partial(lambda name, rows: is_missing((rows.columns | rows.groups)[name]), name)
     for expression in formula.predictors:
         if expression.is_calculation:
-            yield f"no value of {expression.name}", partial(_has_no_value, model, expression)
+            yield f"no value of {expression.name}", Calculation.of(expression, trial).missing_on
     yield "no people", lambda rows: ~(sizes_of(model, rows, column) > 0)
     yield "no time at risk", lambda rows: ~np.isfinite(read_offset(formula, trial, rows, finite=False))
     unseen = "a period, level or exposure time whose effect the observed outcomes cannot estimate"
