@@ -125,9 +125,18 @@ def sepsis(random):
     return rows[["cluster", "period", "treatment", "age"]].assign(**outcome)
 
 
+def costs(random):
+    cells = stepped(4, 4, 5)
+    cells["log_mean"] = 0.02 * (cells.period - 1) + np.log(0.8) * cells.treatment + shared(random, cells, 0.2, 0.15)
+    rows = people(cells, random.poisson(random.randint(15, 35, 16)[cells.cluster - 1]))
+    rows["age"] = random.normal(65, 12, len(rows)).clip(20, 95).round().astype(int)
+    cost = 6000 * np.exp(rows.log_mean + 0.01 * (rows.age - 65)) * random.gamma(2, 1 / 2, len(rows))
+    return rows[["cluster", "period", "treatment", "age"]].assign(cost=np.ceil(cost).astype(int))
+
+
 TRIALS = {
     trial.__name__: trial
-    for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions, sepsis)
+    for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions, costs, sepsis)
 }
 
 

@@ -37,7 +37,7 @@ class Spec:
         has_sizes = self.trial.roles.size is not None
         if has_sizes and self.formula.has_totals:
             raise StepwedgeError("cbind() already gives each row's size. Leave size= out.")
-        if has_sizes and self.family.has_dispersion:
+        if has_sizes and self.family.has_dispersion and not self.family.dispersion_is_scale:
             raise StepwedgeError(
                 f"size= cannot be used with a {self.family.title}. Model the total count, with offset(log(size))."
             )

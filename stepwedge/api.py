@@ -68,10 +68,10 @@ def fit(
         working correlation, and "exchangeable" is another name for the default.
     method : {"mixed", "gee"}
         A mixed model, or generalised estimating equations.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, optional
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}, optional
         The default is Gaussian, or binomial with ``cbind(events, others)``.
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
-        The default is the identity for Gaussian outcomes, the logit for binomial ones and the log for counts.
+        The default is the identity for Gaussian outcomes, the logit for binomial ones, and otherwise the log.
     se : str, optional
         "model" (the default for mixed models), "kc" (the default for GEE), "robust", "md", "fg", "mbn", "cr2", "kr",
         "jackknife" or "bootstrap". We recommend "cr2", with `model="nested_exchangeable"`.

@@ -48,6 +48,12 @@ _STORIES = {
         "overstate the effect unless adjusted for it. True values: effect 4; a seasonal rise and fall of 3; 0.7 a "
         "point of mobility; variances 16 (hospital), 9 (ward), 6 (clinician) and 100 (residual, before mobility)."
     ),
+    "costs": (
+        "Simulated. 16 surgical units, in 4 sequences over 5 periods, adopt an enhanced-recovery pathway. A row is a "
+        "new patient, and `cost` is that of the stay, in pounds. True values: ratio of means 0.8; 6,000 at the start "
+        "for a patient of 65; in log cost, trend 0.02 a period, 0.01 a year of age, and standard deviations 0.2 "
+        "(cluster) and 0.15 (cluster-period); gamma outcomes with shape 2."
+    ),
     "sepsis": (
         "Simulated. 20 emergency departments, in 4 sequences over 5 periods, start a sepsis protocol. A row is a "
         "patient, who `died` or was last seen alive `days` after admission, with follow-up to 90 days. True values: "

@@ -33,7 +33,9 @@ model_options = source.together(
         "independence. Give this or random terms.",
     ),
     click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
-    click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
+    click.option(
+        "--family", metavar="NAME", help="gaussian (the default), binomial, poisson, negative_binomial or gamma."
+    ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(
         "--se",

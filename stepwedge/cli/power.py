@@ -70,9 +70,13 @@ assumption_options = source.together(
     _listed("--decay", "The share of correlation kept with each period."),
     click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
     _listed("--baseline", "The mean under control, or one for each period."),
-    click.option("--family", metavar="NAME", help="gaussian (the default), binomial, poisson or negative_binomial."),
+    click.option(
+        "--family", metavar="NAME", help="gaussian (the default), binomial, poisson, negative_binomial or gamma."
+    ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
-    click.option("--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion."),
+    click.option(
+        "--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion, or a gamma's squared CV."
+    ),
 )
 _test_options = source.together(
     click.option("--exposure", metavar="TIME[,TIME]", type=source.exposure_window, help="The time or window to test."),

@@ -35,7 +35,9 @@ def judged_alike(analyses: Mapping[str, Analysis]) -> list[Analysis]:
             )
     by_likelihood = [each for each in analyses.values() if Offers.LIKELIHOOD in each.engine.offers]
     if len({each.family.is_count or each.family.is_binary for each in by_likelihood}) > 1:
-        raise StepwedgeError("A Gaussian likelihood cannot be compared with that of counts or events. Use one family.")
+        raise StepwedgeError(
+            "A gamma or Gaussian likelihood cannot be compared with that of counts or events. Use one family."
+        )
     families = {each.family.name for each in analyses.values() if Offers.LIKELIHOOD not in each.engine.offers}
     if len(families) > 1:
         raise StepwedgeError(

@@ -141,7 +141,8 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
     if not fixed.names:
         raise StepwedgeError("The formula has no fixed effects. Try 'y ~ treatment + C(period)'.")
     built = fixed.build(trial.rows)
-    root = Root.of(built, response.mean - response.offset if formula.offsets else response.mean)
+    y = family.link.linear(response.mean) if family.dispersion_is_scale else response.mean
+    root = Root.of(built, y - response.offset if formula.offsets else y)
     slips = list(map(warn, slips_in(formula, fixed, response, family)))
     aliased, notes = find_aliased(fixed, root)
     notes = slips + notes + notes_on_levels(random)
@@ -149,7 +150,7 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
         raise StepwedgeError("Every fixed effect in the formula is zero in these data.")
     fixed = fixed.without(aliased)
     least_squares = root.least_squares(~aliased)
-    if family.is_normal and not least_squares[1]:
+    if (family.is_normal or family.dispersion_is_scale) and not least_squares[1]:
         raise StepwedgeError(
             f"The fixed effects fit {response.name!r} exactly, which leaves no variance to estimate. "
             "Check that there are more rows than coefficients, and that no covariate was made from the outcome."

@@ -20,7 +20,7 @@ class Panel:
     z: FloatArray
     y: FloatArray  # the mean of the row's observations
     trials: FloatArray  # their number, over all the rows that were merged into it
-    squares: FloatArray  # their sum of squares about that mean
+    squares: FloatArray  # their sum of squares about that mean or, if merged `by_deviance`, of deviances
     offset: FloatArray
     period: IntArray
     is_row: BoolArray  # and not padding, where every other array is zero
@@ -54,7 +54,7 @@ class Panel:
         return cls(*(join(arrays) for arrays in zip(*(part._arrays() for part in parts))))
 
     @classmethod
-    def of(cls, sample: Sample, family: Family, *, merge: bool) -> "Panel":
+    def of(cls, sample: Sample, family: Family, *, merge: bool, by_deviance: bool = False) -> "Panel":
         order, response = sample.order, sample.response
         y, trials = response.mean[order], response.trials[order]
         squares = trials * y * (1 - y) if family.is_binary else np.zeros(len(y))
@@ -62,7 +62,8 @@ class Panel:
             first, group = alike(sample)
             total = np.bincount(group, trials)
             mean = np.bincount(group, trials * y) / total
-            squares = np.bincount(group, squares + trials * (y - mean[group]) ** 2)
+            apart = family.deviance(y, mean[group]) if by_deviance else (y - mean[group]) ** 2
+            squares = np.bincount(group, squares + trials * apart)
             order, y, trials = order[first], mean, total
         block = sample.rows.cluster[order]
         visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])

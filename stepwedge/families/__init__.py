@@ -6,9 +6,10 @@ from stepwedge.errors import StepwedgeError, listing, one_of
 from stepwedge.families.binomial import Binomial
 from stepwedge.families.counts import NegativeBinomial, Poisson
 from stepwedge.families.family import Family
+from stepwedge.families.gamma import Gamma
 from stepwedge.families.gaussian import Gaussian
 
-FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial)}
+FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma)}
 
 
 def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:

@@ -48,6 +48,7 @@ class Family:
     mean_range: ClassVar[tuple[float, float]]  # with neither end included
     written_with: ClassVar[str | None] = None  # a function on the formula's left side that implies it
     has_dispersion: ClassVar[bool] = False  # whether its likelihood has a parameter besides the mean
+    dispersion_is_scale: ClassVar[bool] = False  # whether that parameter only divides the `deviance`, as GEE's scale
     has_scale: ClassVar[bool] = True  # whether GEE estimates a factor on its variance
     is_normal: ClassVar[bool] = False  # a row that is a mean is then one more precise observation, not several
     is_binary: ClassVar[bool] = False
@@ -85,6 +86,14 @@ class Family:
     def variance(self, mean: FloatArray, dispersion: FloatArray | float = 0.0) -> FloatArray:
         """V(μ)."""
         raise NotImplementedError
+
+    def deviance(self, y: FloatArray, mean: FloatArray) -> FloatArray:
+        """Of one observation, where the dispersion is a scale. Merged rows keep its sum about their mean."""
+        raise NotImplementedError
+
+    def first_guess(self, linear: FloatArray, y: FloatArray) -> FloatArray:
+        """Where the search for the random effects' modes starts, given a predictor that the family allows."""
+        return linear
 
     def in_mean(self, mean: FloatArray, y: FloatArray, dispersion: FloatArray | None) -> Derivatives:
         """The part of one observation's log-likelihood that has μ in it, and its derivatives in μ."""

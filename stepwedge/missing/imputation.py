@@ -30,7 +30,7 @@ def _outcomes(
         return mean + np.sqrt(parameters.scale / sizes) * generator.standard_normal(len(mean))
     if family.is_binary and sizes.max() > 1:
         return generator.binomial(sizes.astype(np.int64), mean) / sizes
-    if not (mean * sizes < _LARGEST_COUNT).all():
+    if family.is_count and not (mean * sizes < _LARGEST_COUNT).all():
         raise StepwedgeError(
             "The imputation model gives some rows a mean too large to draw a count from. Check shift=, the offset and "
             "the covariates of the rows with missing outcomes."

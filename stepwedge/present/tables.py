@@ -60,7 +60,8 @@ def glance(analysis: Analysis) -> pd.DataFrame:
 
 def _glance(analysis: Analysis) -> pd.DataFrame:
     solution, trial, family = analysis.solution, analysis.trial, analysis.family
-    dispersion = solution.dispersion if family.has_dispersion else np.nan if solution.why_no_icc else solution.scale
+    is_own = family.has_dispersion and not (family.dispersion_is_scale and solution.working)
+    dispersion = solution.dispersion if is_own else np.nan if solution.why_no_icc else solution.scale
     row = {
         "nobs": len(trial.rows),
         "n_dropped": trial.n_dropped,

@@ -34,7 +34,8 @@ class Tally:
         """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk."""
         rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial)
         combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
-        total, is_rate = response.mean * response.people, bool(family and family.link == LOG and response.offset.any())
+        total = response.mean * response.people
+        is_rate = bool(family and family.link == LOG and not family.dispersion_is_scale and response.offset.any())
         at_risk = response.people * np.exp(response.offset) if is_rate else response.people
         keys = {"cluster": rows.cluster, "period": rows.period, "condition": combination}
         # About the overall mean, to keep their digits. Rows that are means have lost the spread between people.

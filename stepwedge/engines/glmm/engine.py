@@ -55,6 +55,10 @@ class LaplaceEngine(Engine):
             raise StepwedgeError(
                 f"Proportional decay has no mixed-model form for family={family.name!r}. Use method='gee'."
             )
+        if has_sizes and family.dispersion_is_scale:
+            raise StepwedgeError(
+                f"A {family.title} mixed model needs each person's own row. For means with size=, use method='gee'."
+            )
         self.wants_statsmodels(f"a mixed model for family={family.name!r}")
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
@@ -79,8 +83,9 @@ def _check_identified(model: Model, units: Panel) -> None:
     else:
         columns = np.concatenate([rows.z[0], rows.x[0]], axis=-1)
         changes = Changes.of(covariance, transposed(columns) @ (rows.trials[0, ..., None] * columns))
-    # A family with no scale to spare, such as a single yes or no, is as if it had a residual.
-    n_rows = None if model.family.has_scale else int(rows.trials.sum())
+    # A family with no scale to spare, such as a single yes or no, is as if it had a residual; as is one that
+    # estimates its scale.
+    n_rows = None if model.family.has_scale and not model.family.dispersion_is_scale else int(rows.trials.sum())
     check_variances(covariance, changes, n_rows, len(model.trial.periods))
 
 

@@ -60,7 +60,8 @@ class Laplace:
         return self.point(Parameters.of(np.full(self.rank, np.nan), theta))
 
     def summarise(self, sample: Sample) -> Panel:
-        return Panel.of(sample, self.family, merge=not self.family.has_dispersion)
+        is_scale = self.family.dispersion_is_scale
+        return Panel.of(sample, self.family, merge=is_scale or not self.family.has_dispersion, by_deviance=is_scale)
 
     def _dispersion(self, parameters: Parameters) -> FloatArray | None:
         return parameters.dispersion[:, None, None] + _LEAST_DISPERSION if self.family.has_dispersion else None
@@ -75,6 +76,7 @@ class Laplace:
         posterior = self.posterior(rows, visits, parameters.theta)
         if guess is None:
             guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
+            guess = self.family.first_guess(guess, rows.y)
         return find_modes(rows, self.family, fixed, posterior, self._dispersion(parameters), guess)
 
     def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -93,6 +95,9 @@ class Laplace:
             more, its_slope = self.family.dispersion_term(rows.y, dispersion)
             value -= (rows.trials * more).sum(axis=(1, 2))
             slope = (rows.trials * (response * first - own - its_slope - leverage * second / 2)).sum(axis=(1, 2))
+            if self.family.dispersion_is_scale:  # what merging took from the deviance
+                within = (rows.squares / (2 * dispersion)).sum(axis=(1, 2))
+                value, slope = value + within, slope - within / dispersion.ravel()
             gradient.append(2 * points[:, self.theta_place.stop :] * slope[:, None])
         return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), score - net
 

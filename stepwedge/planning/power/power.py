@@ -77,6 +77,7 @@ def power(
         As for `fit`. Binary and count outcomes get GEE's variance, so the effect is population-averaged.
     dispersion : float, optional
         A count's variance is ``dispersion * mean`` (Poisson) or ``mean + dispersion * mean**2`` (negative binomial).
+        A gamma outcome's is ``dispersion * mean**2``.
         That is the total with `icc`, and the variance within a cluster with `cv`.
     exposure : int or (int, int), optional
         The exposure time, or window, that the effect is averaged over.

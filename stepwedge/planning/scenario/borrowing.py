@@ -70,6 +70,8 @@ def borrow(fit: Analysis, given: Assumptions, layout: Layout) -> Assumptions:
         if planned.is_count and given.dispersion is None:
             source = replace(source, inflation=_inflation(fit, iccs))
             changes["dispersion"] = float(solution.dispersion) if planned.has_dispersion else None
+        elif planned.dispersion_is_scale and given.dispersion is None:
+            changes["dispersion"] = _squared_cv(fit)
     elif is_poisson(planned) and given.dispersion is None:
         found.append(cautions.other_family(family))
     if given.baseline is None:
@@ -103,6 +105,14 @@ def _inflation(fit: Analysis, iccs: dict[str, float]) -> float:
     if Offers.WORKING_CORRELATION in fit.engine.offers:
         return max(fit.solution.scale, 1.0)
     return max(1 / (1 - iccs.get("within_period", 0.0)) / (1 - iccs.get("iac", 0.0)), 1.0)
+
+
+def _squared_cv(fit: Analysis) -> float:
+    """Of an outcome under control, over all clusters: (1 + φ) exp(σ²) − 1, where its random effects' variance is σ²."""
+    if Offers.WORKING_CORRELATION in fit.engine.offers:
+        return fit.solution.scale
+    variances = fit.model.random.row_variances(fit.trial.rows.under())(fit.solution.theta)
+    return float((1 + fit.solution.dispersion) * np.mean(np.exp(variances)) - 1)
 
 
 def _shares_scale(fit: Analysis, planned: Family) -> bool:

@@ -112,11 +112,19 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Condu
 
 
 def _check_dispersion(given: Assumptions, family: Family) -> None:
-    if family.has_dispersion:
+    if family.dispersion_is_scale:
+        if given.dispersion is None:
+            raise StepwedgeError(
+                f"Pass dispersion=...: a {family.title} outcome's squared coefficient of variation, (SD / mean)²."
+            )
+        between("dispersion", given.dispersion, 1e-8, 100)
+    elif family.has_dispersion:
         if given.dispersion is None:
             raise StepwedgeError("Pass dispersion=...: a negative binomial's variance is mean + dispersion × mean².")
         between("dispersion", given.dispersion, 0, 1e6)
     elif given.dispersion is not None:
         if not family.is_count:
-            raise StepwedgeError(f"dispersion= is for counts, and family={family.name!r} would ignore it.")
+            raise StepwedgeError(
+                f"dispersion= is for counts and gamma outcomes, and family={family.name!r} would ignore it."
+            )
         between("dispersion", given.dispersion, 1, 1e6)

@@ -88,7 +88,7 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
         if given.cv is not None and family.is_count:
             inputs["icc"], cv = _ANY_ICC, between("cv", given.cv, 0, MAX_CV)
         elif given.cv is not None:
-            variance = sd**2 if gaussian else float(family.variance(np.array(typical)))
+            variance = sd**2 if gaussian else float(family.variance(np.array(typical), given.dispersion or 0.0))
             inputs["icc"] = _icc_of_cv(given.cv, typical, variance)
         random = _random_terms(layout, given, _implied_components(inputs))
         return replace(_matrices(layout, random, _shares(random, inputs, given), residual=True).times(sd**2), cv=cv)
@@ -108,7 +108,7 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
 
 
 def variance_function(family: Family, given: Assumptions, mean: FloatArray) -> FloatArray:
-    """The variance of a binary or count outcome, leaving out any that cv= adds."""
+    """The variance of an outcome that is not Gaussian, leaving out any that cv= adds."""
     inflation = given.source.inflation if given.source else 1.0
     if family.has_dispersion:
         return inflation * family.variance(mean, given.dispersion)

@@ -26,7 +26,7 @@ class Outcome:
     family: Family
     centre: FloatArray
     margins: Margins | None
-    dispersion: float  # a negative binomial's k, or a Poisson's φ; 0 for none
+    dispersion: float  # a negative binomial's k, or a Poisson's or gamma's φ; 0 for none
     excess: FloatArray | float = 0.0  # by cell: times n, the relative error in the variance of a contrast of means
 
     def check(self, sizes: FloatArray) -> None:
@@ -52,6 +52,8 @@ class Outcome:
     def _mean(self, cell: IntArray, normal: FloatArray) -> FloatArray:
         """Under the identity or log link, a random effect can carry a mean out of its range."""
         link, linear = self.family.link, self.centre.ravel()[cell] + normal
+        if self.family.dispersion_is_scale:  # an amount, which may be in any unit
+            return link.mean(linear)
         return np.clip(link.mean(np.minimum(linear, 35) if link == LOG else linear), 0, 1e15)
 
     def residuals(self, cell: IntArray, normal: FloatArray, own: FloatArray, values: FloatArray) -> FloatArray:
@@ -69,6 +71,8 @@ def outcome_model(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, 
     variation = scenario.variation
     if scenario.family.is_normal or variation.conditional:
         return _by_random_effects(scenario, drift)
+    if scenario.family.dispersion_is_scale:
+        return _by_multiples(scenario)
     if variation.cv is not None and not variation.is_cohort:
         return _by_rates(scenario, variation.cv)
     return _by_thresholds(scenario)
@@ -96,6 +100,24 @@ def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Ou
         )
     centre = np.log(scenario.mean) - diagonal(covariance) / 2
     outcome = Outcome(replace(scenario.family, link=LOG), centre, None, scenario.given.dispersion or 0.0)
+    return _root(covariance), np.zeros_like(covariance), outcome
+
+
+def _by_multiples(scenario: Scenario) -> tuple[FloatArray, FloatArray, Outcome]:
+    """Gamma outcomes about μu, where u is log-normal with mean 1 and variance v.
+
+    Their squared coefficient of variation is φ = v + (1 + v)φ₀ and their ICC is v/φ, which settles v and their own φ₀.
+    """
+    total, shared = float(scenario.given.dispersion), scenario.variation.shared
+    iccs = diagonal(shared)[scenario.sizes > 0]
+    if scenario.variation.is_cohort or np.ptp(iccs) > _ZERO:
+        raise StepwedgeError(
+            f"With family={scenario.family.name!r}, a cohort or an ICC that varies cannot be simulated from "
+            "correlations or a fit. Pass variances= as a dict, on the log scale."
+        )
+    covariance, between = log_normal(np.sqrt(total), shared), total * iccs[0]
+    centre = np.log(scenario.mean) - diagonal(covariance) / 2
+    outcome = Outcome(scenario.family, centre, None, (total - between) / (1 + between))
     return _root(covariance), np.zeros_like(covariance), outcome
 
 
