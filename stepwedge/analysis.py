@@ -47,11 +47,12 @@ class Spec:
     def of(cls, trial: Trial, formula: Formula, given: Mapping[str, Any]) -> "Spec":
         """From `fit`'s arguments."""
         family = family_of(given["family"], given["link"], formula.written_with)
+        family = family if given.get("ties") is None else family.with_ties(given["ties"])
         engine, model = engine_for(given["method"], family, given), resolve_model(given["model"], formula)
         if model is None and not formula.bars and engine.known_variances is not None:
             formula = replace(formula, bars=implied_bars(engine.known_variances, trial.roles))
         elif model is None and not formula.bars:
-            model = "hussey_hughes"
+            model = engine.default_model
         return cls(trial, formula, family, model, engine, Inference.of(engine, given))
 
 

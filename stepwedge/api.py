@@ -46,6 +46,7 @@ def fit(
     reps: int | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
+    ties: str | None = None,
 ) -> Fit:
     """Fit a stepped-wedge trial.
 
@@ -105,6 +106,9 @@ def fit(
         Correct GEE's correlations for leverage (matrix-adjusted estimating equations).
     reps, seed, n_jobs : int, optional
         For the bootstrap, which draws 1,000 samples by default.
+    ties : {"efron", "breslow"}, optional
+        How a Cox model treats events at the same time; Efron's method by default. Its outcome is
+        ``Surv(time, event)`` or ``Surv(entry, exit, event)``, and ``strata()`` gives groups their own baseline hazards.
 
     Returns
     -------

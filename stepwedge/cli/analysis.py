@@ -16,7 +16,21 @@ if TYPE_CHECKING:
 _ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
 POOL_TABLES = (*_ALWAYS, "effect_curve", "margins")
 FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence")
-MODEL = ("model", "method", "family", "link", "se", "df", "inflate", "reml", "engine", "variances", "moments", "maee")
+MODEL = (
+    "model",
+    "method",
+    "family",
+    "link",
+    "se",
+    "df",
+    "inflate",
+    "reml",
+    "engine",
+    "variances",
+    "moments",
+    "maee",
+    "ties",
+)
 
 
 def number_or_named(text: str) -> float | dict[str, float]:
@@ -56,6 +70,7 @@ model_options = source.together(
     ),
     click.option("--moments", metavar="NAME", help="GEE's correlations come from pairs (the default) or cells."),
     click.option("--maee", is_flag=True, help="Correct GEE's correlations for leverage."),
+    click.option("--ties", metavar="NAME", help="For a Cox model: efron (the default) or breslow."),
 )
 
 

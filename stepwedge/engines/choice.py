@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from stepwedge.engines.cox.engine import MarginalCoxEngine
 from stepwedge.engines.engine import Engine
 from stepwedge.engines.gee.engine import GeeEngine
 from stepwedge.engines.glmm.engine import LaplaceEngine
@@ -11,7 +12,7 @@ from stepwedge.engines.lmm.engine import LinearEngine
 from stepwedge.errors import StepwedgeError, flag, one_of
 from stepwedge.families.family import Family
 
-ENGINES: list[type[Engine]] = [LinearEngine, LaplaceEngine, GeeEngine]
+ENGINES: list[type[Engine]] = [LinearEngine, LaplaceEngine, GeeEngine, MarginalCoxEngine]
 
 
 def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = None) -> Engine:
@@ -24,12 +25,13 @@ def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = No
         return engine()
     if given["variances"] is not None and not isinstance(given["variances"], Mapping):
         raise StepwedgeError("variances= takes a dict, such as {'cluster': 0.1, 'residual': 0.9}.")
+    needs = "is for working correlations, which a Cox model lacks." if family.is_survival else "needs method='gee'."
     # Each option's value, its default, and why an engine that lacks it refuses.
     options: dict[str, tuple[Any, Any, str]] = {
         "library": (one_of("engine", given["engine"], ("auto", "statsmodels", "native")), "auto", ""),
         "reml": (flag("reml", given["reml"]), True, "reml=False is for Gaussian mixed models; GEE has no likelihood."),
-        "moments": (one_of("moments", given["moments"], ("pairs", "cells")), "pairs", "moments= needs method='gee'."),
-        "maee": (flag("maee", given["maee"]), False, "maee= needs method='gee'."),
+        "moments": (one_of("moments", given["moments"], ("pairs", "cells")), "pairs", f"moments= {needs}"),
+        "maee": (flag("maee", given["maee"]), False, f"maee= {needs}"),
         "variances": (given["variances"], None, "variances= is for Gaussian mixed models."),
     }
     taken = {each.name for each in fields(engine)}

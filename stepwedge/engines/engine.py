@@ -37,6 +37,7 @@ class Engine:
     method: ClassVar[str]  # for method=
     offers: ClassVar[Offers]
     default_se: ClassVar[str] = "model"
+    default_model: ClassVar[str] = "hussey_hughes"
 
     @classmethod
     def takes(cls, family: Family) -> bool:

@@ -133,7 +133,8 @@ class Model:
 def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEffects, *, cohort: bool) -> Model:
     """Evaluate the formula, drop aliased covariates, and refuse what no engine could fit."""
     response = read_response(formula, trial, trial.rows, family)
-    if response.mean.min() == response.mean.max() and not (formula.offsets and response.mean[0]):
+    varies_otherwise = family.is_survival or (formula.offsets and response.mean[0])
+    if response.mean.min() == response.mean.max() and not varies_otherwise:
         raise StepwedgeError(f"The outcome {response.name!r} is constant, so there is nothing to analyse.")
     if cohort and trial.roles.size and response.people.max() > 1:
         raise StepwedgeError("A cohort model needs each person's own rows, not means or totals.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -93,6 +93,14 @@ class Estimator(Protocol):
 
     def effects(self, sample: Sample, units: Any, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         """The predicted random effects of each cluster and, if they have one, of each person in the sample's order."""
+
+
+@runtime_checkable
+class JointScores(Protocol):
+    """What an estimator offers if its units' scores do not add up, since effects or risk sets span them."""
+
+    def totals(self, units: Any, index: IntArray, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+        """The score, (fits, p), and information, (fits, p, p), of all the units in each row of `index`."""
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ _STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {
 
 
 def _standardiser(estimates: Estimates, at: Any) -> Standardiser:
+    if estimates.model.family.is_survival and type(estimates.model.family) not in _STANDARDISERS:
+        raise StepwedgeError("A Cox model has no mean to standardise. Use effect(exponentiate=True).")
     return _STANDARDISERS.get(type(estimates.model.family), of_mean)(estimates, at)
 
 

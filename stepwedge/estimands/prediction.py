@@ -89,6 +89,8 @@ def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) 
 def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: str) -> FloatArray:
     """For the analysed rows, unless others are given."""
     model, scale = solution.model, one_of("scale", scale, _SCALES)
+    if model.family.is_survival:
+        raise StepwedgeError("A Cox model has no mean to predict. Use effect(exponentiate=True).")
     offset = None if rows is None else read_offset(model.formula, model.trial, rows)
     if rows is not None and not (known := model.fixed.knows(rows)).all():
         raise StepwedgeError(

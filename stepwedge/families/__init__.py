@@ -5,11 +5,14 @@ from typing import Any
 from stepwedge.errors import StepwedgeError, listing, one_of
 from stepwedge.families.binomial import Binomial
 from stepwedge.families.counts import NegativeBinomial, Poisson
+from stepwedge.families.cox import Cox
 from stepwedge.families.family import Family
 from stepwedge.families.gamma import Gamma
 from stepwedge.families.gaussian import Gaussian
 
-FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma)}
+FAMILIES: dict[str, type[Family]] = {
+    each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Cox)
+}
 
 
 def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:
@@ -20,6 +23,8 @@ def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:
         raise StepwedgeError(
             f"{written_with}() makes a {implied.name} outcome, which family={name!r} cannot take. Leave family out."
         )
+    if family.is_survival and not implied:
+        raise StepwedgeError(f"family={name!r} needs a time and a status: write the outcome as Surv(time, event).")
     links = {each.name: each for each in family.effect_names}
     known = dict.fromkeys(each.name for other in FAMILIES.values() for each in other.effect_names)
     if link is not None and one_of("link", link, known) not in links:

@@ -53,6 +53,7 @@ class Family:
     is_normal: ClassVar[bool] = False  # a row that is a mean is then one more precise observation, not several
     is_binary: ClassVar[bool] = False
     is_count: ClassVar[bool] = False
+    is_survival: ClassVar[bool] = False  # a time to an event, whose `Response` has a `follow_up`
 
     def __post_init__(self) -> None:
         if self.link not in self.effect_names:
@@ -70,6 +71,9 @@ class Family:
     @property
     def description(self) -> str:
         return f"{self.title} distribution, {self.link.name} link"
+
+    def with_ties(self, ties: Any) -> "Family":
+        raise StepwedgeError("ties= is for Cox models, whose outcome is Surv(time, event). Leave it out.")
 
     def checked(self, y: Observed, size: FloatArray, size_column: str | None) -> FloatArray:
         """The outcome, if it is one that rows of these sizes could have."""

@@ -83,7 +83,7 @@ def find_aliased(matrix: Matrix, root: Root) -> tuple[BoolArray, list[str]]:
     trial, roles = matrix.trial, matrix.trial.roles
     treatment = matrix.using(*roles.treatments)
     time = matrix.where(lambda term: term.variables <= {roles.period, *matrix.time_dates})
-    order = np.argsort(np.where(treatment, 2, ~time), kind="stable")
+    order = np.argsort(np.where(treatment, 2, ~time) - 2 * matrix.where(lambda term: term.is_baseline), kind="stable")
     aliased = root.aliased(order)
     expected = _all_treated_periods(matrix)
     if (confounded := aliased & treatment & ~expected).any():

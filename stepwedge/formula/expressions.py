@@ -22,6 +22,9 @@ _INSTEAD = {
     **dict.fromkeys(("rcs", "s", "pspline"), "Use ns() or bs()."),
     **dict.fromkeys(("paste", "paste0"), "Use interaction()."),
     "cbind": "It is the whole of the outcome, as in cbind(events, n - events) ~ ...",
+    "Surv": "It is the whole of the outcome, as in Surv(time, event) ~ ...",
+    "cluster": "For errors that allow for clustering, pass method='gee', and name the column in cluster=.",
+    "frailty": "Write (1|cluster) for a log-normal frailty.",
     "logit": "Use qlogis().",
     "ln": "Use log().",
 }
@@ -60,6 +63,10 @@ class Expression:
         tree = self.tree
         is_plain = tree.function in ("C", "factor", "as.factor") and tree.value == (None,)
         return tree.parts[1].value if is_plain and tree.parts[1].form in (Form.COLUMN, Form.CATEGORIES) else None
+
+    @property
+    def is_strata(self) -> bool:
+        return self.tree.function == "strata"
 
     @property
     def is_calculation(self) -> bool:

@@ -32,6 +32,11 @@ class CodedTerm:
     def variables(self) -> frozenset[str]:
         return frozenset(name for factor, _ in self.factors for name in factor.expression.variables)
 
+    @property
+    def is_baseline(self) -> bool:
+        """Whether it is the intercept or the strata, which a Cox model's baseline hazards stand for."""
+        return len(self.factors) <= 1 and all(factor.expression.is_strata for factor, _ in self.factors)
+
     @cached_property
     def names(self) -> list[str]:
         parts = [factor.names(reduced) for factor, reduced in reversed(self.factors)]

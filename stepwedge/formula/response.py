@@ -11,6 +11,7 @@ from stepwedge.families.family import Family, Observed
 from stepwedge.formula.calculation import Calculation, as_numbers
 from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
+from stepwedge.formula.follow_up import FollowUp, event_code, read_strata
 from stepwedge.formula.language.vectors import Vector
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.columns import Labels, level_numbers
@@ -28,6 +29,7 @@ class Response:
     weights: FloatArray | None  # for a normal outcome, the people whose mean is a row's one observation
     offset: FloatArray
     event: str | None = None  # the label that counts as an event
+    follow_up: FollowUp | None = None  # with Surv(), whose `mean` is 1 for an event and 0 for censoring
 
     @property
     def people(self) -> FloatArray:
@@ -101,6 +103,8 @@ def read_response(formula: Formula, trial: Trial, rows: Rows, family: Family | N
     """The outcome on rows that each stand for at least one person. With no family, any numbers will do."""
     name, size, offset = formula.response[0].name, read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
     mean, event = read_outcome(formula, trial, rows)
+    if formula.is_survival:
+        return _as_survival(Response(name, mean, size, None, offset, event), formula, trial, rows)
     if formula.has_totals:
         mean = np.round(mean) / size
     elif family:
@@ -108,3 +112,15 @@ def read_response(formula: Formula, trial: Trial, rows: Rows, family: Family | N
     if family and family.is_normal and trial.roles.size:
         return Response(name, mean, np.broadcast_to(1.0, len(rows)), size, offset, event)
     return Response(name, mean, size, None, offset, event)
+
+
+def _as_survival(response: Response, formula: Formula, trial: Trial, rows: Rows) -> Response:
+    status, *parts = formula.response
+    highest = response.mean.max()
+    if response.event is None and (response.mean == 1).all():  # rows that were left out may show the coding
+        highest = np.nanmax(numbers_of(status, trial, trial.recorded, finite=False))
+    code = event_code(Observed(status.name, response.mean, rows.position), highest)
+    times = (Observed(part.name, numbers_of(part, trial, rows), rows.position) for part in parts)
+    follow_up = FollowUp.of(read_strata(formula.strata, trial, rows), *times)
+    event = response.event or (None if status.is_calculation and code == 1 else str(code))
+    return replace(response, mean=response.mean - (code - 1), event=event, follow_up=follow_up)

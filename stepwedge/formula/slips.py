@@ -60,7 +60,10 @@ def _offsets(formula: Formula, response: Response, family: Family) -> Iterator[s
     name, outcome = " + ".join(offset.name for offset in formula.offsets), response.name
     is_logged, offset = any(has_logarithm(each.tree) for each in formula.offsets), response.offset
     is_count = (response.mean >= 0).all() and not (response.mean % 1).any()
-    if family.link == IDENTITY and not family.is_normal:
+    if family.is_survival:
+        if {name for each in formula.offsets for name in each.variables} & set(formula.outcomes):
+            yield f"Surv() already has the time at risk, and offset({name}) is made from the outcome. Leave it out."
+    elif family.link == IDENTITY and not family.is_normal:
         way_out = "Leave link= out for a rate ratio; effect(marginal='difference') then gives the absolute effect."
         if family.is_binary:
             way_out = "For a rate, model the number of events with family='poisson'."
@@ -321,7 +324,7 @@ def _counts_on_codes(expression: Expression, n_periods: int) -> bool:
 
 def _own_codes(formula: Formula, trial: Trial) -> Iterator[str]:
     for each in formula.predictors:
-        for name in each.variables if each.is_calculation else ():
+        for name in each.variables if each.is_calculation and not each.is_strata else ():
             is_period = name == trial.roles.period
             if is_recoded(name, trial) and (not is_period or _counts_on_codes(each, len(trial.calendar.labels))):
                 meaning = "1, 2, 3, ..." if is_period else "0 under control and 1 under the intervention"

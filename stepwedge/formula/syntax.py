@@ -10,6 +10,7 @@ from stepwedge.formula.language.categories import MAX_COLUMNS
 from stepwedge.formula.language.functions import FUNCTIONS
 from stepwedge.formula.language.grammar import Form, Node, read_sides
 from stepwedge.formula.language.python import OBJECTS
+from stepwedge.formula.survival import SURV, joint_strata, surv_parts
 
 Term = tuple[Expression, ...]  # a product of factors; the intercept has none
 
@@ -26,17 +27,22 @@ class Bar:
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. With cbind(), the response has two parts."""
+    """A parsed formula. With cbind(), the response has two parts; with Surv(), the event, the exit and any entry."""
 
     response: tuple[Expression, ...]
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]
     written_with: str | None = None  # the function that joins the response's parts
+    strata: Expression | None = None  # all its strata() as one factor, which is also among the terms
 
     @property
     def has_totals(self) -> bool:
         return self.written_with == "cbind"
+
+    @property
+    def is_survival(self) -> bool:
+        return self.written_with == "Surv"
 
     def with_terms(self, *terms: Term) -> "Formula":
         return replace(self, terms=(*self.terms, *terms))
@@ -83,7 +89,16 @@ def parse(text: str, columns: tuple[str, ...]) -> Formula:
     terms, written_with = expansion.terms(right), left.function if len(response) > 1 else None
     if len(response) == 1 and response[0].column in [f.column for term in terms for f in term if f.column]:
         raise StepwedgeError(f"{response[0].name!r} is on both sides of the formula. Take it off the right.")
-    return Formula(response, terms, tuple(dict.fromkeys(expansion.offsets)), tuple(expansion.bars), written_with)
+    formula = Formula(response, terms, tuple(dict.fromkeys(expansion.offsets)), tuple(expansion.bars), written_with)
+    strata = joint_strata(formula.predictors, is_survival=left.function in SURV)
+    return _with_baseline(formula, strata) if left.function in SURV else formula
+
+
+def _with_baseline(formula: Formula, strata: Expression | None) -> Formula:
+    """As in R, a Cox model's factors are coded as if it had an intercept, even after 0 +."""
+    others = [term for term in formula.terms if len(term) > 1 or (term and not term[0].is_strata)]
+    terms = ((), *([(strata,)] if strata else []), *others)
+    return replace(formula, terms=terms, written_with="Surv", strata=strata)
 
 
 def _is_grouped(node: Node) -> bool:
@@ -119,6 +134,7 @@ def _summands(node: Node, sign: str = "+") -> list[tuple[str, Node]]:
 def _response(node: Node, columns: tuple[str, ...]) -> tuple[Expression, ...]:
     """The left side is arithmetic, as in R."""
     parts = node.arguments if node.function == "cbind" else node.parts if node.form is Form.BRACKETS else (node,)
+    parts = surv_parts(node) if node.function in SURV else parts
     if node.function == "cbind" and len(parts) != 2:
         raise StepwedgeError(f"{node.text} needs two counts: cbind(events, n - events).")
     response = tuple(compile_expression(part, columns) for part in parts)

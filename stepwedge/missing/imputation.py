@@ -70,6 +70,11 @@ def _completed_columns(
 
 def completed_tables(analysis: Analysis, frame: pd.DataFrame, method: Method, m: int, seed: int) -> list[pd.DataFrame]:
     """`analysis` is the fit to the observed rows of `frame`, whose columns keep their own spelling."""
+    if analysis.family.is_survival:
+        raise StepwedgeError(
+            "Times to an event cannot be imputed, and a Cox model already allows for censoring. Give a person who was "
+            "lost the time at which they were last seen, as censored, and use fit."
+        )
     if not analysis.converged:
         raise StepwedgeError("The imputation model did not converge. Try fewer auxiliary terms or a simpler model=.")
     if not analysis.model.random.covariance.names:

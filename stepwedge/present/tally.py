@@ -31,12 +31,17 @@ class Tally:
 
     @classmethod
     def of(cls, trial: Trial, response: Response, family: Family | None = None) -> "Tally":
-        """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk."""
+        """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk.
+
+        For times to an event, a mean is the events over the time at risk.
+        """
         rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial)
         combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
         total = response.mean * response.people
         is_rate = bool(family and family.link == LOG and not family.dispersion_is_scale and response.offset.any())
         at_risk = response.people * np.exp(response.offset) if is_rate else response.people
+        if response.follow_up:
+            at_risk, is_rate = response.follow_up.duration, True
         keys = {"cluster": rows.cluster, "period": rows.period, "condition": combination}
         # About the overall mean, to keep their digits. Rows that are means have lost the spread between people.
         squares = (response.mean - response.overall) ** 2 if response.people.max() == 1 else np.inf

@@ -13,8 +13,9 @@ from stepwedge.covariance.terms import RandomTerm
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
-from stepwedge.formula.dates import is_date
+from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
+from stepwedge.formula.language.grammar import Form
 from stepwedge.present import imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
@@ -31,10 +32,15 @@ class Time(Enum):
     LINEAR = "a straight line"
     CURVE = "a curve, as in the formula"
     CATEGORICAL = "one effect for each period"
+    STRATA = "a baseline hazard for each period"
+    SOME_STRATA = "baseline hazards that change with calendar time, as in the formula"
 
 
 def time(analysis: Analysis) -> Time:
     fixed, period = analysis.model.fixed, analysis.trial.roles.period
+    if (strata := analysis.spec.formula.strata) and is_time([strata], analysis.trial):
+        is_whole = any(part.form is Form.COLUMN and part.value == period for part in strata.tree.arguments)
+        return Time.STRATA if is_whole else Time.SOME_STRATA
     count = int(fixed.where(lambda term: term.variables == {period}).sum())
     timed = fixed.part(fixed.is_time)
     if count >= len(analysis.trial.periods) - 1 and (count or not timed.names):

@@ -194,6 +194,11 @@ def cluster_level(
     frame = as_frame(data)
     text = quoted(outcome) if match_column(outcome, list(frame.columns)) else outcome
     formula, trial = load_trial(f"{text} ~ 1", frame, columns | labels)
+    if formula.is_survival:
+        raise StepwedgeError(
+            "The cluster-level estimators compare means, which censored times do not have. Use the permutation_test() "
+            "of a Cox model, or pass a 0/1 outcome that is known for everyone, such as death within 30 days."
+        )
     require_comparison(trial)
     if len(trial.rollouts) > 1:
         raise StepwedgeError("The cluster-level estimators take one intervention. Use sw.fit for several.")

@@ -38,7 +38,7 @@ class GeeEngine(Engine):
 
     @classmethod
     def takes(cls, family: Family) -> bool:
-        return True
+        return not family.is_survival
 
     @property
     def criterion(self) -> str:

@@ -38,7 +38,7 @@ class LaplaceEngine(Engine):
 
     @classmethod
     def takes(cls, family: Family) -> bool:
-        return not family.is_normal
+        return not family.is_survival and not family.is_normal
 
     @property
     def criterion(self) -> str:

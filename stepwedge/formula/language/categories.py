@@ -214,6 +214,10 @@ def _interaction(x: Any, *others: Any, drop: Any = False, sep: Any = ".", memory
     return _remembered(_used(crossed), memory) if is_true(drop, "drop") else crossed
 
 
+def _strata(x: Any, *others: Any, memory: dict[str, Any]) -> Vector:
+    return _interaction(x, *others, drop=True, sep=", ", memory=memory)
+
+
 def _ordered(x: Any, levels: Any = None, labels: Any = None, *, memory: dict[str, Any]) -> Vector:
     return _factor(x, levels, labels, ordered=True, memory=memory)
 
@@ -234,4 +238,5 @@ CATEGORIES: dict[str, Callable[..., Vector]] = {
     "relevel": _relevel,
     "cut": _cut,
     "interaction": _interaction,
+    "strata": _strata,
 }

@@ -17,7 +17,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = (
     ELEMENTWISE | SUMMARIES | CATEGORIES | BASES | ENCODINGS | {"np.where": choose}
 )
 LEARNING = {*SUMMARIES, *CATEGORIES, *BASES}  # their value in one row depends on the other rows
-PACKAGES = ("base", "stats", "splines")
+PACKAGES = ("base", "stats", "splines", "survival")
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "T", "True"), True),
     **dict.fromkeys(("FALSE", "F", "False"), False),

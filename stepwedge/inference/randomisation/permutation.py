@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
-from stepwedge.engines.linked.laplace import LinkedLaplace
-from stepwedge.engines.linked.linear import LinkedLinear
 from stepwedge.engines.model import Sample
-from stepwedge.engines.solution import BATCH, Solution, Start, Units
+from stepwedge.engines.solution import BATCH, JointScores, Solution, Start, Units
 from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, shown, warn
 from stepwedge.formula.effects import Effect, effect_contrasts
 from stepwedge.formula.response import Response, read_response
@@ -157,8 +155,8 @@ class _Test:
         own = self.solution.model.fixed.using(*self.schedule.names)
         unseen = np.linalg.lstsq(basis, np.eye(len(basis))[:, own], rcond=None)[0]
         fitted = replace(fitted, beta=fitted.beta - unseen @ (basis @ fitted.beta)[own])
-        if isinstance(estimator, LinkedLinear | LinkedLaplace):
-            # Clusters' scores do not add up, so each allocation is a unit of its own.
+        if isinstance(estimator, JointScores):
+            # Each allocation is a unit of its own.
             scores, information = estimator.totals(units, index, fitted)
             index = np.arange(len(index))[:, None]
         else:

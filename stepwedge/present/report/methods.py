@@ -61,6 +61,8 @@ def _adjustment(analysis: Analysis) -> str:
     sentences = [
         {
             Time.CATEGORICAL: "Calendar time was adjusted for with a fixed effect for each period.",
+            Time.STRATA: "Calendar time was adjusted for with a baseline hazard for each period.",
+            Time.SOME_STRATA: f"Calendar time was adjusted for through {joined(timed)}.",
             Time.LINEAR: "Calendar time was adjusted for as a linear trend.",
             Time.CURVE: f"Calendar time was adjusted for through {joined(timed)}.",
             Time.NONE: "Calendar time was not adjusted for, so any secular trend is confounded with the intervention.",

@@ -1,0 +1,81 @@
+"""Fit a Cox model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.covariance.working import WORKING
+from stepwedge.engines.cox.marginal import Marginal
+from stepwedge.engines.cox.preparation import prepared
+from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.model import build_model
+from stepwedge.engines.solution import Parameters, Record, Solution, Start
+from stepwedge.errors import StepwedgeError
+from stepwedge.families.cox import Cox
+from stepwedge.families.family import Family
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+
+@dataclass(frozen=True)
+class CoxEngine(Engine):
+    @classmethod
+    def takes(cls, family: Family) -> bool:
+        return family.is_survival
+
+    def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
+        if has_sizes:
+            raise StepwedgeError("A Cox model needs each person's own times. Leave size= out, and give each a row.")
+        self.wants_statsmodels("a Cox model")
+
+    def to_statsmodels(self, solution: Solution) -> Any:
+        raise StepwedgeError("statsmodels' MixedLM and GEE cannot fit a Cox model. Use tidy() and cov_params().")
+
+
+@dataclass(frozen=True)
+class MarginalCoxEngine(CoxEngine):
+    method = "gee"
+    offers = Offers.WORKING_CORRELATION
+    default_se = "kc"
+    default_model = "independence"
+
+    @property
+    def criterion(self) -> str:
+        return "GEE"
+
+    def kind_of_model(self, family: Family) -> str:
+        return f"a marginal Cox proportional hazards model ({family.description})"
+
+    def fitted_by(self) -> str:
+        return ""
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        assert isinstance(family, Cox)
+        if random.texts:
+            raise StepwedgeError(
+                "The marginal Cox model has only the independence working correlation, and its standard errors allow "
+                "for clustering. Leave out model= and any random terms, or use method='mixed' for frailties."
+            )
+        model, strata, units, maximum = prepared(build_model(trial, formula, family, random, cohort=False), family.ties)
+        estimator = Marginal(strata, family.ties)
+        parameters = Parameters.of(estimator.padded(maximum.beta), np.zeros(0))
+        scores, information = maximum.partial.by_block(units.centred(units.x), units.unit, (len(units), len(strata)))
+        bread, own = np.linalg.inv(information.sum(axis=0)), slice(len(maximum.beta))
+        # QIC has the partial likelihood for the quasi-likelihood, and so no penalty for the baseline hazards.
+        cic = float(np.sum(scores[:, own] @ bread[own, own] * scores[:, own]))
+        return Solution(
+            model,
+            estimator,
+            units,
+            parameters,
+            Start(parameters),
+            bread,
+            scores,
+            information,
+            record=Record(maximum.converged, maximum.steps),
+            working=WORKING["independence"],
+            replicates=np.zeros((len(units), 0)),
+            criteria={"qic": 2 * (cic - maximum.partial.log_lik), "cic": cic},
+        )
