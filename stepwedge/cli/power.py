@@ -13,7 +13,7 @@ _DESIGNS = ("stepped", "parallel", "crossover", "concurrent", "replacement", "su
 _LAYOUT = ("before", "after", "transition_periods", "n_periods", "lag", "interventions")
 
 
-def _numbers(text: str) -> float | list[float]:
+def numbers(text: str) -> float | list[float]:
     try:
         values = [float(item) for item in source.items(text)]
     except ValueError:
@@ -22,11 +22,11 @@ def _numbers(text: str) -> float | list[float]:
 
 
 def _effect(text: str) -> float | list[float] | dict[str, float]:
-    return source.named_numbers(text) if "=" in text else _numbers(text)
+    return source.named_numbers(text) if "=" in text else numbers(text)
 
 
 def _listed(name: str, text: str) -> Any:
-    return click.option(name, metavar="NUMBER,...", type=_numbers, help=text)
+    return click.option(name, metavar="NUMBER,...", type=numbers, help=text)
 
 
 design_options = source.together(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stepwedge.errors import one_of
+from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import ESTIMATORS, Estimator, Test
@@ -11,6 +11,7 @@ from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import NAMES, Assumptions
 from stepwedge.planning.scenario.layout import default_formula
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
+from stepwedge.planning.scenario.survival import is_survival
 from stepwedge.results.fit import Fit
 
 
@@ -111,6 +112,8 @@ def power(
 
 def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) -> tuple[list[Scenario], Estimator]:
     pattern = pattern_of(design)
+    if is_survival(formula, given):
+        raise StepwedgeError("There is no power calculation for family='cox'. Find it by simulation, with sw.evaluate.")
     given.refuse_simulated(pattern.names)
     if one_of("estimator", estimator, ESTIMATORS) == "within_cluster" and formula is None:
         formula = default_formula(pattern.names, time=False)

@@ -15,7 +15,7 @@ from stepwedge.errors import StepwedgeError, is_number, plain, shown, suggestion
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 # What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
 LEVELS, DRIFT = {"hospital": "hospitals", "clinician": "clinicians"}, "cluster_time"
-SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary")
+SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary", "kendall")
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
@@ -72,6 +72,7 @@ class Assumptions:
     missing: Any = None
     missing_odds: Any = None
     auxiliary: Any = None
+    kendall: Any = None
 
     @classmethod
     def of(cls, function: str, given: Mapping[str, Any]) -> "Assumptions":

@@ -16,8 +16,8 @@ from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import as_array
 
 
-def _takes(periods: int) -> str:
-    return f"the mean under control: a number, or one for each of {periods} periods"
+def _takes(periods: int, what: str = "mean") -> str:
+    return f"the {what} under control: a number, or one for each of {periods} periods"
 
 
 def by_period(baseline: Any, pattern: Pattern) -> Any:
@@ -40,7 +40,7 @@ def by_period(baseline: Any, pattern: Pattern) -> Any:
 
 
 def read_baseline(baseline: Any, family: Family, periods: int) -> FloatArray:
-    takes = _takes(periods)
+    takes = _takes(periods, "hazard per longest follow-up" if family.is_survival else "mean")
     if baseline is None and family != Gaussian(IDENTITY):
         raise StepwedgeError(f"With family={family.name!r} and link={family.link.name!r}, pass baseline=..., {takes}.")
     means = as_array("baseline", 0.0 if baseline is None else baseline, takes)

@@ -13,6 +13,7 @@ from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.effects import Effect, effects_of
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
+from stepwedge.formula.survival import SURV
 from stepwedge.formula.syntax import Bar, Formula, Term, parse
 from stepwedge.planning.design.patterns import RESERVED, Pattern
 from stepwedge.planning.scenario.assumptions import LEVELS
@@ -32,11 +33,15 @@ def default_formula(names: tuple[str, ...], *, time: bool = True) -> str:
     return f"y ~ {' + '.join(map(in_formula, names))}{' + C(period)' if time else ''}"
 
 
+def has_surv(text: str) -> bool:
+    return text.partition("(")[0].strip() in SURV
+
+
 def read_formula(text: Any, names: tuple[str, ...], added: tuple[str, ...] = ()) -> Formula:
     """The outcome may have any name, as there are no data yet. `added` are a simulated trial's further columns."""
     check_limits(text)
     left, tilde, right = text.partition("~")
-    outcome = "cbind(y, 1 - y)" if left.strip().startswith("cbind(") else "y"
+    outcome = "cbind(y, 1 - y)" if left.strip().startswith("cbind(") else "Surv(y, y)" if has_surv(text) else "y"
     only = f"A planned trial has only cluster, period, individual and {listing((*added, *names), 20)}"
     try:
         formula = parse(f"{outcome} ~{right}" if tilde and left.strip() else text, (*RESERVED, *names, *added))

@@ -20,6 +20,7 @@ from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.rates import is_poisson, split_variance
 from stepwedge.planning.scenario.sizes import read_sizes
+from stepwedge.planning.scenario.survival import is_survival, read_frailties, read_kendall, survival_formula
 from stepwedge.planning.scenario.truth import Truth, read_truths
 from stepwedge.planning.scenario.variation import Variation, read_variation, variance_function
 from stepwedge.results.fit import Fit
@@ -36,13 +37,18 @@ class Scenario:
     variation: Variation
     churn: float
     sizes: FloatArray  # clusters × periods
+    kendall: tuple[float, float] | None = None  # of times to an event, within a period and between periods
 
     @classmethod
     def of(cls, layout: Layout, given: Assumptions, sizes: FloatArray) -> "Scenario":
         family = family_of(given.family, given.link, layout.formula.written_with)
         _check_dispersion(given, family)
         baseline = read_baseline(given.baseline, family, sizes.shape[1])
-        variation = read_variation(layout, given, family, float(baseline.mean()))
+        kendall = read_kendall(given, family)
+        if family.is_survival:
+            variation = read_frailties(layout, given, family, kendall)
+        else:
+            variation = read_variation(layout, given, family, float(baseline.mean()))
         if given.churn is not None and not variation.is_cohort:
             raise StepwedgeError(
                 "churn= would be ignored, as this model has different people in every period. Leave it out, or "
@@ -54,7 +60,7 @@ class Scenario:
             raise StepwedgeError(f"n= has {odd[0]:g}. A size is at least 1 person, or 0 for an unobserved cell.")
         churn = 0.0 if given.churn is None else between("churn", given.churn, 0, 1)
         truths = read_truths(layout, given.effect, given.exposure)
-        return cls(layout, given, family, baseline, truths, variation, churn, sizes)
+        return cls(layout, given, family, baseline, truths, variation, churn, sizes, kendall)
 
     @cached_property
     def linear(self) -> FloatArray:
@@ -104,6 +110,7 @@ def pattern_of(design: Any) -> Pattern:
 def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Conduct | None = None) -> Iterator[Scenario]:
     """One for each combination of the arguments that are lists."""
     sizes = read_sizes(given.n, pattern)
+    formula = survival_formula(pattern, formula, given) if is_survival(formula, given) else formula
     layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
     layout = conduct.planned(layout) if conduct else layout
     given = replace(given, baseline=by_period(given.baseline, layout.pattern))

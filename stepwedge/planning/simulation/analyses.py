@@ -124,7 +124,9 @@ def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct:
     is_as_simulated = "model" not in own and not layout.written
     arguments |= ({"model": random.name} if is_as_simulated else {}) | own
     spec = Spec.of(layout.trial, replace(layout.formula, bars=layout.written), arguments)
-    if is_as_simulated:
+    if is_as_simulated and spec.family.is_survival and Offers.RANDOM_EFFECTS not in spec.engine.offers:
+        arguments["model"] = None  # the marginal Cox model has only one working correlation
+    elif is_as_simulated:
         # GEE has only the cluster's own correlation.
         further = conduct.terms if Offers.RANDOM_EFFECTS in spec.engine.offers else {}
         if further or not random.name:
@@ -151,6 +153,7 @@ def _on_its_scale(name: str, truths: dict[str, float], spec: Spec, scenario: Sce
         warn(
             f"The analysis {name!r} estimates a {kinds[conditional]} {spec.family.effect_name}, and effect= is "
             f"{kinds[not conditional]}, so its bias and coverage include the gap between them. "
-            "icc= simulates what GEE estimates, and variances= what a mixed model does."
+            f"{'kendall' if spec.family.is_survival else 'icc'}= simulates what GEE estimates, and variances= what a "
+            "mixed model does."
         )
     return truths

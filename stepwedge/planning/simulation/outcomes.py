@@ -13,6 +13,7 @@ from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.scenario.variation import diagonal
 from stepwedge.planning.simulation.copula import Margins
 from stepwedge.planning.simulation.drift import Drift
+from stepwedge.planning.simulation.event_times import follow_up, log_exponentials
 
 _ZERO = 1e-9  # a normal correlation that is zero to the precision that it is solved for
 _ROUGH = 0.02  # a relative error in a variance, and so 1% in a standard error
@@ -66,9 +67,23 @@ class Outcome:
         return (values - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
+@dataclass(frozen=True, eq=False)
+class EventTimes(Outcome):
+    """`centre` is the log hazard, and the normal variable a log frailty. It draws times and events, (2, rows)."""
+
+    kendall: tuple[float, float] = (0.0, 0.0)
+
+    def draw(self, cell: IntArray, normal: FloatArray, rng: np.random.Generator) -> FloatArray:
+        log_hazard = self.centre.ravel()[cell] + normal
+        return follow_up(log_exponentials(self.kendall, self.centre.shape, cell, rng) - log_hazard, rng)
+
+
 def outcome_model(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray, Outcome]:
     """Square roots of the normal variables' shared and own covariances, and the way from them to the outcome."""
     variation = scenario.variation
+    if scenario.family.is_survival:
+        shared, own, of = _by_random_effects(scenario, drift)
+        return shared, own, EventTimes(of.family, scenario.linear, None, 0.0, kendall=scenario.kendall or (0.0, 0.0))
     if scenario.family.is_normal or variation.conditional:
         return _by_random_effects(scenario, drift)
     if scenario.family.dispersion_is_scale:

@@ -33,6 +33,9 @@ def simulate(
     so its effect is population-averaged. Given a dict of `variances`, it follows the mixed model with those variances
     on the link's scale, and `effect` and `baseline` are those of a cluster whose random effects are zero.
 
+    With ``family="cox"``, `baseline` is the hazard per longest follow-up and `effect` a log hazard ratio. The columns
+    `time` and `event` are exponential times, censored uniformly on (0, 1). `variances` are those of log frailties.
+
     Parameters
     ----------
     design, formula, **assumptions
@@ -62,6 +65,9 @@ def simulate(
         The correlation of a person's residual with a column `auxiliary`, which has mean 0 and variance 1.
     missing_odds : float or dict
         The odds ratio of a missing outcome for each unit of `auxiliary`; or a dict by condition. The default is 1.
+    kendall : (float, float)
+        With ``family="cox"`` and in place of `variances`, Kendall's tau for two people of a cluster in one period, and
+        in two. Their times have a nested Gumbel copula, and `effect` is marginal.
 
     Returns
     -------
@@ -121,7 +127,7 @@ class Simulator:
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
         response = _response(scenario.layout.text, (*pattern.names, *conduct.columns))
         by_person = scenario.given.given("clinicians", "missing", "auxiliary") or (drift and ["recruitment"])
-        if len(response) > 1 and by_person:
+        if scenario.layout.formula.has_totals and len(response) > 1 and by_person:
             raise StepwedgeError(
                 f"{next(iter(by_person))}= needs a row for each person, and cbind() gives totals. Give the outcome a "
                 "plain name, with family='binomial'."
@@ -159,7 +165,9 @@ class Simulator:
             columns["auxiliary"] = losses.draw_auxiliary(residuals, rng)
         if losses.coefficients is not None:
             values = np.where(losses.draw_missing(cell, columns.get("auxiliary", 0.0), rng), np.nan, values)
-        if other:
+        if self.outcome.family.is_survival:
+            columns |= {name: values[0], other[0]: values[1] if np.isnan(values).any() else values[1].astype(np.int64)}
+        elif other:
             people = np.ones_like(cell)
             if self.core is None:
                 cell, first, people = np.unique(cell, return_index=True, return_counts=True)
@@ -256,11 +264,14 @@ def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
 
 
 def _response(formula: str, taken: tuple[str, ...]) -> tuple[str, ...]:
-    """(y,), (events, others), or (events, n, events) for cbind(events, n - events)."""
+    """(y,), (events, others), or (events, n, events) for cbind(events, n - events); or (time, event)."""
     left = formula.partition("~")[0].strip()
     plain, totals = re.fullmatch(_NAME, left), re.fullmatch(rf"cbind\({_NAME},{_NAME}(?:-\s*(\1)\s*)?\)", left)
     match = plain or totals or re.fullmatch(rf"cbind\({_NAME},\s*1\s*-\s*\1\s*\)", left)
+    match = match or re.fullmatch(rf"(?:survival::)?Surv\({_NAME},{_NAME}\)", left)
     names = tuple(name.strip("`") for name in match.groups() if name) if match else ()
     if not names or {"cluster", "period", "individual", *taken} & set(names) or names[:1] == names[1:2]:
-        raise StepwedgeError(f"Cannot simulate the outcome {left!r}. Write a new name, or cbind(events, n - events).")
+        raise StepwedgeError(
+            f"Cannot simulate the outcome {left!r}. Write a new name, cbind(events, n - events) or Surv(time, event)."
+        )
     return names
