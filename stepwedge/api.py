@@ -69,7 +69,7 @@ def fit(
         working correlation, and "exchangeable" is another name for the default.
     method : {"mixed", "gee"}
         A mixed model, or generalised estimating equations.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}, optional
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal"}, optional
         The default is Gaussian, or binomial with ``cbind(events, others)``.
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         The default is the identity for Gaussian outcomes, the logit for binomial ones, and otherwise the log.

@@ -48,7 +48,9 @@ model_options = source.together(
     ),
     click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
     click.option(
-        "--family", metavar="NAME", help="gaussian (the default), binomial, poisson, negative_binomial or gamma."
+        "--family",
+        metavar="NAME",
+        help="gaussian (the default), binomial, poisson, negative_binomial, gamma or ordinal.",
     ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(

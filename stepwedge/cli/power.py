@@ -71,7 +71,9 @@ assumption_options = source.together(
     click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
     _listed("--baseline", "The mean under control, or one for each period."),
     click.option(
-        "--family", metavar="NAME", help="gaussian (the default), binomial, poisson, negative_binomial or gamma."
+        "--family",
+        metavar="NAME",
+        help="gaussian (the default), binomial, poisson, negative_binomial, gamma or ordinal.",
     ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(

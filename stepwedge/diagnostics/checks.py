@@ -12,12 +12,14 @@ from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.covariance.working import WORKING
 from stepwedge.diagnostics.comparison import criteria
+from stepwedge.diagnostics.proportional_odds import departures
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.hypotheses import constancy
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.inference.variance.sandwich import corrected_influences, deletion_inverses
+from stepwedge.trial.columns import label_text
 from stepwedge.trial.table import in_formula
 
 LEVEL = 0.01
@@ -289,9 +291,32 @@ def _influence(analysis: Analysis) -> Iterator[Check]:
         yield Check("influence", "flagged", message, p[worst], "influence(), and with_inference(se='jackknife')")
 
 
+def _proportional_odds(analysis: Analysis) -> Iterator[Check]:
+    check, labels = "proportional_odds", list(map(label_text, analysis.model.response.categories))
+    if len(labels) == 2:
+        yield Check.needless(check, "With two categories there is only one threshold.")
+    try:
+        found = departures(analysis) if len(labels) > 2 else []
+    except StepwedgeError as reason:
+        yield Check(check, "not_run", str(reason))
+        return
+    for each in found:
+        what, p = f"the effect of {each.name} differs between thresholds ({_p(each.p_value)})", each.p_value
+        if p >= LEVEL:
+            yield Check(check, "passed", f"There is no clear sign that {what}.", p)
+            continue
+        larger, smaller = (f"{labels[at]}|{labels[at + 1]}" for at in (each.larger_at, each.smaller_at))
+        message = (
+            f"It seems that {what}: it points more towards higher categories at {larger} than at {smaller}. The common "
+            "effect is then an average, and the fitted risks of the categories may be wrong."
+        )
+        yield Check(check, "flagged", message, p, "family='binomial' with the outcome split at each threshold")
+
+
 def run_checks(analysis: Analysis) -> list[Check]:
     """The later checks rely on model-based errors, so they use the richer model where the data ask for it."""
     variances, reference, richest = _variances(analysis)
     decay, fading = _decay(analysis, richest)
     reference = fading or reference
-    return [*variances, decay, *few_clusters(analysis), *_exposure(reference), *_influence(reference)]
+    checks = [*variances, decay, *few_clusters(analysis), *_exposure(reference), *_influence(reference)]
+    return [*checks, *_proportional_odds(analysis)]

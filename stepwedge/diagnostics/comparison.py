@@ -34,6 +34,8 @@ def judged_alike(analyses: Mapping[str, Analysis]) -> list[Analysis]:
                 "compared. Drop the rows with missing covariates first, and fit both to what is left."
             )
     by_likelihood = [each for each in analyses.values() if Offers.LIKELIHOOD in each.engine.offers]
+    if len({each.family.is_ordinal for each in analyses.values()}) > 1:
+        raise StepwedgeError("An ordinal model cannot be ranked against one of another family. Use one family.")
     if len({each.family.is_count or each.family.is_binary for each in by_likelihood}) > 1:
         raise StepwedgeError(
             "A gamma or Gaussian likelihood cannot be compared with that of counts or events. Use one family."

@@ -36,10 +36,12 @@ def _without(analysis: Analysis, cluster: int, exposure: Any) -> Analysis:
 def _rows(
     analysis: Analysis, cluster: int, exposure: Any, table_of: Callable[[Estimates], pd.DataFrame], full: pd.DataFrame
 ) -> pd.DataFrame:
-    table = full[["term"]]
+    table = full.filter(["term", "category"])
     try:
         refit = _without(analysis, cluster, exposure)
-        table = table_of(refit.estimates)[["term", "estimate"]]
+        if "category" in full and refit.model.response.categories != analysis.model.response.categories:
+            raise StepwedgeError("No other cluster has all the categories.")
+        table = table_of(refit.estimates).filter(["term", "category", "estimate"])
         return table_of(Estimates.of(refit.solution, analysis.spec.inference))
     except StepwedgeError as reason:
         return table.assign(note=str(reason))

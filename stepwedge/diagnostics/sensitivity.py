@@ -12,6 +12,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, with_model
+from stepwedge.engines.choice import engine_for
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, listing
 from stepwedge.estimands.effects import effect, finished
@@ -57,7 +58,7 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     ]
     yield "as fitted", "", partial(converged, analysis)
     for name in structures:
-        if name != analysis.model_name:
+        if name != analysis.model_name and not analysis.engine.is_independent:
             yield MODELS[name].title, "", partial(with_model, analysis, name)
     if constant := constant_effects(analysis):
         yield "time on treatment", "a separate effect for each exposure time", partial(by_exposure, analysis, constant)
@@ -65,6 +66,7 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     has_cells = analysis.model.n_observations > len(analysis.trial.clusters) * len(analysis.trial.periods)
     other = structures[int(has_cells and not analysis.trial.calendar.is_daily)]
     if is_mixed:
+        other = "independence" if engine_for("gee", analysis.family).is_independent else other
         by_gee = partial(with_model, analysis, other, "gee")
         yield f"GEE, {MODELS[other].working_title}", "generalised estimating equations", by_gee
     else:

@@ -9,10 +9,11 @@ from stepwedge.engines.engine import Engine
 from stepwedge.engines.gee.engine import GeeEngine
 from stepwedge.engines.glmm.engine import LaplaceEngine
 from stepwedge.engines.lmm.engine import LinearEngine
+from stepwedge.engines.ordinal.marginal import MarginalOrdinalEngine
 from stepwedge.errors import StepwedgeError, flag, one_of
 from stepwedge.families.family import Family
 
-ENGINES: list[type[Engine]] = [LinearEngine, LaplaceEngine, GeeEngine, MarginalCoxEngine]
+ENGINES: list[type[Engine]] = [LinearEngine, LaplaceEngine, MarginalOrdinalEngine, GeeEngine, MarginalCoxEngine]
 
 
 def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = None) -> Engine:
@@ -25,7 +26,8 @@ def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = No
         return engine()
     if given["variances"] is not None and not isinstance(given["variances"], Mapping):
         raise StepwedgeError("variances= takes a dict, such as {'cluster': 0.1, 'residual': 0.9}.")
-    needs = "is for working correlations, which a Cox model lacks." if family.is_survival else "needs method='gee'."
+    lacks = family.is_survival or family.is_ordinal
+    needs = f"is for working correlations, which family={family.name!r} lacks." if lacks else "needs method='gee'."
     # Each option's value, its default, and why an engine that lacks it refuses.
     options: dict[str, tuple[Any, Any, str]] = {
         "library": (one_of("engine", given["engine"], ("auto", "statsmodels", "native")), "auto", ""),

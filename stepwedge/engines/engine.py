@@ -54,6 +54,11 @@ class Engine:
         return False
 
     @property
+    def is_independent(self) -> bool:
+        """Whether independence is the only model that it has."""
+        return self.default_model == "independence"
+
+    @property
     def known_variances(self) -> Mapping[str, Any] | None:
         return None
 

@@ -80,13 +80,14 @@ class Panel:
 
 
 def alike(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, IntArray]:
-    """The first row of each set that shares a cell, X, Z and offset, and each row's set. Sets are in cluster order."""
+    """The first row of each set that shares a cell, X, Z, offset and any category, and each row's set, by cluster."""
     order = sample.order
     group = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
     built = [built for _, built, _ in sample.random.terms] + ([] if in_z_alone else [sample.fixed])
     factors = [values for each in built for term in each.terms for values in term]
     keys = [key for values in factors for key in (values.table if values.codes is None else [values.codes])]
     keys += [] if in_z_alone else [sample.response.offset]
+    keys += [sample.response.mean] if sample.response.categories else []
     keys += [slots for term, _, slots in sample.random.terms if slots is not None and _splits_cells(term.grouping)]
     group = pd.factorize(group)[0]
     for key in keys:

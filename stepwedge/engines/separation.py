@@ -1,7 +1,7 @@
 """Rows that the fixed effects fit perfectly, such as those of a period with no events."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -15,9 +15,23 @@ from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.families.family import Family
 
 Engine = TypeVar("Engine", bound=Estimator)
-_AT_LIMIT = 1e-6  # how near to its outcome the fit under independence has brought a separated row's mean
+AT_LIMIT = 1e-6  # how near to its outcome the fit under independence has brought a separated row's mean
 _NO_ROWS = 1e-11  # of the largest eigenvalue of X'X: what rounding leaves of a direction that no row has
 _INVOLVED = 1e-6  # a coefficient's share in an infinite direction that is more than rounding
+
+
+@dataclass(frozen=True)
+class Words:
+    """What separated rows have, and what to do if the treatment effect rests on them."""
+
+    extreme: str
+    way_out: str
+
+
+_EVENTS = Words(
+    "no events, or only events,",
+    "Use simpler terms, or compare the proportions with family='gaussian' or sw.cluster_level.",
+)
 
 
 def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -32,16 +46,21 @@ def _separating_direction(panel: Panel, family: Family, coefficients: FloatArray
     real = panel.is_row
     x, y = panel.x[real], panel.y[real]
     mean = family.link.mean(x @ coefficients + panel.offset[real])
-    suspect = (np.abs(y - mean) < _AT_LIMIT) & np.isin(y, family.mean_range)
-    if not suspect.any() or not (free := _split(x[~suspect])[1]).size:
+    suspect = (np.abs(y - mean) < AT_LIMIT) & np.isin(y, family.mean_range)
+    return unbounded_direction(np.where(suspect, 2 * y - 1, 1.0)[:, None] * x, suspect) if suspect.any() else None
+
+
+def unbounded_direction(x: FloatArray, suspect: BoolArray) -> FloatArray | None:
+    """A direction d with xd ≥ 0 in the suspect rows, where it is 0 or at least 1, and xd = 0 in the others."""
+    if not (free := _split(x[~suspect])[1]).size:
         return None
     from scipy import optimize, sparse
 
     # Linear programming finds the direction that moves most suspect rows towards their limits (Konis 2007).
-    signed = np.unique(np.round((2 * y[suspect, None] - 1) * x[suspect] @ free, 9), axis=0)
+    signed = np.unique(np.round(x[suspect] @ free, 9), axis=0)
     count, size = signed.shape
     constraints = sparse.hstack([-signed, sparse.eye(count)])
-    bounds = [(-1 / _AT_LIMIT, 1 / _AT_LIMIT)] * size + [(0, 1)] * count
+    bounds = [(-1 / AT_LIMIT, 1 / AT_LIMIT)] * size + [(0, 1)] * count
     best = optimize.linprog(np.r_[np.zeros(size), -np.ones(count)], constraints, np.zeros(count), bounds=bounds)
     if not best.success or best.fun > -0.5:
         return None
@@ -59,7 +78,7 @@ def prepared(model: Model, estimator_for: Callable[[Model], Engine]) -> tuple[Mo
         panel = units if family == usual else replace(units, offset=0 * units.offset)
         coefficients = fit_independent(panel, usual)
         if (direction := _separating_direction(panel, usual, coefficients)) is not None:
-            model = _in_the_limit(model, direction)
+            model = in_the_limit(model, direction)
             estimator = estimator_for(model)
             units = estimator.summarise(model.sample)
         elif family == usual:
@@ -67,7 +86,7 @@ def prepared(model: Model, estimator_for: Callable[[Model], Engine]) -> tuple[Mo
     return model, estimator, units, fit_independent(units, family)
 
 
-def _in_the_limit(model: Model, direction: FloatArray) -> Model:
+def in_the_limit(model: Model, direction: FloatArray, words: Words = _EVENTS) -> Model:
     """The model on the rows that remain. Separation in the treatment effect is refused."""
     x = model.built.piece() @ model.basis
     at_limit = np.abs(x @ direction) > 0.5
@@ -78,11 +97,10 @@ def _in_the_limit(model: Model, direction: FloatArray) -> Model:
     if (treatment := lost & model.fixed.using(*model.trial.roles.treatments)).any() or at_limit.all():
         raise StepwedgeError(
             f"{listing(map(repr, names[treatment if treatment.any() else lost].tolist()))} cannot be estimated because "
-            f"of separation: {model.response.name!r} has no events, or only events, in the rows that inform it. Use "
-            "simpler terms, or compare the proportions with family='gaussian' or sw.cluster_level."
+            f"of separation: {model.response.name!r} has {words.extreme} in the rows that inform it. {words.way_out}"
         )
     note = warn(
-        f"{_where(model, at_limit)} no events, or only events, and so no information on the treatment effect. "
+        f"{_where(model, at_limit)} {words.extreme} and so no information on the treatment effect. "
         f"These coefficients are infinite and have no estimate: {listing(names[lost])}."
     )
     return replace(

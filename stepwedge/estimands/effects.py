@@ -30,6 +30,8 @@ def finished(estimates: Estimates, table: pd.DataFrame, exponentiate: bool = Fal
 def coefficients(estimates: Estimates, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     shown = estimates.model.coefficients.shown
     table = estimates.answer(lambda fit: fit.of_contrasts(shown.names, shown.contrasts, level), level)
+    if flag("exponentiate", exponentiate) and (categories := estimates.model.response.categories):
+        table = table.iloc[: 1 - len(categories)]  # the thresholds are not ratios
     return finished(estimates, table, exponentiate)
 
 

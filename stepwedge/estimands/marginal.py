@@ -8,9 +8,11 @@ import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of
+from stepwedge.estimands.categories import of_categories
 from stepwedge.estimands.standardising import Standardiser, of_mean
 from stepwedge.families.family import Family
 from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
+from stepwedge.families.ordinal import Ordinal
 from stepwedge.formula.effects import Effect
 from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.wald import exponentiated, t_quantile
@@ -18,7 +20,7 @@ from stepwedge.inference.wald import exponentiated, t_quantile
 _SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}  # each measure is a difference on one
 
 # For each family whose outcome has no mean: from a fit and `at=`, what is standardised in its place.
-_STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {}
+_STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {Ordinal: of_categories}
 
 
 def _standardiser(estimates: Estimates, at: Any) -> Standardiser:

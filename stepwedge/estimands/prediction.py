@@ -14,6 +14,7 @@ from stepwedge.engines.linked.draws import RandomPart
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of
+from stepwedge.estimands.categories import against_thresholds, probabilities
 from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.effects import Effect
 from stepwedge.formula.factors import Categorical, Encoded
@@ -80,14 +81,16 @@ def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) 
     by_exposure = [name for name in model.trial.rollouts if Effect(model.fixed, np.ones(1), name).by_exposure]
     new = read_new_rows(model.trial, frame, model.formula.covariates, by_exposure, _is_smooth_in_time(model))
     rows = _complete(model, new)
-    found = np.full(len(frame), np.nan)
+    found = np.full(
+        (len(frame), count) if (count := len(model.response.categories)) and scale != "link" else len(frame), np.nan
+    )
     if len(rows):
         found[rows.position] = predictions(solution, rows, random=random, scale=scale)
     return found
 
 
 def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: str) -> FloatArray:
-    """For the analysed rows, unless others are given."""
+    """For the analysed rows, unless others are given. An ordinal outcome's response has a column for each category."""
     model, scale = solution.model, one_of("scale", scale, _SCALES)
     if model.family.is_survival:
         raise StepwedgeError("A Cox model has no mean to predict. Use effect(exponentiate=True).")
@@ -101,6 +104,8 @@ def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: s
     linear = model.linear_predictor(solution.beta, rows, offset)
     if random and model.random.covariance.names:
         linear = linear + _random_part(solution, rows)
+    if model.family.is_ordinal:
+        return (against_thresholds if scale == "link" else probabilities)(solution, linear)
     if scale == "link":
         return linear
     return np.where(np.isinf(linear), linear > 0, model.family.link.mean(np.where(np.isinf(linear), 0.0, linear)))

@@ -9,9 +9,10 @@ from stepwedge.families.cox import Cox
 from stepwedge.families.family import Family
 from stepwedge.families.gamma import Gamma
 from stepwedge.families.gaussian import Gaussian
+from stepwedge.families.ordinal import COUNTS_BY_CATEGORY, Ordinal
 
 FAMILIES: dict[str, type[Family]] = {
-    each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Cox)
+    each.name: each for each in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Ordinal, Cox)
 }
 
 
@@ -19,6 +20,8 @@ def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:
     """From `family=`, `link=`, and the function that the outcome is written with, such as cbind."""
     implied = next((each for each in FAMILIES.values() if written_with and written_with == each.written_with), None)
     family = (implied or Gaussian) if name is None else FAMILIES[one_of("family", name, FAMILIES)]
+    if implied and implied.is_binary and family.is_ordinal:
+        raise StepwedgeError(f"cbind() is for events and non-events. {COUNTS_BY_CATEGORY}")
     if implied and family is not implied:
         raise StepwedgeError(
             f"{written_with}() makes a {implied.name} outcome, which family={name!r} cannot take. Leave family out."

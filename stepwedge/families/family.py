@@ -54,6 +54,8 @@ class Family:
     is_binary: ClassVar[bool] = False
     is_count: ClassVar[bool] = False
     is_survival: ClassVar[bool] = False  # a time to an event, whose `Response` has a `follow_up`
+    is_ordinal: ClassVar[bool] = False
+    has_mean: ClassVar[bool] = True  # and so an observed scale for its ICCs
 
     def __post_init__(self) -> None:
         if self.link not in self.effect_names:

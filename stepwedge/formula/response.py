@@ -13,6 +13,7 @@ from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.follow_up import FollowUp, event_code, read_strata
 from stepwedge.formula.language.vectors import Vector
+from stepwedge.formula.ordered import read_categories
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.columns import Labels, level_numbers
 from stepwedge.trial.conditions import read_event
@@ -30,6 +31,7 @@ class Response:
     offset: FloatArray
     event: str | None = None  # the label that counts as an event
     follow_up: FollowUp | None = None  # with Surv(), whose `mean` is 1 for an event and 0 for censoring
+    categories: tuple[Any, ...] = ()  # of an ordinal outcome, from the lowest; `mean` is then a row's place among them
 
     @property
     def people(self) -> FloatArray:
@@ -102,6 +104,9 @@ def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray
 def read_response(formula: Formula, trial: Trial, rows: Rows, family: Family | None = None) -> Response:
     """The outcome on rows that each stand for at least one person. With no family, any numbers will do."""
     name, size, offset = formula.response[0].name, read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
+    if family and family.is_ordinal:
+        places, categories = read_categories(formula.response[0], trial, rows)
+        return Response(name, places.astype(float), size, None, offset, categories=categories)
     mean, event = read_outcome(formula, trial, rows)
     if formula.is_survival:
         return _as_survival(Response(name, mean, size, None, offset, event), formula, trial, rows)

@@ -55,7 +55,7 @@ def slips_in(formula: Formula, fixed: Matrix, response: Response, family: Family
 
 
 def _offsets(formula: Formula, response: Response, family: Family) -> Iterator[str]:
-    if not formula.offsets:
+    if not formula.offsets or family.is_ordinal:
         return
     name, outcome = " + ".join(offset.name for offset in formula.offsets), response.name
     is_logged, offset = any(has_logarithm(each.tree) for each in formula.offsets), response.offset

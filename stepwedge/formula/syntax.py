@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 
 from stepwedge.errors import StepwedgeError
+from stepwedge.families.ordinal import COUNTS_BY_CATEGORY
 from stepwedge.formula.expressions import Expression, compile_expression, named_as_term
 from stepwedge.formula.language.categories import MAX_COLUMNS
 from stepwedge.formula.language.functions import FUNCTIONS
@@ -136,7 +137,7 @@ def _response(node: Node, columns: tuple[str, ...]) -> tuple[Expression, ...]:
     parts = node.arguments if node.function == "cbind" else node.parts if node.form is Form.BRACKETS else (node,)
     parts = surv_parts(node) if node.function in SURV else parts
     if node.function == "cbind" and len(parts) != 2:
-        raise StepwedgeError(f"{node.text} needs two counts: cbind(events, n - events).")
+        raise StepwedgeError(f"{node.text} needs two counts: cbind(events, n - events). {COUNTS_BY_CATEGORY}")
     response = tuple(compile_expression(part, columns) for part in parts)
     if not any(part.variables for part in response):
         raise StepwedgeError(f"The outcome {node.text!r} uses no column of the data.")

@@ -84,17 +84,32 @@ def _two_labels(model: Model, column: str) -> FloatArray | None:
     return rows.position[examples]
 
 
+def _each_category(model: Model, column: str, sizes: FloatArray) -> FloatArray:
+    """A row of the table that has each of an ordinal outcome's categories."""
+    rows, outcome, places = model.trial.rows, model.formula.response[0], model.response.mean.astype(int)
+    own, examples = rows.columns[column], np.unique(places, return_index=True)[1]
+    values = own.codes if isinstance(own, Labels) else own
+    if outcome.variables != (column,) or (values != values[examples][places]).any():
+        raise StepwedgeError(
+            f"A drawn category of {outcome.name} cannot be turned back into one value of {column!r}. Make the outcome "
+            "a column of the data, and impute that."
+        )
+    if sizes.max() > 1:
+        raise StepwedgeError("Several people with missing outcomes need not share a category. Give each a row.")
+    return rows.position[examples]
+
+
 def filler(model: Model, column: str, rows: Rows, sizes: FloatArray) -> Callable[[FloatArray], pd.Series]:
     """From each row's drawn mean to the completed column."""
     trial, outcome, source = model.trial, model.formula.response[0], model.trial.source[column]
-    examples = _two_labels(model, column)
+    examples = _each_category(model, column, sizes) if model.family.is_ordinal else _two_labels(model, column)
 
     def with_labels(means: FloatArray) -> pd.Series:
         taken = np.arange(len(source))
         taken[rows.position] = np.asarray(examples)[means.astype(int)]
         return source.take(taken).set_axis(source.index)
 
-    if examples is not None and model.family.is_binary and sizes.max() == 1:
+    if examples is not None and (model.family.is_binary or model.family.is_ordinal) and sizes.max() == 1:
         return with_labels
     read = read_column(source, column)
     numbers = read.by_row(level_numbers(read), np.nan) if isinstance(read, Labels) else read

@@ -8,9 +8,11 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.analysis import Analysis
 from stepwedge.engines.linked.draws import RandomPart
+from stepwedge.engines.ordinal.thresholds import thresholds_of
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, counted, warn
 from stepwedge.families.family import Family
+from stepwedge.families.ordinal import Ordinal
 from stepwedge.formula.response import read_offset
 from stepwedge.missing.column import filler
 from stepwedge.missing.posterior import draw_parameters
@@ -54,12 +56,17 @@ def _completed_columns(
             linear = model.linear_predictor(parameters.beta, rows, offset)
             linear = linear + random.draw(parameters, generator) if random else linear
             mean = family.link.mean(linear)
+        if isinstance(family, Ordinal):
+            thresholds = thresholds_of(parameters.beta, len(model.response.categories))
+            yield fill(family.draw_places(linear, thresholds, stream))
+            continue
         outside += int((np.isfinite(linear) & (np.clip(mean, *family.mean_range) != mean)).sum())
         yield fill(_outcomes(family, np.clip(mean, *family.mean_range), sizes, parameters, stream))
     if (certain := np.isinf(linear)).any():
+        extreme = "the lowest category, or all the highest" if family.is_ordinal else "no events, or only events"
         warn(
-            f"For {counted(certain.sum(), 'row')}, all the like rows that were observed have no events, or only "
-            "events. Every table gives them that outcome too, whatever shift= is."
+            f"For {counted(certain.sum(), 'row')}, all the like rows that were observed have {extreme}. "
+            "Every table gives them that outcome too, whatever shift= is."
         )
     if outside:
         warn(

@@ -10,8 +10,9 @@ from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
+from stepwedge.inference.icc.table import USUAL_SCALE, usual_scale
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import imputation, wording
+from stepwedge.present import categories, imputation, wording
 from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph, spread
 
 _MOST_PERIODS = 12
@@ -56,16 +57,17 @@ def summarise(
         return opinion.beneath(table) if opinion else table
 
     effects = section(f"Effect ({what})", with_opinion)
-    scale = "ICC" if analysis.family.is_normal else "ICC, observed scale"
+    scale = "ICC" if analysis.family.is_normal else f"ICC, {usual_scale(analysis.solution)} scale"
     first_period = trial.calendar.texts[trial.periods[0]]
     tables = [
         *effects,
-        *section(f"Correlation ({scale})", lambda: estimates.iccs("observed", level)),
+        *section(f"Correlation ({scale})", lambda: estimates.iccs(USUAL_SCALE, level)),
         *section(f"Time, against {first_period}", lambda: time_effects(estimates, level, ratio), _MOST_PERIODS),
     ]
     heading = {
         "Formula": formula,
         "Design": wording.design(analysis),
+        "Outcome": categories.direction(model),
         "Levels": wording.levels(analysis),
         "Missing": imputation.completion(analysis) if isinstance(analysis, PooledAnalysis) else "",
         "Model": wording.model(analysis),
@@ -79,6 +81,7 @@ def summarise(
     lines = ["Stepped-wedge trial" if analysis.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
+    lines += ["", *aligned(people)] if (people := categories.by_condition(analysis)) else []
     if isinstance(analysis, PooledAnalysis):
         notes += ["fmi is the fraction of missing information.", imputation.NOT_CHECKED]
     lines += bullets("To check", map(reword, [*(opinion.disagreements if opinion else ()), *advice(checks)]))

@@ -12,7 +12,9 @@ from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.estimands.effects import coefficients, effect
 from stepwedge.estimands.prediction import predictions
+from stepwedge.families.ordinal import Ordinal
 from stepwedge.missing.pooling import PooledAnalysis
+from stepwedge.trial.columns import label_text
 
 
 def variance_components(analysis: Analysis) -> pd.DataFrame:
@@ -85,7 +87,14 @@ def augment(analysis: Analysis, data: pd.DataFrame) -> pd.DataFrame:
     """`data` is the user's table, whose columns keep their own spelling."""
     table = data.iloc[analysis.trial.rows.position].copy()
     fitted, fixed = (predictions(analysis.solution, None, random=random, scale="response") for random in (True, False))
-    added = {"fitted": fitted, "fitted_fixed": fixed, "residual": analysis.model.response.mean - fitted}
+    response, added = analysis.model.response, {}
+    if response.categories:
+        added = {f"probability[{label_text(label)}]": each for label, each in zip(response.categories, fitted.T)}
+        residual, own = Ordinal.residuals(fitted, response.mean)[0], (np.arange(len(table)), response.mean.astype(int))
+        fitted, fixed = fitted[own], fixed[own]
+    else:
+        residual = response.mean - fitted
+    added |= {"fitted": fitted, "fitted_fixed": fixed, "residual": residual}
     for name, values in added.items():
         while name in table:
             name += "_"

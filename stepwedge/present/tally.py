@@ -12,10 +12,30 @@ from stepwedge.errors import listing
 from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
 from stepwedge.formula.response import Response
+from stepwedge.trial.columns import label_text
 from stepwedge.trial.schedule import steps
 from stepwedge.trial.trial import Trial
 
 _SUMS = ("n", "total", "at_risk", "squares")
+
+
+def combinations(trial: Trial) -> IntArray:
+    """Each row's interventions, with a bit for each."""
+    return np.sum(
+        [(trial.rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(trial.rollouts)], axis=0
+    )
+
+
+def _split(response: Response, place: int) -> Response:
+    """Categories have no mean, so what is counted is being in this one or a higher."""
+    name = f"{response.name} ≥ {label_text(response.categories[place])}"
+    return replace(response, name=name, mean=1.0 * (response.mean >= place), categories=())
+
+
+def _middle(response: Response) -> int:
+    """The lowest category above the threshold that most nearly halves the people."""
+    below = np.bincount(response.mean.astype(int), response.people).cumsum()
+    return int(np.abs(below[:-1] - below[-1] / 2).argmin()) + 1
 
 
 @dataclass(frozen=True)
@@ -36,7 +56,7 @@ class Tally:
         For times to an event, a mean is the events over the time at risk.
         """
         rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial)
-        combination = sum((rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(names))
+        combination = combinations(trial)
         total = response.mean * response.people
         is_rate = bool(family and family.link == LOG and not family.dispersion_is_scale and response.offset.any())
         at_risk = response.people * np.exp(response.offset) if is_rate else response.people
@@ -58,13 +78,19 @@ class Tally:
         return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind)
 
     @classmethod
-    def of_model(cls, model: Model) -> "Tally":
-        return cls.of(model.trial, model.response, model.family)
+    def of_model(cls, model: Model, like: Model | None = None) -> "Tally":
+        """An ordinal outcome is split where it is in the model `like`."""
+        response = model.response
+        return cls.of(
+            model.trial,
+            _split(response, _middle((like or model).response)) if response.categories else response,
+            model.family,
+        )
 
     @classmethod
     def of_analysis(cls, analysis: Analysis) -> "Tally":
         """Of a pool, the mean over its completed tables."""
-        first, *others = (cls.of_model(each.model) for each in analysis.members)
+        first, *others = (cls.of_model(each.model, analysis.model) for each in analysis.members)
         if not others:
             return first
         sums = {name: np.mean([each.cells[name] for each in (first, *others)], axis=0) for name in _SUMS[1:]}

@@ -16,7 +16,7 @@ from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
-from stepwedge.present import imputation
+from stepwedge.present import categories, imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
 from stepwedge.trial.schedule import steps
@@ -161,6 +161,8 @@ def _notes(analysis: Analysis) -> list[str]:
 
 def _on_the_outcome(analysis: Analysis) -> Iterator[str]:
     response, size = analysis.model.response, analysis.trial.roles.size
+    if response.categories:
+        yield from categories.notes(analysis.model)
     if response.event:
         yield f"The event is {response.name} = {response.event}."
     if analysis.family.is_normal and np.isin(response.mean, (0, 1)).all():

@@ -192,6 +192,9 @@ class Fit(Result):
     def augment(self) -> pd.DataFrame:
         """The analysed rows, with `fitted`, `fitted_fixed` (random effects at zero) and `residual`, each per person.
 
+        For an ordinal outcome these follow a `probability[...]` for each category. `fitted` is then the probability of
+        the row's own category, and `residual` is that of a lower one less that of a higher.
+
         Examples
         --------
         >>> list(fit.augment())[-3:]
@@ -199,8 +202,8 @@ class Fit(Result):
         """
         return tables.augment(self._analysis, self._call.data)
 
-    def predict(self, data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series:
-        """Predicted means.
+    def predict(self, data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series | pd.DataFrame:
+        """Predicted means or, for an ordinal outcome, a table of probabilities with a column for each category.
 
         Parameters
         ----------
@@ -219,10 +222,14 @@ class Fit(Result):
         """
         solution, random = self._analysis.solution, flag("random", random)
         if data is None:
-            own = self._call.data.index[self._analysis.trial.rows.position]
-            return pd.Series(predictions(solution, None, random=random, scale=scale), own, name="fitted")
-        index = data.index if isinstance(data, pd.DataFrame) else None
-        return pd.Series(new_predictions(solution, data, random=random, scale=scale), index, name="fitted")
+            index = self._call.data.index[self._analysis.trial.rows.position]
+            values = predictions(solution, None, random=random, scale=scale)
+        else:
+            index = data.index if isinstance(data, pd.DataFrame) else None
+            values = new_predictions(solution, data, random=random, scale=scale)
+        if values.ndim == 1:
+            return pd.Series(values, index, name="fitted")
+        return pd.DataFrame(values, index, pd.Index(solution.model.response.categories, name="category"))
 
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects: `term`, `cluster`, the `group` within it, and `estimate`.

@@ -9,6 +9,7 @@ from stepwedge.diagnostics.checks import Check
 from stepwedge.estimands import effects
 from stepwedge.estimands.hypotheses import read_hypothesis
 from stepwedge.estimands.marginal import margins
+from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present import tables
 from stepwedge.present.summary import summarise
 from stepwedge.present.text import Printable
@@ -46,7 +47,8 @@ class Result(Accessors, Printable):
         level : float
             The confidence level.
         exponentiate : bool
-            Give estimates and intervals as ratios. Standard errors stay on the log scale.
+            Give estimates and intervals as ratios. Standard errors stay on the log scale. An ordinal model's thresholds
+            are not ratios, and are then left out.
 
         Examples
         --------
@@ -125,13 +127,14 @@ class Result(Accessors, Printable):
         """
         return effects.time_effects(self._analysis.estimates, level, exponentiate)
 
-    def icc(self, scale: str = "observed", level: float = 0.95) -> pd.DataFrame:
+    def icc(self, scale: str = USUAL_SCALE, level: float = 0.95) -> pd.DataFrame:
         """The intraclass correlations that the model has, with intervals.
 
         Parameters
         ----------
         scale : {"observed", "latent"}
-            Plan with the observed scale. The latent one is for probit, cloglog and logistic mixed models.
+            Plan with the observed scale. The latent one is for probit, cloglog and logistic mixed models. An
+            ordinal outcome has only the latent scale, which is then the default.
         level : float
             The confidence level.
 
@@ -142,7 +145,7 @@ class Result(Accessors, Printable):
         """
         return self._analysis.estimates.iccs(scale, level)
 
-    def correlation(self, scale: str = "observed") -> pd.DataFrame:
+    def correlation(self, scale: str = USUAL_SCALE) -> pd.DataFrame:
         """The correlation of two people's outcomes under control, periods × periods. `scale` is as for `icc`.
 
         Examples
@@ -195,8 +198,8 @@ class Result(Accessors, Printable):
         ----------
         kind : str, optional
             "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
-            "influence" or "sensitivity". The default is "effect_curve" if the effect may vary with time, and otherwise
-            "outcomes".
+            "influence", "sensitivity" or, for an ordinal outcome, "categories". The default is "effect_curve" if the
+            effect may vary with time, and otherwise "categories" or "outcomes".
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
         level : float

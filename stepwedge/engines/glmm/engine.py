@@ -1,6 +1,6 @@
 """Fit a generalised linear mixed model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from stepwedge.engines.linked.laplace import LinkedLaplace
 from stepwedge.engines.linked.layout import Layout
 from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
+from stepwedge.engines.ordinal.independent import without_separation
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.separation import prepared
 from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
@@ -45,6 +46,8 @@ class LaplaceEngine(Engine):
         return "ML"
 
     def kind_of_model(self, family: Family) -> str:
+        if family.is_ordinal:
+            return f"mixed model ({family.description})"
         return f"generalised linear mixed model ({family.description})"
 
     def fitted_by(self) -> str:
@@ -68,14 +71,26 @@ class LaplaceEngine(Engine):
         return _solve(model)
 
 
+def _typical_mean(model: Model) -> FloatArray:
+    return np.array(0.5) if model.family.is_ordinal else model.response.overall
+
+
 def _estimator(model: Model) -> Laplace:
-    level = float(model.family.link.linear(model.response.overall))
+    level = float(model.family.link.linear(_typical_mean(model)))
     kind = LinkedLaplace if model.random.is_linked else Laplace
-    return kind(model.random.covariance, model.family, model.basis.shape[1], level)
+    return kind(model.random.covariance, model.family, model.basis.shape[1], level, len(model.response.categories))
+
+
+def _prepared(model: Model) -> tuple[Model, Laplace, Panel, FloatArray]:
+    if not model.family.is_ordinal:
+        return prepared(model, _estimator)
+    model, units, independent = without_separation(model)
+    return model, _estimator(model), units, independent.parameters.beta[0]
 
 
 def _check_identified(model: Model, units: Panel) -> None:
     rows, covariance = units.batch(None), model.random.covariance
+    rows = replace(rows, x=rows.x[..., model.basis.any(axis=0)])  # thresholds have no columns
     if model.random.is_linked:
         x, trials = rows.x[rows.is_row], rows.trials[rows.is_row]
         sums = trials[:, None] * x
@@ -91,7 +106,7 @@ def _check_identified(model: Model, units: Panel) -> None:
 
 def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatArray) -> FloatArray:
     """The best of a coarse scan and, where there is an autocorrelation, of both ends of its range."""
-    family, covariance, mean = model.family, estimator.covariance, model.response.overall
+    family, covariance, mean = model.family, estimator.covariance, _typical_mean(model)
     usual = type(family).usual().link
     unit = float(usual.slope(mean) / family.link.slope(mean))  # one unit of the usual link, in this link's
     thetas = [covariance.start(unit * sd) for sd in _SCANNED_SDS]
@@ -104,7 +119,7 @@ def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatA
 
 
 def _solve(model: Model) -> Solution:
-    model, estimator, units, beta = prepared(model, _estimator)
+    model, estimator, units, beta = _prepared(model)
     _check_identified(model, units)
     family, objective = model.family, estimator.objective(units)
     minima = minimise(objective, _starts(model, estimator, objective, beta), tolerance=_TOLERANCE)

@@ -26,13 +26,27 @@ from stepwedge.engines.optimiser import (
     inverse_curvature,
     minimise_from_each,
 )
+from stepwedge.engines.ordinal.thresholds import Cuts
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.solution import BATCH, Parameters, Refits, Start
 from stepwedge.families.family import Family
+from stepwedge.families.ordinal import Ordinal
 
 _LEAST_DISPERSION = 1e-10  # the likelihood divides by it
 _LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
 _REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Of log L: in each row's fixed part, and each cluster's in any coefficients that have no column in X."""
+
+    in_linear: FloatArray
+    in_extra: FloatArray | float
+
+    def scores(self, rows: Panel) -> FloatArray:
+        """(fits, clusters, p)."""
+        return times(transposed(rows.x), self.in_linear) + self.in_extra
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,7 @@ class Laplace:
     family: Family
     rank: int
     level: float  # a linear predictor at which every row's likelihood is finite
+    n_categories: int  # of an ordinal outcome, whose thresholds end β; otherwise 0
 
     @property
     def theta_place(self) -> slice:
@@ -77,10 +92,14 @@ class Laplace:
         if guess is None:
             guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
             guess = self.family.first_guess(guess, rows.y)
-        return find_modes(rows, self.family, fixed, posterior, self._dispersion(parameters), guess)
+        own = self._cuts(rows, parameters.beta).values if self.n_categories else self._dispersion(parameters)
+        return find_modes(rows, self.family, fixed, posterior, own, guess)
 
-    def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The deviance (fits,), its gradient in the points, and that of log L in each row's fixed part."""
+    def _cuts(self, rows: Panel, beta: FloatArray) -> Cuts:
+        return Cuts.of(rows, beta, self.n_categories)
+
+    def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, Slopes]:
+        """The deviance (fits,), its gradient in the points, and the slopes of log L that the scores come from."""
         parameters, posterior, score = self.parameters(points), modes.posterior, modes.score
         value = (modes.penalised + posterior.log_det() / 2).sum(axis=1)
         # Half the log determinant changes with η by `direct`; the modes' own response takes back all but `net`.
@@ -89,7 +108,12 @@ class Laplace:
         response = posterior.times(direct)
         net = direct - posterior.weight * response
         in_theta = posterior.in_theta(score, modes.random, direct, net)
-        gradient = [times(transposed(rows.x), net - score).sum(axis=1), in_theta]
+        slopes = Slopes(score - net, 0.0)
+        if isinstance(self.family, Ordinal):
+            cuts = self._cuts(rows, parameters.beta)
+            own, first, second = self.family.in_cuts(modes.linear, cuts.values)
+            slopes = Slopes(score - net, cuts.total(rows.trials * (own - response * first + leverage * second / 2)))
+        gradient = [-slopes.scores(rows).sum(axis=1), in_theta]
         if (dispersion := self._dispersion(parameters)) is not None:
             own, first, second = self.family.in_dispersion(self.family.link.mean(modes.linear), rows.y, dispersion)
             more, its_slope = self.family.dispersion_term(rows.y, dispersion)
@@ -99,7 +123,7 @@ class Laplace:
                 within = (rows.squares / (2 * dispersion)).sum(axis=(1, 2))
                 value, slope = value + within, slope - within / dispersion.ravel()
             gradient.append(2 * points[:, self.theta_place.stop :] * slope[:, None])
-        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), score - net
+        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), slopes
 
     def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
         """Each problem's last modes are its next guess. With no index, all points share one problem."""
@@ -125,9 +149,15 @@ class Laplace:
         """How many points to evaluate at once."""
         return max(BATCH // ((len(units) if index is None else index.shape[1]) * units.unit_size), 1)
 
-    @staticmethod
-    def _information(rows: Panel, modes: Modes) -> FloatArray:
-        """X'V⁻¹X of the working linear model, where V = W⁻¹ + ZGZ'."""
+    def _information(self, rows: Panel, modes: Modes, beta: FloatArray) -> FloatArray:
+        """X'V⁻¹X of the working linear model, where V = W⁻¹ + ZGZ'.
+
+        That is X'WX − (WX)'Σ(WX). With thresholds, second derivatives of ℓ in all of β take the places of X'WX and WX.
+        """
+        if isinstance(self.family, Ordinal):
+            cuts = self._cuts(rows, beta)
+            given, weighted = cuts.information(rows, self.family.in_cuts(modes.linear, cuts.values))
+            return given - transposed(weighted) @ modes.posterior.apply(weighted)
         weighted = modes.posterior.weight[..., None] * rows.x
         return transposed(weighted) @ (rows.x - modes.posterior.apply(weighted))
 
@@ -149,15 +179,17 @@ class Laplace:
         root, parameters = inverse_curvature(curvatures, points)[:, : self.rank], self.parameters(points)
         with np.errstate(all="ignore"):
             rows = units.batch(index)
-            information = self._information(rows, self.modes(rows, units.visits, parameters)).sum(axis=1)
+            information = self._information(rows, self.modes(rows, units.visits, parameters), parameters.beta).sum(
+                axis=1
+            )
         return Refits(parameters, root @ transposed(root), information, minima.converged)
 
     def contributions(self, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         with np.errstate(all="ignore"):
             rows, batch = units.batch(None), parameters.repeated(1)
             modes = self.modes(rows, units.visits, batch)
-            scores = times(transposed(rows.x), self._evaluate(rows, self.point(batch), modes)[2])
-            return scores[0], self._information(rows, modes)[0]
+            scores = self._evaluate(rows, self.point(batch), modes)[2].scores(rows)
+            return scores[0], self._information(rows, modes, batch.beta)[0]
 
     def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         with np.errstate(all="ignore"):

@@ -80,7 +80,7 @@ class LinkedLaplace(Laplace):
 
     def _on(self, units: Panel) -> _OnLayout:
         layout = Layout.of(self.covariance, units.z[units.is_row])
-        return _OnLayout(self.covariance, self.family, self.rank, self.level, layout)
+        return _OnLayout(self.covariance, self.family, self.rank, self.level, self.n_categories, layout)
 
     def _take(self, units: Panel, index: IntArray) -> Panel:
         index = index[index >= 0]
@@ -108,9 +108,9 @@ class LinkedLaplace(Laplace):
             if last is None or given.shape != last.shape or np.abs(given - last).max() > _ROUNDING:
                 with np.errstate(all="ignore"):
                     last, modes = given, self._on(own).modes(rows, own.visits, batch)
-                    in_linear = self._evaluate(rows, self.point(batch), modes)[2]
-            scores.append(np.tensordot(in_linear, rows.x, 3))
-            information.append(self._information(rows, modes)[0].sum(axis=0))
+                    slopes = self._evaluate(rows, self.point(batch), modes)[2]
+            scores.append(slopes.scores(rows)[0].sum(axis=0))
+            information.append(self._information(rows, modes, batch.beta)[0].sum(axis=0))
         return np.array(scores), np.array(information)
 
     def table(self, units: Panel) -> FloatArray:

@@ -23,9 +23,27 @@ def has_latent_scale(solution: Solution) -> bool:
     return solution.model.family.link.latent_variance is not None and solution.working is None
 
 
-def _check_scale(solution: Solution, scale: str) -> None:
+class _Unsaid(str):
+    """A default, which can be told from the same word given by hand."""
+
+
+USUAL_SCALE = _Unsaid("observed")  # or the latent one, for an outcome that has no mean
+
+
+def usual_scale(solution: Solution) -> str:
+    return "observed" if solution.model.family.has_mean else "latent"
+
+
+def _checked_scale(solution: Solution, scale: str) -> str:
+    family = solution.model.family
+    scale = usual_scale(solution) if isinstance(scale, _Unsaid) else scale
+    if not family.has_mean:
+        if one_of("scale", scale, ("observed", "latent")) == "observed":
+            raise StepwedgeError(f"With family={family.name!r} there is no observed scale. Use scale='latent'.")
+        return scale
     if one_of("scale", scale, ("observed", "latent")) == "latent" and not has_latent_scale(solution):
         raise StepwedgeError("scale='latent' is for probit, cloglog and logistic mixed models. Use scale='observed'.")
+    return scale
 
 
 def correlations_of(solution: Solution, scale: str) -> Correlations:
@@ -40,13 +58,13 @@ def correlations_of(solution: Solution, scale: str) -> Correlations:
 
 
 def _named(solution: Solution, scale: str) -> Named:
-    _check_scale(solution, scale)
+    scale = _checked_scale(solution, scale)
     return (
         correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
     )
 
 
-def icc_estimates(solution: Solution, scale: str = "observed") -> dict[str, float]:
+def icc_estimates(solution: Solution, scale: str = USUAL_SCALE) -> dict[str, float]:
     return _estimates(_named(solution, scale), solution)
 
 
@@ -103,7 +121,7 @@ def _jackknife_interval(solution: Solution, named: Named, name: str, value: floa
 
 
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
-    _check_scale(solution, scale)
+    scale = _checked_scale(solution, scale)
     if solution.why_no_icc:
         raise StepwedgeError(solution.why_no_icc)
     trial, working = solution.model.trial, solution.working

@@ -11,6 +11,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.icc import Scale
 from stepwedge.errors import StepwedgeError, is_number, plain, shown, suggestion
+from stepwedge.families.ordinal import Ordinal
 
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 # What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
@@ -88,8 +89,16 @@ class Assumptions:
             return replace(self, effect=self.effect.to_dict())
         return self
 
+    @property
+    def is_ordinal(self) -> bool:
+        return isinstance(self.family, str) and self.family == Ordinal.name
+
     def refuse_simulated(self, interventions: tuple[str, ...]) -> None:
         """For a calculation, which would ignore them."""
+        if self.is_ordinal:
+            raise StepwedgeError(
+                "There is no power formula for family='ordinal'. Find the power by simulation, with sw.evaluate."
+            )
         keys = self.variances if isinstance(self.variances, Mapping) else ()
         variances = [name for name in (*LEVELS, DRIFT) if name in keys and name not in interventions]
         if found := [f"{name}=" for name in self.given(*SIMULATED)] + [f"a {name!r} variance" for name in variances]:

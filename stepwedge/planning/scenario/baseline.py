@@ -11,9 +11,12 @@ from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family
 from stepwedge.families.gaussian import Gaussian
 from stepwedge.families.links import IDENTITY, LOG
+from stepwedge.families.ordinal import MOST_CATEGORIES
 from stepwedge.planning.design.labels import ABSENT, places
 from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import as_array
+
+_ROUNDED = 1e-3  # how far from 1 probabilities that were typed to three or four places add up
 
 
 def _takes(periods: int, what: str = "mean") -> str:
@@ -39,8 +42,32 @@ def by_period(baseline: Any, pattern: Pattern) -> Any:
     return np.where(np.isnan(means), np.nanmean(means), means)
 
 
+def read_thresholds(baseline: Any, family: Family, periods: int) -> FloatArray:
+    """An ordinal outcome's, periods × (categories − 1), from the categories' probabilities."""
+    takes = f"each category's probability under control, from the lowest: a list, or one for each of {periods} periods"
+    if baseline is None or isinstance(baseline, Mapping | pd.Series | pd.DataFrame):
+        raise StepwedgeError(f"With family='ordinal', baseline= takes {takes}.")
+    shares = as_array("baseline", baseline, takes)
+    if shares.shape[:-1] not in ((), (periods,)) or not shares.ndim or not 2 <= shares.shape[-1] <= MOST_CATEGORIES:
+        raise StepwedgeError(
+            f"baseline= has the shape {shares.shape}. For 2 to {MOST_CATEGORIES} categories, it takes {takes}."
+        )
+    if not (shares > 0).all():
+        raise StepwedgeError(
+            f"baseline= has {shares[~(shares > 0)][0]:g}. Each category's probability must be above 0."
+        )
+    totals = shares.sum(axis=-1, keepdims=True)
+    if len(odd := totals[~(np.abs(totals - 1) < _ROUNDED)]):
+        raise StepwedgeError(f"baseline= adds up to {odd[0]:g}, and the categories' probabilities must add up to 1.")
+    return np.broadcast_to(
+        family.link.linear((shares / totals).cumsum(axis=-1)[..., :-1]), (periods, shares.shape[-1] - 1)
+    )
+
+
 def read_baseline(baseline: Any, family: Family, periods: int) -> FloatArray:
     takes = _takes(periods, "hazard per longest follow-up" if family.is_survival else "mean")
+    if family.is_ordinal:  # its thresholds hold the baseline, and η is zero under control
+        return family.link.mean(np.zeros(periods))
     if baseline is None and family != Gaussian(IDENTITY):
         raise StepwedgeError(f"With family={family.name!r} and link={family.link.name!r}, pass baseline=..., {takes}.")
     means = as_array("baseline", 0.0 if baseline is None else baseline, takes)

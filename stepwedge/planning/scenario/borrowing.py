@@ -33,6 +33,11 @@ def borrow(fit: Analysis, given: Assumptions, layout: Layout) -> Assumptions:
             f"variances= is a fit, which already settles {next(iter(clash))}=. Leave one out; to vary the fit's "
             "figures, pass those of fit.icc() in place of variances=."
         )
+    if family.is_ordinal or given.is_ordinal:
+        raise StepwedgeError(
+            "With family='ordinal', variances= cannot be a fit. Give sw.simulate or sw.evaluate the fit's "
+            "variance_components() as a dict, and the categories' probabilities as baseline=."
+        )
     if solution.why_no_icc:
         raise StepwedgeError(
             "The fit in variances= is GEE on means, which has no ICC to give a plan. Fit the people's own rows, or "

@@ -113,7 +113,8 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Condu
     formula = survival_formula(pattern, formula, given) if is_survival(formula, given) else formula
     layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
     layout = conduct.planned(layout) if conduct else layout
-    given = replace(given, baseline=by_period(given.baseline, layout.pattern))
+    if not given.is_ordinal:
+        given = replace(given, baseline=by_period(given.baseline, layout.pattern))
     given = borrow(given.variances._analysis, given, layout) if isinstance(given.variances, Fit) else given
     return (Scenario.of(layout, each, sizes) for each in given.each())
 

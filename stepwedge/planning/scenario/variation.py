@@ -82,6 +82,8 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
         raise StepwedgeError(
             f"sd= would be ignored: with family={family.name!r} the mean sets the variance. Leave it out."
         )
+    if given.variances is None and family.is_ordinal:
+        return _latent(layout, given, float(family.link.latent_variance or 0))
     if given.variances is None:
         sd = _sd(given) if gaussian else 1.0
         inputs, cv = _correlations(given), None
@@ -105,6 +107,19 @@ def read_variation(layout: Layout, given: Assumptions, family: Family, typical: 
     if not gaussian and isinstance(random.person, PersonDecay):
         raise StepwedgeError(f"With family={family.name!r}, proportional decay takes icc= and decay=, not variances=.")
     return replace(_matrices(layout, random, given.variances, residual=gaussian), conditional=not gaussian)
+
+
+def _latent(layout: Layout, given: Assumptions, residual: float) -> Variation:
+    """The mixed model whose latent variable has these correlations, and this residual variance."""
+    if given.cv is not None:
+        raise StepwedgeError("An ordinal outcome has no mean, and so no cv=. Pass icc=, on the latent scale.")
+    inputs = _correlations(given)
+    random = _random_terms(layout, given, _implied_components(inputs))
+    if isinstance(random.person, PersonDecay):
+        raise StepwedgeError("An ordinal outcome has no proportional decay. Use model='block_exchangeable'.")
+    shares = _shares(random, inputs, given)
+    factor = residual / shares.pop("residual")
+    return replace(_matrices(layout, random, shares, residual=False).times(factor), conditional=True)
 
 
 def variance_function(family: Family, given: Assumptions, mean: FloatArray) -> FloatArray:

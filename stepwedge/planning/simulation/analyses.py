@@ -11,8 +11,10 @@ import pandas as pd
 from stepwedge.analysis import NOT_CONVERGED, Spec
 from stepwedge.api import fit
 from stepwedge.covariance.models import Effects, bar_of
+from stepwedge.engines.choice import engine_for
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import Note, StepwedgeError, collected_warnings, listing, suggestion, warn
+from stepwedge.families import family_of
 from stepwedge.formula.syntax import without_bars
 from stepwedge.planning.scenario.assumptions import DRIFT
 from stepwedge.planning.scenario.conduct import Conduct
@@ -121,12 +123,12 @@ def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct:
     arguments |= {"individual": "individual"} if scenario.variation.is_cohort else {}
     if "family" not in own:
         arguments |= {"family": scenario.family.name, "link": scenario.family.link.name}
-    is_as_simulated = "model" not in own and not layout.written
+    given = arguments | own
+    engine = engine_for(given["method"], family_of(given["family"], given["link"], layout.formula.written_with))
+    is_as_simulated = "model" not in own and not layout.written and not engine.is_independent
     arguments |= ({"model": random.name} if is_as_simulated else {}) | own
     spec = Spec.of(layout.trial, replace(layout.formula, bars=layout.written), arguments)
-    if is_as_simulated and spec.family.is_survival and Offers.RANDOM_EFFECTS not in spec.engine.offers:
-        arguments["model"] = None  # the marginal Cox model has only one working correlation
-    elif is_as_simulated:
+    if is_as_simulated:
         # GEE has only the cluster's own correlation.
         further = conduct.terms if Offers.RANDOM_EFFECTS in spec.engine.offers else {}
         if further or not random.name:
@@ -150,10 +152,11 @@ def _on_its_scale(name: str, truths: dict[str, float], spec: Spec, scenario: Sce
     conditional = Offers.RANDOM_EFFECTS in spec.engine.offers and spec.model != "independence"
     if not spec.family.link.is_collapsible and conditional != scenario.variation.conditional:
         kinds = ("population-averaged", "cluster-specific")
+        marginal = "kendall" if spec.family.is_survival else "icc"
+        way_out = f"{marginal}= simulates what GEE estimates, and variances= what a mixed model does."
         warn(
             f"The analysis {name!r} estimates a {kinds[conditional]} {spec.family.effect_name}, and effect= is "
             f"{kinds[not conditional]}, so its bias and coverage include the gap between them. "
-            f"{'kendall' if spec.family.is_survival else 'icc'}= simulates what GEE estimates, and variances= what a "
-            "mixed model does."
+            + ("An ordinal outcome is always simulated from the mixed model." if spec.family.is_ordinal else way_out)
         )
     return truths

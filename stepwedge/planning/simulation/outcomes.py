@@ -8,9 +8,12 @@ from stepwedge._arrays import FloatArray, IntArray, symmetric_power
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
+from stepwedge.families.ordinal import Ordinal
+from stepwedge.planning.scenario.baseline import read_thresholds
 from stepwedge.planning.scenario.rates import is_poisson, log_normal
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.scenario.variation import diagonal
+from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.copula import Margins
 from stepwedge.planning.simulation.drift import Drift
 from stepwedge.planning.simulation.event_times import follow_up, log_exponentials
@@ -78,9 +81,12 @@ class EventTimes(Outcome):
         return follow_up(log_exponentials(self.kendall, self.centre.shape, cell, rng) - log_hazard, rng)
 
 
-def outcome_model(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray, Outcome]:
+def outcome_model(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray, Outcome | Categories]:
     """Square roots of the normal variables' shared and own covariances, and the way from them to the outcome."""
     variation = scenario.variation
+    if isinstance(family := scenario.family, Ordinal):
+        thresholds = read_thresholds(scenario.given.baseline, family, scenario.sizes.shape[1])
+        return *_roots(scenario, drift), Categories(family, scenario.linear, thresholds)
     if scenario.family.is_survival:
         shared, own, of = _by_random_effects(scenario, drift)
         return shared, own, EventTimes(of.family, scenario.linear, None, 0.0, kendall=scenario.kendall or (0.0, 0.0))
@@ -97,12 +103,17 @@ def _root(matrices: FloatArray) -> FloatArray:
     return symmetric_power(matrices, 0.5, floor=0.0)
 
 
+def _roots(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray]:
+    variation = scenario.variation
+    shared = variation.shared - drift.between_periods(scenario.sizes > 0) if drift else variation.shared
+    return _root(shared), _root(variation.own)
+
+
 def _by_random_effects(scenario: Scenario, drift: Drift | None) -> tuple[FloatArray, FloatArray, Outcome]:
     variation, mean = scenario.variation, scenario.mean
     centre = scenario.linear if variation.conditional else mean
     outcome = Outcome(scenario.family, centre, None, scenario.given.dispersion or 0.0)
-    shared = variation.shared - drift.between_periods(scenario.sizes > 0) if drift else variation.shared
-    return _root(shared), _root(variation.own), outcome
+    return *_roots(scenario, drift), outcome
 
 
 def _by_rates(scenario: Scenario, cv: float) -> tuple[FloatArray, FloatArray, Outcome]:

@@ -17,6 +17,7 @@ from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.scenario.sizes import read_sizes
+from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.drift import Drift
 from stepwedge.planning.simulation.outcomes import Outcome, outcome_model
 
@@ -35,6 +36,9 @@ def simulate(
 
     With ``family="cox"``, `baseline` is the hazard per longest follow-up and `effect` a log hazard ratio. The columns
     `time` and `event` are exponential times, censored uniformly on (0, 1). `variances` are those of log frailties.
+
+    An ordinal outcome always follows the mixed model. `baseline` lists the categories' probabilities, which are
+    numbered from 1, and `icc` is on the latent scale.
 
     Parameters
     ----------
@@ -113,7 +117,7 @@ class Simulator:
     shared: FloatArray  # square roots of the variation's matrices
     own: FloatArray
     core: float | None  # the share of a cohort that stays
-    outcome: Outcome
+    outcome: Outcome | Categories
     response: tuple[str, ...]
     numbers: IntArray  # of the clusters
     conduct: Conduct

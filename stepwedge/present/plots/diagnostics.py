@@ -10,6 +10,8 @@ from scipy import special
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError
 from stepwedge.estimands.prediction import predictions, random_effects_table
+from stepwedge.families.ordinal import Ordinal
+from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import GREY, INK, Drawing, plain
 
@@ -18,7 +20,7 @@ _MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector fil
 
 def correlation(analysis: Analysis) -> Drawing:
     """Where it depends on the periods and not just their lag, each pair is a dot and the line is their mean."""
-    trial, matrix = analysis.trial, analysis.estimates.correlation("observed").to_numpy()
+    trial, matrix = analysis.trial, analysis.estimates.correlation(USUAL_SCALE).to_numpy()
     first, second = np.triu_indices(len(matrix))
     elapsed = trial.elapsed
     pairs = pd.Series(matrix[first, second], elapsed[second] - elapsed[first])
@@ -29,19 +31,26 @@ def correlation(analysis: Analysis) -> Drawing:
         ax.plot(means.index, means, **canvas.series(0))
         canvas.effect_axis(ax, "y", False)
         canvas.label_x(ax, list(means.index), list(means.index))
-        ax.set(xlabel="Periods apart", ylabel="Fitted correlation of two people")
+        ax.set(
+            xlabel="Periods apart",
+            ylabel=f"{'Fitted' if analysis.family.has_mean else 'Latent'} correlation of two people",
+        )
 
     return Drawing(draw, height=3.2)
 
 
 def residuals(analysis: Analysis) -> Drawing:
-    """Pearson residuals. One person's binary residual says nothing, so those are pooled within cluster-periods."""
+    """Pearson residuals. One person's binary or ordinal one says little, so those are pooled in cluster-periods."""
     response, rows, solution = analysis.model.response, analysis.trial.rows, analysis.solution
     mean = predictions(solution, None, random=True, scale="response")
-    variance = analysis.family.variance(mean, solution.dispersion) * solution.scale
-    parts = pd.DataFrame({"n": 1.0, "mean": mean, "error": response.mean - mean, "variance": variance})
+    if is_ordinal := analysis.family.is_ordinal:
+        error, variance = Ordinal.residuals(mean, response.mean)
+        mean = predictions(solution, None, random=True, scale="link")
+    else:
+        error, variance = response.mean - mean, analysis.family.variance(mean, solution.dispersion) * solution.scale
+    parts = pd.DataFrame({"n": 1.0, "mean": mean, "error": error, "variance": variance})
     parts = parts.mul(response.people, axis=0)
-    pooled = bool(np.isin(response.mean, (0, 1)).all())
+    pooled = is_ordinal or bool(np.isin(response.mean, (0, 1)).all())
     parts = parts.groupby([rows.cluster, rows.period]).sum() if pooled else parts
     x, y = parts["mean"] / parts.n, parts.error / np.sqrt(parts.variance.where(parts.variance > 0))
     many = len(x) > _MOST_VECTORS
@@ -50,7 +59,8 @@ def residuals(analysis: Analysis) -> Drawing:
         faint = float(np.clip(20 / len(x) ** 0.5, 0.1, 0.8))
         ax.plot(x, y, "o", color=INK, alpha=faint, markersize=3 if many else 5, markeredgewidth=0, rasterized=many)
         canvas.effect_axis(ax, "y", False)
-        ax.set(xlabel="Fitted value", ylabel="Pearson residual of a cluster-period" if pooled else "Pearson residual")
+        x_name, kind = ("Linear predictor", "Standardised rank") if is_ordinal else ("Fitted value", "Pearson")
+        ax.set(xlabel=x_name, ylabel=f"{kind} residual of a cluster-period" if pooled else f"{kind} residual")
 
     return Drawing(draw)
 

@@ -8,7 +8,7 @@ from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present.plots import diagnostics, effects, trial
+from stepwedge.present.plots import categories, diagnostics, effects, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
@@ -39,6 +39,7 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
     kinds: dict[str, Callable[[], Drawing]] = {
         "design": lambda: trial.design(Tally.of_analysis(analysis)),
         "outcomes": lambda: trial.outcomes(Tally.of_analysis(analysis)),
+        "categories": lambda: categories.stacked(analysis),
         "time_effects": lambda: effects.time_effects(analysis, level),
         "effect_curve": lambda: effects.effect_curve(analysis, level),
         "correlation": lambda: diagnostics.correlation(analysis),
@@ -48,7 +49,8 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "influence": lambda: effects.without_each_cluster(analysis, level, **options),
     }
     proportion("level", level)
-    kind = ("effect_curve" if effect_varies(analysis) else "outcomes") if kind is None else one_of("kind", kind, kinds)
+    observed = "categories" if analysis.family.is_ordinal else "outcomes"
+    kind = ("effect_curve" if effect_varies(analysis) else observed) if kind is None else one_of("kind", kind, kinds)
     if kind in OF_ONE_FIT and len(analysis.members) > 1:
         raise StepwedgeError(f"A pool has no {kind} plot. Draw it from a fit to the observed rows.")
     if unused := set(options) - _OPTIONS.get(kind, set()):

@@ -10,7 +10,7 @@ from stepwedge.errors import counted, joined
 from stepwedge.estimands.measures import measure
 from stepwedge.formula.dates import is_time
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import imputation, wording
+from stepwedge.present import categories, imputation, wording
 from stepwedge.present.wording import Time
 
 
@@ -105,7 +105,8 @@ def _correlations(analysis: Analysis) -> str:
     how = "the profile likelihood" if Offers.LIKELIHOOD in analysis.engine.offers else "a cluster jackknife"
     if isinstance(analysis, PooledAnalysis):
         how += " in each fit, and were pooled on Fisher's z scale or, for an autocorrelation, on its own"
-    return f"Intervals for the intracluster correlations came from {how}."
+    scale = "" if analysis.family.has_mean else ", which are on the latent scale,"
+    return f"Intervals for the intracluster correlations{scale} came from {how}."
 
 
 def _sensitivity(alternatives: Sequence[Alternative]) -> str:
@@ -119,6 +120,7 @@ def _sensitivity(alternatives: Sequence[Alternative]) -> str:
 def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[Alternative] = ()) -> str:
     sentences = [
         _data(analysis),
+        categories.direction(analysis.model),
         f"{'For each completed table, we' if analysis.members[1:] else 'We'} used {wording.model(analysis)}.",
         _levels(analysis),
         "" if analysis.converged else "The fit did not converge.",

@@ -13,19 +13,21 @@ from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
 from stepwedge.errors import joined
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
+from stepwedge.estimands.marginal import margins
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.families.links import IDENTITY, LOG
 from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import imputation, wording
+from stepwedge.present import categories, imputation, wording
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
 from stepwedge.present.report.methods import methods_paragraph
 from stepwedge.present.tables import variance_components
 from stepwedge.present.tally import Tally
 from stepwedge.present.text import number, spread
+from stepwedge.trial.columns import label_text
 
 _CORRELATIONS = {
     "within_period": "Two people in the same period (within-period ICC)",
@@ -39,6 +41,7 @@ _CORRELATIONS = {
     "between_conditions": "Two people under different conditions",
 }
 _MOST_DAYS = 12
+_UNADJUSTED = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
 
 
 @dataclass
@@ -61,18 +64,19 @@ class Sections:
         """Each section's elements, by its title."""
         analysis, varies = self.analysis, kinds.effect_varies(self.analysis)
         timed, random = wording.time(analysis) is not wording.Time.NONE, bool(analysis.model.random.covariance.names)
-        has_icc = not analysis.solution.why_no_icc
+        has_icc, is_ordinal = not analysis.solution.why_no_icc, analysis.family.is_ordinal
         return {
             "Intervention effect": [
                 *attempted("The effect", self._effect),
-                *self._marginals(),
+                *(attempted("The risks of the categories", self._risks) if is_ordinal else self._marginals()),
                 *self._plot("effect_curve", "The effect over time.", varies),
                 *attempted("The effect over time", self._curve if varies else list),
             ],
             "Checks": attempted("The checks", self._checks) + attempted("The notes", self._notes),
             "Design": self._plot("design", "The trial as it was analysed.") + attempted("Sequences", self._sequences),
             "Outcomes by condition and period": [
-                *attempted("The numbers", self._numbers),
+                *attempted("The numbers", self._categories if is_ordinal else self._numbers),
+                *self._plot("categories", f"{self._outcomes} by condition, over all periods.", is_ordinal),
                 *self._plot("outcomes", f"{self._outcomes} in each sequence, by the period in which it started."),
             ],
             "Time effects": [
@@ -117,6 +121,7 @@ class Sections:
     def _effect(self) -> Iterator[Element]:
         table = effect(self.analysis.estimates, self.level, self._ratio)
         meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.analysis.model.effects)
+        meaning = f"{meaning} {categories.direction(self.analysis.model)}".strip()
         caption = f"{meaning} Inference uses {self.analysis.estimates.describe()}."
         yield self._estimates(caption, measure(self.analysis.model).capitalize(), table)
         if opinion := second_opinion(self.analysis, self.level, self._ratio):
@@ -143,6 +148,18 @@ class Sections:
         for marginal, name in zip(wanted, names):
             if wanted[marginal]:
                 yield from attempted(f"The {name}", partial(elements, marginal, name))
+
+    def _risks(self) -> Iterator[Element]:
+        """An ordinal outcome's absolute effects."""
+        found, level = self.analysis.estimates, self.level
+        caption = "Of each category, averaged over the analysed rows. This assumes one effect at all thresholds."
+        tables = {
+            "Standardised risk": margins(found, None, level),
+            "Marginal risk difference": effect(found, level, marginal="difference"),
+        }
+        for heading, table in tables.items():
+            terms = [f"{row.term}: {label_text(row.category)}" for row in table.itertuples()]
+            yield estimates(caption, heading, table.assign(term=terms), level, "SE")
 
     def _curve(self) -> Iterator[Element]:
         table, calendar = effect_curve(self.analysis.estimates, self.level, self._ratio), self.analysis.trial.calendar
@@ -198,8 +215,23 @@ class Sections:
             str(tally.outcome): cells["mean"].map(number),
             **({"SD": cells.sd.map(number)} if tally.kind == "mean" and cells.sd.notna().any() else {}),
         }
-        caption = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
-        yield Element("table", caption, [list(columns), *zip(*columns.values())], (0, 1))
+        yield Element("table", _UNADJUSTED, [list(columns), *zip(*columns.values())], (0, 1))
+
+    def _categories(self) -> Iterator[Element]:
+        """With few categories, a column for each, by period too; otherwise a row for each."""
+        tally, names = self._tally, categories.labels(self.analysis.model)
+        by_period = categories.counts(self.analysis)
+        table = pd.concat({-1: by_period.groupby("condition").sum()})
+        is_few = len(names) <= categories.MOST_SHOWN
+        table = pd.concat([by_period, table]) if is_few and not tally.trial.calendar.is_daily else table
+        periods = (*tally.trial.calendar.texts, "All periods")
+        rows = [["Period", "condition", "observations", *names]]
+        for (period, condition), people in table.iterrows():
+            rows.append(
+                [periods[period], tally.conditions[condition], f"{people.sum():,.0f}", *categories.cells(people)]
+            )
+        caption = f"People in each category of {self.analysis.model.response.name}. {_UNADJUSTED}"
+        yield Element("table", caption, rows, (0, 1)) if is_few else Element("table", caption, list(zip(*rows))[1:])
 
     def _imputed(self) -> dict[str, pd.Series]:
         """A further column for `_numbers`."""
@@ -220,6 +252,10 @@ class Sections:
         solution = self.analysis.solution
         latent = has_latent_scale(solution) and bool(solution.model.random.covariance.names)
         captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
+        if not solution.model.family.has_mean:
+            captions = {}
+            if solution.why_no_icc:
+                yield Element("paragraph", solution.why_no_icc)
         if latent:
             captions["latent"] = f"On the latent {solution.model.family.link.latent_name} scale."
         for scale, caption in captions.items():

@@ -1,0 +1,1 @@
+"""Cumulative-link models: their thresholds, and the marginal model. `glmm/` fits the mixed one."""
