@@ -140,16 +140,21 @@ def laplace(data, outcome, beta, values, family, link, dispersion=0.0):
     return total
 
 
-def working_correlation(data, model, alpha):
-    t, person = data.period.to_numpy(), same(data, "person")
-    lag = np.abs(t[:, None] - t)
-    if model.endswith("decay"):
-        matrix = alpha[0] * alpha[1] ** lag
-        matrix = np.where(person, alpha[1] ** lag, matrix) if model == "proportional_decay" else matrix
-    else:
-        matrix = np.where(lag == 0, alpha[0], alpha[1 if model in ("nested_exchangeable", "block_exchangeable") else 0])
-        matrix = np.where(person, alpha[-1], matrix) if model in ("basic_cohort", "block_exchangeable") else matrix
-    return np.where(np.eye(len(t)), 1.0, matrix * same(data, "cluster"))
+def working(data, model):
+    """The working correlation, as a function of its parameters."""
+    t, person, cluster = data.period.to_numpy(), same(data, "person"), same(data, "cluster")
+    lag, is_nested = np.abs(t[:, None] - t), model in ("nested_exchangeable", "block_exchangeable")
+
+    def correlation(alpha):
+        if model.endswith("decay"):
+            kept = (alpha[1] ** np.arange(lag.max() + 1))[lag]
+            matrix = np.where(person, kept, alpha[0] * kept) if model == "proportional_decay" else alpha[0] * kept
+        else:
+            matrix = np.where(lag == 0, alpha[0], alpha[1 if is_nested else 0])
+            matrix = np.where(person, alpha[-1], matrix) if model in ("basic_cohort", "block_exchangeable") else matrix
+        return np.where(np.eye(len(t)), 1.0, matrix * cluster)
+
+    return correlation
 
 
 def gee(data, outcome, model, family, maee=False):
@@ -157,11 +162,12 @@ def gee(data, outcome, model, family, maee=False):
     x, y = design(data), data[outcome].to_numpy()
     size = {"hussey_hughes": 1, "block_exchangeable": 3}.get(model, 2)
     beta, alpha, pairs = np.zeros(x.shape[1]), np.zeros(size), np.triu(same(data, "cluster"), 1)
+    working_correlation = working(data, model)
     for step in range(22):
         mean = {"gaussian": np.asarray, "binomial": special.expit, "poisson": np.exp}[family](x @ beta)
         spread = np.sqrt({"gaussian": 1 + 0 * mean, "binomial": mean * (1 - mean), "poisson": mean}[family])
         d, e = x * spread[:, None], (y - mean) / spread
-        inverse = np.linalg.inv(working_correlation(data, model, alpha))
+        inverse = np.linalg.inv(working_correlation(alpha))
         bread = np.linalg.inv(d.T @ inverse @ d)
         beta = beta + bread @ d.T @ inverse @ e
         left = np.linalg.solve(np.eye(len(e)) - d @ bread @ d.T @ inverse * same(data, "cluster"), e) if maee else e
@@ -169,7 +175,7 @@ def gee(data, outcome, model, family, maee=False):
         products = (np.outer(left, e) + np.outer(e, left))[pairs] / 2 / scale
         if step > 3:
             alpha = optimize.least_squares(
-                lambda a, products=products: working_correlation(data, model, a)[pairs] - products,
+                lambda a, products=products: working_correlation(a)[pairs] - products,
                 np.clip(alpha + 0.01, 0.05, 0.9),
                 bounds=(-1, 1),
                 xtol=1e-14,

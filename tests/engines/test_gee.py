@@ -41,7 +41,7 @@ def test_an_impossible_correlation_is_bounded():
     with pytest.warns(sw.StepwedgeWarning, match="bounded"):
         fit = fitted(data, "hussey_hughes", "gaussian")
     assert fit.glance().converged[0]
-    assert np.linalg.eigvalsh(dense.working_correlation(data, "hussey_hughes", fit._analysis.solution.theta))[0] > 0
+    assert np.linalg.eigvalsh(dense.working(data, "hussey_hughes")(fit._analysis.solution.theta))[0] > 0
 
 
 def test_negative_binomial_dispersion_brings_pearson_to_its_expectation():

@@ -64,7 +64,7 @@ def test_equals_a_dense_calculation(model, family, maee):
         return dense.design(rows) * sd[:, None], (rows.y.to_numpy() - mean) / sd
 
     d, e = standardised(data)
-    inverse = np.linalg.inv(dense.working_correlation(data.assign(person=0), model, alpha))
+    inverse = np.linalg.inv(dense.working(data.assign(person=0), model)(alpha))
     bread = np.linalg.inv(d.T @ inverse @ d)
     scores = pd.DataFrame(d * (inverse @ e)[:, None]).groupby(data.cluster.to_numpy()).sum().to_numpy()
     assert scores.sum(axis=0) @ bread == approx(0, abs=1e-6)

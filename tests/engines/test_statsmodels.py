@@ -11,6 +11,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 import stepwedge as sw
 from stepwedge.covariance.working import WORKING
+from stepwedge.present import wording
 from tests import dense
 from tests.data import random_trial
 from tests.reference.test_cases import HERE
@@ -43,7 +44,7 @@ def test_mixedlm_is_called_off_the_boundary_and_agrees(model, returned):
         on_edge = native.glance().singular[0]
         assert len(returned) - before == (not on_edge)
         assert default.glance().engine[0] == ("native" if on_edge else "statsmodels")
-        assert ("MixedLM was not tried" in " ".join(default.summary().split())) == on_edge
+        assert ("MixedLM was not tried" in wording.engine(default._analysis)) == on_edge
         assert default.llf == approx(native.llf, abs=1e-6)
         assert default.bse.to_numpy() == approx(native.bse.to_numpy(), rel=1e-4)
         singular += on_edge

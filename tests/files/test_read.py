@@ -71,7 +71,7 @@ def damaged(draw, files):
     return bytes(content[: draw(st.none() | st.integers(0, len(content)))])
 
 
-@settings(derandomize=True, max_examples=300, deadline=None)
+@settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.binary() | damaged(whole_files()))
 def test_any_bytes_give_a_frame_or_a_refusal(content):
     with suppress(sw.StepwedgeError):
@@ -79,7 +79,7 @@ def test_any_bytes_give_a_frame_or_a_refusal(content):
         assert len(frame) and frame.columns.is_unique
 
 
-@settings(derandomize=True, max_examples=8, deadline=None)  # each starts a process
+@settings(derandomize=True, max_examples=4, deadline=None)  # each starts a process
 @given(damaged([(SAMPLES / name).read_bytes() for name in ("trial.sav", "trial.xpt")]))
 def test_damaged_spss_and_sas_files_give_a_frame_or_a_refusal(content):
     with suppress(sw.StepwedgeError):

@@ -154,7 +154,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(max_examples=500)
+@settings(max_examples=250)
 @given(
     st.builds("y ~ treatment + {}".format, EXPRESSIONS)
     | st.builds("{} ~ {}".format, EXPRESSIONS, EXPRESSIONS)

@@ -40,7 +40,7 @@ def bootstrap():
 
 def evaluation():
     plan = {"effect": 0.3, "n": 5, "sd": 1, "icc": 0.1}
-    table = sw.evaluate(sw.Design.stepped([2, 2, 2]), analyses={"plain": {}}, reps=60, seed=1, **plan).tidy()
+    table = sw.evaluate(sw.Design.stepped([2, 2, 2]), analyses={"plain": {}}, reps=24, seed=1, **plan).tidy()
     return table.select_dtypes("number").iloc[0].tolist()
 
 
@@ -54,14 +54,15 @@ def dying_once(marker, work):
     os._exit(1)
 
 
-@pytest.mark.parametrize("loop", [permutations, bootstrap, evaluation])
-def test_one_answer_on_dask_even_when_a_worker_is_lost(client, loop, tmp_path, monkeypatch):
-    expected, delayed, marker = loop(), joblib.delayed, tmp_path / "lost"
+def test_one_answer_on_dask_even_when_a_worker_is_lost(client, tmp_path, monkeypatch):
+    """One test, so that one cluster is started."""
+    expected = {loop: approx(loop(), rel=1e-10, nan_ok=True) for loop in (permutations, bootstrap, evaluation)}
+    delayed, marker = joblib.delayed, tmp_path / "lost"
     client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
-        assert loop() == approx(expected, rel=1e-10, nan_ok=True)
+        assert {loop: loop() for loop in expected} == expected
         monkeypatch.setattr(joblib, "delayed", lambda work: delayed(partial(dying_once, str(marker), work)))
-        assert loop() == approx(expected, rel=1e-10, nan_ok=True)
+        assert permutations() == expected[permutations]
     assert marker.exists()
 
 

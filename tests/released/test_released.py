@@ -3,12 +3,23 @@
 import pickle
 
 import pytest
+from click.testing import CliRunner
 
+import stepwedge as sw
+from stepwedge.cli import main
+from tests.released import check
 from tests.released.check import HERE, breaks
 
 
+def in_this_process(*words):
+    result = CliRunner().invoke(main, words, input=sw.datasets.load("blood_pressure").to_csv(index=False))
+    assert result.exit_code == 0, result.stderr
+    return result.stdout
+
+
 @pytest.mark.parametrize("record", sorted(HERE.glob("*/release.json")), ids=lambda path: path.parent.name)
-def test_nothing_that_was_released_has_broken(record):
+def test_nothing_that_was_released_has_broken(record, monkeypatch):
+    monkeypatch.setattr(check, "command", in_this_process)
     found = list(breaks(record.parent))
     assert found
     assert [each for each in found if each] == []
