@@ -3,22 +3,26 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.variants import varied
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, warn
+from stepwedge.formula.follow_up import FollowUp
 
 _SAME_CODING = 1e-6  # relative, in (X'X)⁻¹: two codings that differ by less have the same REML criterion
 
 
 def criteria(analysis: Analysis) -> dict[str, float]:
+    """BIC counts the rows or, as R does for a Cox model, the events."""
     solution = analysis.solution
+    count = solution.model.response.mean.sum() if analysis.family.is_survival else len(analysis.trial.rows)
     return {
         "log_lik": solution.log_lik,
         "aic": 2 * (solution.n_parameters - solution.log_lik),
-        "bic": np.log(len(analysis.trial.rows)) * solution.n_parameters - 2 * solution.log_lik,
+        "bic": np.log(count) * solution.n_parameters - 2 * solution.log_lik,
         "qic": solution.criteria.get("qic", np.nan),
         "cic": solution.criteria.get("cic", np.nan),
     }
@@ -33,6 +37,7 @@ def judged_alike(analyses: Mapping[str, Analysis]) -> list[Analysis]:
                 f"{first_name!r} and {name!r} were fitted to different rows or outcomes, so their criteria cannot be "
                 "compared. Drop the rows with missing covariates first, and fit both to what is left."
             )
+        require_same_risk_sets(first, analysis)
     by_likelihood = [each for each in analyses.values() if Offers.LIKELIHOOD in each.engine.offers]
     if len({each.family.is_ordinal for each in analyses.values()}) > 1:
         raise StepwedgeError("An ordinal model cannot be ranked against one of another family. Use one family.")
@@ -64,7 +69,8 @@ def same_outcomes(one: Analysis, other: Analysis) -> bool:
 
     def rows(analysis: Analysis) -> FloatArray:
         response = analysis.model.response
-        columns = np.array([response.mean, response.people, analysis.trial.cells])
+        times = [response.follow_up.exit, response.follow_up.duration] if response.follow_up else []
+        columns = np.array([response.mean, response.people, analysis.trial.cells, *times])
         return columns[:, np.lexsort(columns)]
 
     a, b = one.trial, other.trial
@@ -72,6 +78,26 @@ def same_outcomes(one: Analysis, other: Analysis) -> bool:
     return np.array_equal(rows(one), rows(other)) and (
         not one_table or np.array_equal(a.rows.position, b.rows.position)
     )
+
+
+def require_same_risk_sets(one: Analysis, other: Analysis) -> None:
+    """Of two fits to the same rows and outcomes, if they are Cox models."""
+    first, second = (each.model.response.follow_up for each in (one, other))
+    if first is None or second is None:
+        return
+    if one.family != other.family:
+        raise StepwedgeError("Partial likelihoods under different ties= cannot be compared. Give both fits the same.")
+    if not np.array_equal(_risk_set_sizes(first), _risk_set_sizes(second)):
+        raise StepwedgeError(
+            "Partial likelihoods with different strata cannot be compared, as their risk sets differ. Give both fits "
+            "the same strata()."
+        )
+
+
+def _risk_set_sizes(times: FollowUp) -> FloatArray:
+    """How many share each row's stratum and are followed for as long, whatever the order of the rows or labels."""
+    sizes = pd.Series(times.exit).groupby(times.stratum).rank(method="max", ascending=False).to_numpy()
+    return sizes[np.lexsort([sizes, times.exit])]
 
 
 def _same_columns(one: Analysis, other: Analysis) -> bool:

@@ -8,7 +8,7 @@ from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.persons import PersonDecay
-from stepwedge.diagnostics.comparison import by_maximum_likelihood, same_outcomes
+from stepwedge.diagnostics.comparison import by_maximum_likelihood, require_same_risk_sets, same_outcomes
 from stepwedge.diagnostics.variants import converged
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, warn
@@ -26,14 +26,21 @@ def _is_within(inner: FloatArray, outer: FloatArray) -> bool:
     return bool((np.linalg.norm(left, axis=0) <= _OUTSIDE * np.linalg.norm(inner, axis=0)).all())
 
 
+def _span(analysis: Analysis, at: IntArray) -> FloatArray:
+    """Some rows of X and, for a Cox model, of the strata's indicators, which its baseline hazards absorb."""
+    x, times = analysis.model.sample.x(at), analysis.model.response.follow_up
+    return x if times is None else np.hstack([x, times.stratum[at, None] == np.arange(times.stratum.max() + 1)])
+
+
 def _means_are_nested(smaller: Analysis, larger: Analysis) -> bool:
     """The smaller's columns, and any difference in offsets, must be in the span of the larger's."""
     offset = smaller.model.response.offset - larger.model.response.offset
     parts = np.array_split(np.arange(len(offset)), len(offset) // _PIECE + 1)
-    pieces = (np.column_stack([larger.model.sample.x(at), smaller.model.sample.x(at), offset[at]]) for at in parts)
+    pieces = (np.column_stack([_span(larger, at), smaller.model.sample.x(at), offset[at]]) for at in parts)
     # A triangular root has the columns' lengths and angles, in few rows.
     root = np.vstack([np.linalg.qr(piece, mode="r") for piece in pieces])
-    return _is_within(root[:, len(larger.solution.beta) :], root[:, : len(larger.solution.beta)])
+    outer, inner = np.hsplit(root, [-len(smaller.solution.beta) - 1])
+    return _is_within(inner, outer)
 
 
 def _pairs(analyses: tuple[Analysis, ...], generator: np.random.Generator) -> tuple[IntArray, IntArray]:
@@ -113,6 +120,7 @@ def _require_comparable(smaller: Analysis, larger: Analysis) -> None:
     a, b = smaller.model, larger.model
     if not (np.array_equal(a.response.mean, b.response.mean) and np.array_equal(a.trial.cells, b.trial.cells)):
         raise StepwedgeError("The two fits have the same rows in different orders. Fit both to one table.")
+    require_same_risk_sets(smaller, larger)
     if reason := _why_not_nested(smaller, larger):
         if not _why_not_nested(larger, smaller):
             raise StepwedgeError("The second model is nested in the first. Pass the smaller one first.")

@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from stepwedge.engines.cox.engine import MarginalCoxEngine
+from stepwedge.engines.cox.mixed import FrailtyEngine
 from stepwedge.engines.engine import Engine
 from stepwedge.engines.gee.engine import GeeEngine
 from stepwedge.engines.glmm.engine import LaplaceEngine
@@ -13,7 +14,14 @@ from stepwedge.engines.ordinal.marginal import MarginalOrdinalEngine
 from stepwedge.errors import StepwedgeError, flag, one_of
 from stepwedge.families.family import Family
 
-ENGINES: list[type[Engine]] = [LinearEngine, LaplaceEngine, MarginalOrdinalEngine, GeeEngine, MarginalCoxEngine]
+ENGINES: list[type[Engine]] = [
+    LinearEngine,
+    LaplaceEngine,
+    MarginalOrdinalEngine,
+    GeeEngine,
+    FrailtyEngine,
+    MarginalCoxEngine,
+]
 
 
 def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = None) -> Engine:

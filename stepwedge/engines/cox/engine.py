@@ -1,16 +1,18 @@
-"""Fit a Cox model."""
+"""Fit the marginal Cox model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
+from stepwedge.engines.cox.episodes import Episodes, Strata
 from stepwedge.engines.cox.marginal import Marginal
+from stepwedge.engines.cox.partial import Maximum
 from stepwedge.engines.cox.preparation import prepared
 from stepwedge.engines.engine import Engine, Offers
-from stepwedge.engines.model import build_model
+from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.solution import Parameters, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.cox import Cox
@@ -21,6 +23,8 @@ from stepwedge.trial.trial import Trial
 
 @dataclass(frozen=True)
 class CoxEngine(Engine):
+    """What the marginal and the frailty engine share."""
+
     @classmethod
     def takes(cls, family: Family) -> bool:
         return family.is_survival
@@ -59,23 +63,20 @@ class MarginalCoxEngine(CoxEngine):
                 "for clustering. Leave out model= and any random terms, or use method='mixed' for frailties."
             )
         model, strata, units, maximum = prepared(build_model(trial, formula, family, random, cohort=False), family.ties)
-        estimator = Marginal(strata, family.ties)
-        parameters = Parameters.of(estimator.padded(maximum.beta), np.zeros(0))
-        scores, information = maximum.partial.by_block(units.centred(units.x), units.unit, (len(units), len(strata)))
-        bread, own = np.linalg.inv(information.sum(axis=0)), slice(len(maximum.beta))
+        solution, own = independent(model, strata, units, maximum, is_robust=True), slice(len(maximum.beta))
         # QIC has the partial likelihood for the quasi-likelihood, and so no penalty for the baseline hazards.
-        cic = float(np.sum(scores[:, own] @ bread[own, own] * scores[:, own]))
-        return Solution(
-            model,
-            estimator,
-            units,
-            parameters,
-            Start(parameters),
-            bread,
-            scores,
-            information,
-            record=Record(maximum.converged, maximum.steps),
-            working=WORKING["independence"],
-            replicates=np.zeros((len(units), 0)),
-            criteria={"qic": 2 * (cic - maximum.partial.log_lik), "cic": cic},
+        cic = float(np.sum(solution.scores[:, own] @ solution.covariance[own, own] * solution.scores[:, own]))
+        criteria = {"qic": 2 * (cic - maximum.partial.log_lik), "cic": cic}
+        return replace(
+            solution, working=WORKING["independence"], replicates=np.zeros((len(units), 0)), criteria=criteria
         )
+
+
+def independent(model: Model, strata: Strata, units: Episodes, maximum: Maximum, *, is_robust: bool) -> Solution:
+    """The solution with no frailties, from what `prepared` gives."""
+    assert isinstance(model.family, Cox)
+    estimator = Marginal(strata, model.family.ties, is_robust)
+    parameters = Parameters.of(estimator.padded(maximum.beta), np.zeros(0))
+    scores, information = maximum.partial.by_block(units.centred(units.x), units.unit, (len(units), len(strata)))
+    bread, record = np.linalg.inv(information.sum(axis=0)), Record(maximum.converged, maximum.steps)
+    return Solution(model, estimator, units, parameters, Start(parameters), bread, scores, information, record)

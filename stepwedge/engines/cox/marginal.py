@@ -25,6 +25,7 @@ class Marginal:
 
     strata: Strata
     ties: str
+    is_robust: bool  # whether a refit's covariance is the sandwich
 
     def summarise(self, sample: Sample) -> Episodes:
         return Episodes.of(sample, self.strata)
@@ -58,8 +59,11 @@ class Marginal:
         x, beta = own.centred(own.x), start.parameters.beta[: own.x.shape[1]]
         found = maximise(own.risk_sets(self.ties), x, own.centred(own.offset), beta)
         information = np.nan_to_num(found.partial.information(x), posinf=0, neginf=0)
-        influences = totals(own.unit, len(own)) @ found.partial.score_residuals(x) @ inverse(information, len(x))
-        return self.as_refit(found.beta, np.zeros(0), influences.T @ influences, information, found.converged)
+        covariance = inverse(information, len(x))
+        if self.is_robust:
+            influences = totals(own.unit, len(own)) @ found.partial.score_residuals(x) @ covariance
+            covariance = influences.T @ influences
+        return self.as_refit(found.beta, np.zeros(0), covariance, information, found.converged)
 
     def contributions(self, units: Episodes, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         """Each unit's share, given all the others."""

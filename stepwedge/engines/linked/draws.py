@@ -23,7 +23,7 @@ class RandomPart:
     For a Gaussian outcome b is N(ΣZ'W(y − Xβ), σ²Σ). For others, this is the Laplace approximation.
     """
 
-    estimator: LinkedLinear | LinkedLaplace
+    estimator: Any  # with a `covariance`, its units' `table` of Z, and a `working` linear model
     units: Any
     layout: Layout
     n_rows: int
@@ -34,9 +34,10 @@ class RandomPart:
         model, own = solution.model, vars(solution.estimator)
         if isinstance(model.random.person, PersonDecay):
             raise StepwedgeError("Proportional decay has no effects for people to draw. Use 'block_exchangeable'.")
-        estimator = LinkedLinear(**own) if model.family.is_normal else LinkedLaplace(**own)
+        estimator: Any = solution.estimator
         units: Any = solution.units
         if not model.random.is_linked:
+            estimator = LinkedLinear(**own) if model.family.is_normal else LinkedLaplace(**own)
             units = estimator.summarise(replace(model.sample, random=model.random.build_sparse(model.trial.rows)))
         table = np.vstack([estimator.table(units), model.random.build_sparse(rows).piece(np.arange(len(rows)))])
         return cls(estimator, units, Layout.of(estimator.covariance, table), len(rows))

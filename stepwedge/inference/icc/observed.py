@@ -48,3 +48,16 @@ class ObservedScale:
         latent = shared / np.sqrt(np.where(first * second > 0, first * second, np.inf))
         covariance = (self.shares @ (left * right) * latent[..., None] ** _ORDERS).sum(axis=-1)
         return covariance / np.sqrt(left_total * right_total)
+
+
+def kendall(first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:
+    """Kendall's τ of two people's uncensored times to an event, from their log frailties' variances and covariance.
+
+    Of two like people whose log frailties differ by d, the first has the event sooner with probability expit(d). So
+    τ = E tanh(d₁/2) tanh(d₂/2), where d has twice the frailties' covariance, whatever the baseline hazard.
+    """
+    left, right = (
+        np.tanh(np.sqrt(np.maximum(each, 0) / 2)[..., None] * NODES) @ _POLYNOMIALS for each in (first, second)
+    )
+    latent = shared / np.sqrt(np.where(first * second > 0, first * second, np.inf))
+    return (left * right * latent[..., None] ** _ORDERS).sum(axis=-1)

@@ -12,7 +12,7 @@ from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
 from stepwedge.inference.icc.fisher import fisher_interval
-from stepwedge.inference.icc.observed import ObservedScale
+from stepwedge.inference.icc.observed import ObservedScale, kendall
 from stepwedge.inference.icc.profile import Function, profile_end
 from stepwedge.inference.wald import t_quantile
 
@@ -42,7 +42,9 @@ def _checked_scale(solution: Solution, scale: str) -> str:
             raise StepwedgeError(f"With family={family.name!r} there is no observed scale. Use scale='latent'.")
         return scale
     if one_of("scale", scale, ("observed", "latent")) == "latent" and not has_latent_scale(solution):
-        raise StepwedgeError("scale='latent' is for probit, cloglog and logistic mixed models. Use scale='observed'.")
+        raise StepwedgeError(
+            "scale='latent' is for frailty, probit, cloglog and logistic mixed models. Use scale='observed'."
+        )
     return scale
 
 
@@ -51,6 +53,8 @@ def correlations_of(solution: Solution, scale: str) -> Correlations:
     if model.family.is_normal or scale == "latent":
         residual = model.family.link.latent_variance or 1.0
         return Correlations(model.random, with_residual(residual), residual)
+    if model.family.is_survival:
+        return Correlations(model.random, kendall, None)
     linear = model.linear_predictor(solution.beta, model.trial.rows.under())
     finite = np.isfinite(linear)
     observed = ObservedScale.of(model.family, solution.dispersion, linear[finite], model.response.people[finite])

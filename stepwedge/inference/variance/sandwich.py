@@ -22,8 +22,11 @@ def leverages(solution: Solution) -> tuple[FloatArray, FloatArray]:
 
 
 def has_lone_block(solution: Solution) -> bool:
-    """Whether one block alone identifies some coefficient."""
-    return bool(np.linalg.eigvalsh(leverages(solution)[1]).max() > 1 - FULL_LEVERAGE)
+    """Whether one block alone identifies some coefficient that is shown, as its own baseline hazard is not."""
+    root, h = leverages(solution)
+    values, vectors = np.linalg.eigh(h)
+    shown, alone = solution.model.shown_rows @ root, vectors.swapaxes(1, 2)[values > 1 - FULL_LEVERAGE]
+    return bool((((shown @ alone.T) ** 2).sum(axis=1) > FULL_LEVERAGE * (shown**2).sum(axis=1)).any())
 
 
 def deletion_inverses(solution: Solution) -> FloatArray:

@@ -1,0 +1,123 @@
+"""Fit a Cox model with log-normal frailties, or with none and model-based errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stepwedge._arrays import FloatArray
+from stepwedge.covariance.covariance import Covariance
+from stepwedge.covariance.identification import check_variances
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.cox.cells import Cells
+from stepwedge.engines.cox.engine import CoxEngine, independent
+from stepwedge.engines.cox.episodes import Episodes
+from stepwedge.engines.cox.frailty import Frailty
+from stepwedge.engines.cox.laplace import Laplace
+from stepwedge.engines.cox.preparation import prepared
+from stepwedge.engines.cox.risk_sets import totals
+from stepwedge.engines.engine import Offers
+from stepwedge.engines.linked.identification import changes_of
+from stepwedge.engines.linked.layout import Layout
+from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
+from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
+from stepwedge.errors import StepwedgeError
+from stepwedge.families.cox import Cox
+from stepwedge.families.family import Family
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+MAX_FRAILTIES = 3_000  # cells, and effects. Their information is dense, and a step then takes a few seconds
+_FIRST_SD = 0.25  # in log hazards
+_TOLERANCE = 1e-8  # in deviance; the modes' own error leaves no finer one
+
+
+@dataclass(frozen=True)
+class FrailtyEngine(CoxEngine):
+    reml: bool = True  # taken and unused, as for the other models that have no restricted likelihood
+
+    method = "mixed"
+    offers = Offers.LIKELIHOOD | Offers.RANDOM_EFFECTS
+
+    @property
+    def criterion(self) -> str:
+        return "ML"
+
+    def kind_of_model(self, family: Family) -> str:
+        return f"Cox proportional hazards model (log-normal frailties, {family.description})"
+
+    def fitted_by(self) -> str:
+        return "maximising the integrated partial likelihood with the Laplace approximation"
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        assert isinstance(family, Cox)
+        _check_terms(random)
+        model, strata, units, maximum = prepared(build_model(trial, formula, family, random, cohort=False), family.ties)
+        if random.terms:
+            return _solve(model, Frailty(strata, family.ties, False, random.covariance), units, maximum.beta)
+        solution = independent(model, strata, units, maximum, is_robust=False)
+        return replace(solution, log_lik=maximum.partial.log_lik, n_parameters=len(model.fixed.names))
+
+
+def _check_terms(random: RandomEffects) -> None:
+    if random.has_people:
+        raise StepwedgeError(
+            f"A Cox model here has no frailty for each person, which {random.title} would need. Use "
+            "model='nested_exchangeable' with se='cr2', or method='gee': both allow for a person's repeated events."
+        )
+    if drifting := [term.text for term in random.terms if term.drifts]:
+        raise StepwedgeError(f"A Cox model cannot have {drifting[0]}. Use model='exponential_decay'.")
+
+
+def _check_cells(model: Model, cells: Cells, units: Episodes, n_strata: int) -> None:
+    """Refuse too many frailties, and variances that cannot be told apart or from the baseline hazards."""
+    if max(len(cells), cells.n_effects) > MAX_FRAILTIES:
+        raise StepwedgeError(
+            f"{' + '.join(model.random.texts)} makes {cells.n_effects:,} random effects and {len(cells):,} different "
+            f"frailties, and a Cox model can have {MAX_FRAILTIES:,} of each. Use fewer random terms, with no slope on "
+            "a person's own covariate, or method='gee'."
+        )
+    x = sparse.hstack([sparse.csr_matrix(units.centred(units.x)), totals(units.stratum, n_strata).T], "csr")
+    sums, sizes = (totals(cells.of_row, len(cells)) @ x).toarray(), np.bincount(cells.of_row).astype(float)
+    changes = changes_of(Layout.of(cells.covariance, cells.table), sizes, sums, (x.T @ x).toarray())
+    check_variances(cells.covariance, changes, None, len(model.trial.periods))
+
+
+def _starts(covariance: Covariance, objective: Objective) -> FloatArray:
+    """Where there is an autocorrelation, the best from both ends of its range and the middle."""
+    starts = covariance.start(_FIRST_SD)[None]
+    if covariance.is_autocorrelation.any():
+        starts = covariance.other_autocorrelations(minimise(objective, starts, tolerance=ROUGHLY).points[0])
+        starts = minimise(objective, starts, tolerance=ROUGHLY / 10).best().points
+    return starts
+
+
+def _solve(model: Model, estimator: Frailty, units: Episodes, beta: FloatArray) -> Solution:
+    covariance, x, cells = estimator.covariance, units.centred(units.x), Cells.of(estimator.covariance, units)
+    _check_cells(model, cells, units, len(estimator.strata))
+    laplace = Laplace(units.risk_sets(estimator.ties), cells, x, units.centred(units.offset), beta)
+    minima = minimise(laplace.objective, _starts(covariance, laplace.objective), tolerance=_TOLERANCE)
+    best, curvature = refine(laplace.objective, minima, covariance.boundary)
+    theta = best.points[0]
+    mode = laplace.mode(theta)
+    parameters = Parameters.of(estimator.padded(mode.beta), theta)
+    scores, information = map(model.random.blocks.total, estimator.by_unit(units, cells, mode, x))
+    baselines = np.linalg.inv(information.sum(axis=0))[len(beta) :, len(beta) :]
+    of_beta, root = linalg.block_diag(mode.system.covariance, baselines), inverse_curvature(curvature, theta)
+    return Solution(
+        model,
+        estimator,
+        units,
+        parameters,
+        Start(parameters, curvature),
+        of_beta,
+        scores,
+        information,
+        record=Record(bool(best.converged[0]), best.steps),
+        log_lik=-mode.deviance / 2,
+        n_parameters=len(model.fixed.names) + len(theta),
+        singular=bool((theta == covariance.boundary(theta)).any()),
+        profile=Profile(laplace.objective, theta, curvature, slice(0, len(theta))),
+        joint_covariance=linalg.block_diag(of_beta, root @ root.T),
+    )
