@@ -12,6 +12,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.covariance.working import WORKING
 from stepwedge.diagnostics.comparison import criteria
+from stepwedge.diagnostics.proportional_hazards import early_and_late, trend_in_effect
 from stepwedge.diagnostics.proportional_odds import departures
 from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
 from stepwedge.engines.engine import Offers
@@ -313,10 +314,32 @@ def _proportional_odds(analysis: Analysis) -> Iterator[Check]:
         yield Check(check, "flagged", message, p, "family='binomial' with the outcome split at each threshold")
 
 
+def _proportional_hazards(analysis: Analysis) -> Iterator[Check]:
+    check, model = "proportional_hazards", analysis.model
+    for name in analysis.trial.rollouts if analysis.family.is_survival else ():
+        try:
+            if not model.fixed.using(name).any():
+                raise StepwedgeError(f"The formula has no term in {name}.")
+            statistic, p = trend_in_effect(converged(analysis), name)
+        except StepwedgeError as reason:
+            yield Check(check, "not_run", str(reason))
+            continue
+        if p >= LEVEL:
+            message = f"There is no clear sign that the hazard ratio of {name} changes during follow-up ({_p(p)})."
+            yield Check(check, "passed", message, p)
+            continue
+        message = (
+            f"The hazard ratio of {name} seems to {'rise' if statistic > 0 else 'fall'} during follow-up ({_p(p)}). "
+            "One ratio is then an average that depends on the censoring, and the fitted risks may be wrong."
+        )
+        early, late = early_and_late(model)
+        yield Check(check, "flagged", message, p, f"the outcome {early} for an early ratio, and {late} for a late one")
+
+
 def run_checks(analysis: Analysis) -> list[Check]:
     """The later checks rely on model-based errors, so they use the richer model where the data ask for it."""
     variances, reference, richest = _variances(analysis)
     decay, fading = _decay(analysis, richest)
     reference = fading or reference
     checks = [*variances, decay, *few_clusters(analysis), *_exposure(reference), *_influence(reference)]
-    return [*checks, *_proportional_odds(analysis)]
+    return [*checks, *_proportional_odds(analysis), *_proportional_hazards(analysis)]

@@ -9,7 +9,9 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.estimands.categories import of_categories
+from stepwedge.estimands.risks import of_risk
 from stepwedge.estimands.standardising import Standardiser, of_mean
+from stepwedge.families.cox import Cox
 from stepwedge.families.family import Family
 from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
 from stepwedge.families.ordinal import Ordinal
@@ -20,13 +22,25 @@ from stepwedge.inference.wald import exponentiated, t_quantile
 _SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}  # each measure is a difference on one
 
 # For each family whose outcome has no mean: from a fit and `at=`, what is standardised in its place.
-_STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {Ordinal: of_categories}
+_STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {Ordinal: of_categories, Cox: of_risk}
 
 
 def _standardiser(estimates: Estimates, at: Any) -> Standardiser:
-    if estimates.model.family.is_survival and type(estimates.model.family) not in _STANDARDISERS:
-        raise StepwedgeError("A Cox model has no mean to standardise. Use effect(exponentiate=True).")
     return _STANDARDISERS.get(type(estimates.model.family), of_mean)(estimates, at)
+
+
+def _answer(estimates: Estimates, at: Any, table: Callable[[Standardiser], pd.DataFrame], level: float) -> pd.DataFrame:
+    """Each time of a list is taken on its own, so that its error does not depend on which others were asked for."""
+
+    def at_one(time: Any) -> pd.DataFrame:
+        return estimates.answer(lambda fit: table(_standardiser(fit, time)), level)
+
+    return pd.concat(map(at_one, _times(at)), ignore_index=True)
+
+
+def _times(at: Any) -> list[Any]:
+    at = at.tolist() if isinstance(at, np.ndarray | pd.Series) else at
+    return list(at) if isinstance(at, list | tuple | range) and at else [at]
 
 
 def _treated(found: Standardiser, effect: Effect, exposure: Any) -> FloatArray:
@@ -51,7 +65,7 @@ def _table(found: Standardiser, by_term: dict[str, FloatArray], level: float) ->
 def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
     """Ratios come exponentiated, with their standard errors on the log scale."""
     scale = _SCALES[one_of("marginal", measure, _SCALES)]
-    table = estimates.answer(lambda fit: _differences(_standardiser(fit, at), measure, exposure, level), level)
+    table = _answer(estimates, at, lambda found: _differences(found, measure, exposure, level), level)
     return exponentiated(table) if scale.gives_ratios else table
 
 
@@ -80,8 +94,8 @@ def _differences(found: Standardiser, measure: str, exposure: Any, level: float)
 
 def margins(estimates: Estimates, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
     """Intervals are symmetric on the logit scale for risks and the log scale for rates, and so stay in range."""
-    table = estimates.answer(lambda fit: _means(_standardiser(fit, at), exposure, level), level)
-    scale = _standardiser(estimates, at).scale
+    table = _answer(estimates, at, lambda found: _means(found, exposure, level), level)
+    scale = _standardiser(estimates, _times(at)[0]).scale
     with np.errstate(all="ignore"):
         centre = scale.linear(means := table.estimate.to_numpy())
         margin = t_quantile(table.df, level) * table.std_error / scale.slope(means)

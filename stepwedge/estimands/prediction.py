@@ -15,6 +15,7 @@ from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.estimands.categories import against_thresholds, probabilities
+from stepwedge.estimands.risks import log_hazards
 from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.effects import Effect
 from stepwedge.formula.factors import Categorical, Encoded
@@ -74,7 +75,7 @@ def _is_smooth_in_time(model: Model) -> bool:
     )
 
 
-def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) -> FloatArray:
+def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str, at: Any = None) -> FloatArray:
     """For each row of a table, with NaN where a value that it needs is missing."""
     model, frame = solution.model, as_frame(data)
     one_of("scale", scale, _SCALES)
@@ -85,15 +86,15 @@ def new_predictions(solution: Solution, data: Any, *, random: bool, scale: str) 
         (len(frame), count) if (count := len(model.response.categories)) and scale != "link" else len(frame), np.nan
     )
     if len(rows):
-        found[rows.position] = predictions(solution, rows, random=random, scale=scale)
+        found[rows.position] = predictions(solution, rows, random=random, scale=scale, at=at)
     return found
 
 
-def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: str) -> FloatArray:
+def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: str, at: Any = None) -> FloatArray:
     """For the analysed rows, unless others are given. An ordinal outcome's response has a column for each category."""
     model, scale = solution.model, one_of("scale", scale, _SCALES)
-    if model.family.is_survival:
-        raise StepwedgeError("A Cox model has no mean to predict. Use effect(exponentiate=True).")
+    if at is not None and not model.family.is_survival:
+        raise StepwedgeError("at= is the time at which a Cox model's risk is taken. Leave it out.")
     offset = None if rows is None else read_offset(model.formula, model.trial, rows)
     if rows is not None and not (known := model.fixed.knows(rows)).all():
         raise StepwedgeError(
@@ -104,6 +105,10 @@ def predictions(solution: Solution, rows: Rows | None, *, random: bool, scale: s
     linear = model.linear_predictor(solution.beta, rows, offset)
     if random and model.random.covariance.names:
         linear = linear + _random_part(solution, rows)
+    if model.family.is_survival:
+        linear = log_hazards(solution, rows, linear, at)
+        with np.errstate(over="ignore"):
+            return linear if scale == "link" else np.exp(linear) if at is None else -np.expm1(-np.exp(linear))
     if model.family.is_ordinal:
         return (against_thresholds if scale == "link" else probabilities)(solution, linear)
     if scale == "link":

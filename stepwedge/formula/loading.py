@@ -12,7 +12,7 @@ from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.clusters import fewest_groups, nested_as_written, randomised_unit
 from stepwedge.formula.language.grammar import check_limits
-from stepwedge.formula.response import read_offset, read_outcome, read_sizes
+from stepwedge.formula.response import numbers_of, read_offset, read_outcome, read_sizes
 from stepwedge.formula.syntax import Formula, parse
 from stepwedge.trial.columns import is_missing
 from stepwedge.trial.reading import as_list, find_roles, read_trial
@@ -96,6 +96,8 @@ def _without_empty_rows(formula: Formula, trial: Trial) -> Trial:
     """Rows with no people, or with no time at risk and no events, say nothing."""
     if trial.roles.size or formula.has_totals:
         trial = trial.without(read_sizes(formula, trial, trial.measured) == 0, "no people")
+    if formula.is_survival and len(formula.response) == 3:
+        trial = _without_instants(formula, trial)
     if not formula.offsets:
         return trial
     rows = trial.measured
@@ -109,6 +111,17 @@ def _without_empty_rows(formula: Formula, trial: Trial) -> Trial:
             f"{formula.response[0].name} is {events[impossible.argmax()]:g}. Correct the one or the other."
         )
     return trial.without(no_time, "no time at risk")
+
+
+def _without_instants(formula: Formula, trial: Trial) -> Trial:
+    """Less the rows of Surv(entry, exit, event) that are censored as they enter. One with an event is refused later."""
+    rows = trial.rows
+    leaving, entering = (numbers_of(part, trial, rows) for part in formula.response[1:])
+    if not (is_instant := leaving == entering).any():
+        return trial
+    status, is_dropped = read_outcome(formula, trial, rows)[0], np.zeros(len(trial.measured), bool)
+    is_dropped[~trial.in_transition] = is_instant & (status == (1 if status.max() == 2 else 0))
+    return trial.without(is_dropped, "no time at risk")
 
 
 def require_comparison(trial: Trial) -> None:

@@ -12,6 +12,7 @@ from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.estimands.effects import coefficients, effect
 from stepwedge.estimands.prediction import predictions
+from stepwedge.estimands.risks import expected_events
 from stepwedge.families.ordinal import Ordinal
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.trial.columns import label_text
@@ -92,6 +93,9 @@ def augment(analysis: Analysis, data: pd.DataFrame) -> pd.DataFrame:
         added = {f"probability[{label_text(label)}]": each for label, each in zip(response.categories, fitted.T)}
         residual, own = Ordinal.residuals(fitted, response.mean)[0], (np.arange(len(table)), response.mean.astype(int))
         fitted, fixed = fitted[own], fixed[own]
+    elif response.follow_up:
+        added = {"expected": expected_events(analysis.solution)}
+        residual = response.mean - added["expected"]
     else:
         residual = response.mean - fitted
     added |= {"fitted": fitted, "fitted_fixed": fixed, "residual": residual}

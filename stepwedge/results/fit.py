@@ -195,6 +195,9 @@ class Fit(Result):
         For an ordinal outcome these follow a `probability[...]` for each category. `fitted` is then the probability of
         the row's own category, and `residual` is that of a lower one less that of a higher.
 
+        For a Cox model they follow `expected`, the cumulative hazard over the row's follow-up. `fitted` is then the
+        relative hazard, and `residual` the martingale residual: the event less `expected`.
+
         Examples
         --------
         >>> list(fit.augment())[-3:]
@@ -202,7 +205,9 @@ class Fit(Result):
         """
         return tables.augment(self._analysis, self._call.data)
 
-    def predict(self, data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series | pd.DataFrame:
+    def predict(
+        self, data: Any = None, *, random: bool = True, scale: str = "response", at: float | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Predicted means or, for an ordinal outcome, a table of probabilities with a column for each category.
 
         Parameters
@@ -213,7 +218,9 @@ class Fit(Result):
         random : bool
             Add the predicted random effects, which are zero for clusters and people that the fit has not seen.
         scale : {"response", "link"}
-            The mean, or the linear predictor.
+            The mean, or the linear predictor. A Cox model's response is the hazard relative to its stratum's baseline.
+        at : float, optional
+            For a Cox model, give the risk of the event by this time; or with "link", the log cumulative hazard.
 
         Examples
         --------
@@ -223,10 +230,10 @@ class Fit(Result):
         solution, random = self._analysis.solution, flag("random", random)
         if data is None:
             index = self._call.data.index[self._analysis.trial.rows.position]
-            values = predictions(solution, None, random=random, scale=scale)
+            values = predictions(solution, None, random=random, scale=scale, at=at)
         else:
             index = data.index if isinstance(data, pd.DataFrame) else None
-            values = new_predictions(solution, data, random=random, scale=scale)
+            values = new_predictions(solution, data, random=random, scale=scale, at=at)
         if values.ndim == 1:
             return pd.Series(values, index, name="fitted")
         return pd.DataFrame(values, index, pd.Index(solution.model.response.categories, name="category"))

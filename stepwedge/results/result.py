@@ -198,8 +198,8 @@ class Result(Accessors, Printable):
         ----------
         kind : str, optional
             "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
-            "influence", "sensitivity" or, for an ordinal outcome, "categories". The default is "effect_curve" if the
-            effect may vary with time, and otherwise "categories" or "outcomes".
+            "influence", "sensitivity", an ordinal outcome's "categories" or a Cox model's "survival". The default is
+            "effect_curve" if the effect may vary with time, and otherwise "categories", "survival" or "outcomes".
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
         level : float

@@ -1,11 +1,8 @@
 """The Cox model with log-normal frailties."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.covariance.covariance import Covariance
@@ -14,7 +11,7 @@ from stepwedge.engines.cox.episodes import Episodes
 from stepwedge.engines.cox.laplace import Laplace, Mode
 from stepwedge.engines.cox.marginal import Marginal, OnColumns, products, score_and_information
 from stepwedge.engines.cox.partial import Partial
-from stepwedge.engines.cox.risk_sets import totals
+from stepwedge.engines.cox.posterior import Posterior
 from stepwedge.engines.linked.layout import as_copies
 from stepwedge.engines.model import Sample
 from stepwedge.engines.optimiser import minimise
@@ -57,20 +54,17 @@ class Frailty(Marginal):
         return self.by_unit(units, laplace.cells, mode, units.centred(units.x))
 
     def by_unit(self, units: Episodes, cells: Cells, mode: Mode, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """`Partial.by_block`, less the information that the frailties take: B'A(I + A'WA)⁻¹A'B.
+        """`Partial.by_block`, less the information that the frailties take.
 
-        B is each cell's Σₖ∫zₖdRₖ and W its expected events, as in a Poisson mixed model. Where effects link units,
-        only the sums over a block are a score and an information.
+        Where effects link units, only the sums over a block are a score and an information.
         """
-        fitted, a, strata = mode.fitted, mode.system.loadings, len(self.strata)
-        scores, information = fitted.by_block(x, units.unit, (len(units), strata))
-        expected = np.bincount(cells.of_row * strata + units.stratum, fitted.expected, len(cells) * strata)
-        b = np.hstack([totals(cells.of_row, len(cells)) @ fitted.centred(x), expected.reshape(len(cells), strata)])
-        precision = sparse.eye(cells.n_effects) + a.T @ sparse.diags(cells.total(fitted.expected)) @ a
-        taken = a @ splu(precision.tocsc()).solve(a.T @ b)
-        for unit, (start, stop) in enumerate(pairwise(np.searchsorted(cells.unit, np.arange(len(units) + 1)))):
-            information[unit] -= b[start:stop].T @ taken[start:stop]
-        return scores, information
+        posterior, strata = Posterior(units, cells, mode), len(self.strata)
+        scores, information = mode.fitted.by_block(x, units.unit, (len(units), strata))
+        return scores, information - posterior.taken(posterior.by_cell(x, strata))
+
+    def posterior(self, units: Episodes, parameters: Parameters) -> Posterior:
+        laplace, mode = self._given(units, parameters)
+        return Posterior(units, laplace.cells, mode)
 
     def on_columns(self, units: Episodes, parameters: Parameters) -> OnColumns:
         laplace, mode = self._given(units, parameters)

@@ -10,6 +10,7 @@ from scipy import special
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError
 from stepwedge.estimands.prediction import predictions, random_effects_table
+from stepwedge.estimands.risks import expected_events
 from stepwedge.families.ordinal import Ordinal
 from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present.plots import canvas
@@ -40,10 +41,13 @@ def correlation(analysis: Analysis) -> Drawing:
 
 
 def residuals(analysis: Analysis) -> Drawing:
-    """Pearson residuals. One person's binary or ordinal one says little, so those are pooled in cluster-periods."""
+    """Pearson residuals. One person's event or category says little, so those are pooled in cluster-periods."""
     response, rows, solution = analysis.model.response, analysis.trial.rows, analysis.solution
-    mean = predictions(solution, None, random=True, scale="response")
-    if is_ordinal := analysis.family.is_ordinal:
+    is_ordinal, is_survival = analysis.family.is_ordinal, analysis.family.is_survival
+    mean = expected_events(solution) if is_survival else predictions(solution, None, random=True, scale="response")
+    if is_survival:
+        error, variance = response.mean - mean, mean
+    elif is_ordinal:
         error, variance = Ordinal.residuals(mean, response.mean)
         mean = predictions(solution, None, random=True, scale="link")
     else:
@@ -60,6 +64,7 @@ def residuals(analysis: Analysis) -> Drawing:
         ax.plot(x, y, "o", color=INK, alpha=faint, markersize=3 if many else 5, markeredgewidth=0, rasterized=many)
         canvas.effect_axis(ax, "y", False)
         x_name, kind = ("Linear predictor", "Standardised rank") if is_ordinal else ("Fitted value", "Pearson")
+        x_name, kind = ("Expected events per row", "Standardised martingale") if is_survival else (x_name, kind)
         ax.set(xlabel=x_name, ylabel=f"{kind} residual of a cluster-period" if pooled else f"{kind} residual")
 
     return Drawing(draw)

@@ -8,11 +8,11 @@ from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present.plots import categories, diagnostics, effects, trial
+from stepwedge.present.plots import categories, diagnostics, effects, survival, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
-OF_ONE_FIT = ("residuals", "random_effects", "sensitivity", "influence")
+OF_ONE_FIT = ("survival", "residuals", "random_effects", "sensitivity", "influence")
 _OPTIONS = {"sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"}, "influence": {"exposure"}}
 
 
@@ -40,6 +40,7 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "design": lambda: trial.design(Tally.of_analysis(analysis)),
         "outcomes": lambda: trial.outcomes(Tally.of_analysis(analysis)),
         "categories": lambda: categories.stacked(analysis),
+        "survival": lambda: survival.curves(analysis),
         "time_effects": lambda: effects.time_effects(analysis, level),
         "effect_curve": lambda: effects.effect_curve(analysis, level),
         "correlation": lambda: diagnostics.correlation(analysis),
@@ -49,7 +50,7 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "influence": lambda: effects.without_each_cluster(analysis, level, **options),
     }
     proportion("level", level)
-    observed = "categories" if analysis.family.is_ordinal else "outcomes"
+    observed = "categories" if analysis.family.is_ordinal else "survival" if analysis.family.is_survival else "outcomes"
     kind = ("effect_curve" if effect_varies(analysis) else observed) if kind is None else one_of("kind", kind, kinds)
     if kind in OF_ONE_FIT and len(analysis.members) > 1:
         raise StepwedgeError(f"A pool has no {kind} plot. Draw it from a fit to the observed rows.")

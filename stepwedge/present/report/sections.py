@@ -15,6 +15,7 @@ from stepwedge.errors import joined
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.marginal import margins
 from stepwedge.estimands.measures import is_ratio, measure
+from stepwedge.estimands.risks import latest_time
 from stepwedge.families.links import IDENTITY, LOG
 from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
@@ -41,6 +42,10 @@ _CORRELATIONS = {
     "between_conditions": "Two people under different conditions",
 }
 _MOST_DAYS = 12
+_RAW_CURVES = (
+    "Kaplan-Meier curves by condition, with the numbers at risk. They are unadjusted: the intervention came later than "
+    "control, so the gap between them is confounded with time. It is not the intervention's effect."
+)
 _UNADJUSTED = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
 
 
@@ -68,7 +73,7 @@ class Sections:
         return {
             "Intervention effect": [
                 *attempted("The effect", self._effect),
-                *(attempted("The risks of the categories", self._risks) if is_ordinal else self._marginals()),
+                *self._standardised(),
                 *self._plot("effect_curve", "The effect over time.", varies),
                 *attempted("The effect over time", self._curve if varies else list),
             ],
@@ -77,6 +82,7 @@ class Sections:
             "Outcomes by condition and period": [
                 *attempted("The numbers", self._categories if is_ordinal else self._numbers),
                 *self._plot("categories", f"{self._outcomes} by condition, over all periods.", is_ordinal),
+                *self._plot("survival", _RAW_CURVES, analysis.family.is_survival),
                 *self._plot("outcomes", f"{self._outcomes} in each sequence, by the period in which it started."),
             ],
             "Time effects": [
@@ -129,6 +135,24 @@ class Sections:
             if len(opinion.table):
                 yield self._estimates(caption, measure(self.analysis.model).capitalize(), opinion.table)
             yield from (Element("paragraph", sentence) for sentence in (*opinion.disagreements, *opinion.notes))
+
+    def _standardised(self) -> list[Element]:
+        if self.analysis.family.is_ordinal:
+            return attempted("The risks of the categories", self._risks)
+        if follow_up := self.analysis.model.response.follow_up:
+            return attempted("The risks", partial(self._risks_by, latest_time(follow_up)))
+        return list(self._marginals())
+
+    def _risks_by(self, time: float) -> Iterator[Element]:
+        """A Cox model's absolute effect."""
+        found, level, name = self.analysis.estimates, self.level, self.analysis.model.formula.response[1].name
+        caption = (
+            f"Of the event by {name} = {time:.4g}, averaged over the rows that are at risk from the start. The "
+            "software chose that time, as the latest that the follow-up allows. This assumes proportional hazards."
+        )
+        yield estimates(caption, "Standardised risk", margins(found, None, level, time), level, "SE")
+        difference = effect(found, level, marginal="difference", at=time)
+        yield estimates("By the same time.", "Marginal risk difference", difference, level, "SE")
 
     def _marginals(self) -> Iterator[Element]:
         """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
