@@ -134,9 +134,20 @@ def costs(random):
     return rows[["cluster", "period", "treatment", "age"]].assign(cost=np.ceil(cost).astype(int))
 
 
+def stroke(random):
+    cells, usual_sizes = stepped(4, 4, 5), random.randint(15, 35, 16)
+    cells["linear"] = -0.05 * (cells.period - 1) + np.log(0.65) * cells.treatment + shared(random, cells, 0.4, 0.2)
+    rows = people(cells, random.poisson(usual_sizes[cells.cluster - 1]))
+    rows["age"] = random.normal(72, 11, len(rows)).clip(30, 99).round().astype(int)
+    latent = rows.linear + 0.04 * (rows.age - 72) + random.logistic(size=len(rows))
+    below = np.cumsum([0.08, 0.15, 0.17, 0.2, 0.18, 0.08])
+    rankin = np.searchsorted(np.log(below / (1 - below)), latent)
+    return rows[["cluster", "period", "treatment", "age"]].assign(rankin=rankin)
+
+
 TRIALS = {
     trial.__name__: trial
-    for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions, costs, sepsis)
+    for trial in (blood_pressure, hand_hygiene, falls, depression, two_programmes, admissions, costs, sepsis, stroke)
 }
 
 

@@ -70,9 +70,10 @@ def fit(
     method : {"mixed", "gee"}
         A mixed model, or generalised estimating equations.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal"}, optional
-        The default is Gaussian, or binomial with ``cbind(events, others)``.
+        The default is Gaussian, or binomial with ``cbind(events, others)``. An ordinal outcome is whole numbers, an
+        ordered categorical or ``ordered(x, levels=c(...))``, and under GEE its only model is "independence".
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
-        The default is the identity for Gaussian outcomes, the logit for binomial ones, and otherwise the log.
+        The default is the identity for Gaussian outcomes, the logit for binomial and ordinal ones, and else the log.
     se : str, optional
         "model" (the default for mixed models), "kc" (the default for GEE), "robust", "md", "fg", "mbn", "cr2", "kr",
         "jackknife" or "bootstrap". We recommend "cr2", with `model="nested_exchangeable"`.

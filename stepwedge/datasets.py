@@ -61,6 +61,13 @@ _STORIES = {
         "log hazard, trend -0.04 a period, 0.03 a year of age, and standard deviations 0.3 (cluster) and 0.1 "
         "(cluster-period)."
     ),
+    "stroke": (
+        "Simulated. 16 stroke units, in 4 sequences over 5 periods, adopt a care bundle. A row is a new patient, and "
+        "`rankin` is their disability at 90 days, from 0 (no symptoms) to 6 (dead). True values: common odds ratio "
+        "0.65 within a unit; 8, 15, 17, 20, 18, 8 and 14% in the categories at the start, at age 72 in a typical unit; "
+        "in log odds, trend -0.05 a period, 0.04 a year of age, and standard deviations 0.4 (cluster) and 0.2 "
+        "(cluster-period)."
+    ),
 }
 
 

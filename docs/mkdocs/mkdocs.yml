@@ -48,6 +48,7 @@ nav:
       - levels.md
       - effects.md
       - outcomes.md
+      - ordinal.md
       - inference.md
       - missing.md
       - reporting.md

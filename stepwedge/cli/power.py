@@ -69,7 +69,7 @@ assumption_options = source.together(
     _listed("--iac", "The individual autocorrelation, in a cohort."),
     _listed("--decay", "The share of correlation kept with each period."),
     click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
-    _listed("--baseline", "The mean under control, or one for each period."),
+    _listed("--baseline", "The mean under control, or one for each period; or ordinal categories' probabilities."),
     click.option(
         "--family",
         metavar="NAME",

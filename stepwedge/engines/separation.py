@@ -26,6 +26,7 @@ class Words:
 
     extreme: str
     way_out: str
+    intercept: str = "Intercept"  # or what it stands for
 
 
 _EVENTS = Words(
@@ -93,7 +94,7 @@ def in_the_limit(model: Model, direction: FloatArray, words: Words = _EVENTS) ->
     seen, unseen = _split(x[~at_limit])
     unidentified = model.basis @ unseen
     lost = np.linalg.norm(unidentified, axis=1) > _INVOLVED * np.linalg.norm(model.basis, axis=1)
-    names = np.array(model.fixed.names)
+    names = np.where(model.fixed.where(lambda term: term.factors), model.fixed.names, words.intercept)
     if (treatment := lost & model.fixed.using(*model.trial.roles.treatments)).any() or at_limit.all():
         raise StepwedgeError(
             f"{listing(map(repr, names[treatment if treatment.any() else lost].tolist()))} cannot be estimated because "

@@ -17,13 +17,21 @@ from stepwedge.formula.variables import vector_of
 from stepwedge.trial.columns import Labels, label_text, level_numbers, quoted_label
 from stepwedge.trial.trial import Rows, Trial
 
+_ORDERING = ("ordered", "as.ordered")
 _LISTED = 12  # labels in a message
+
+
+def outcome_name(expression: Expression) -> str:
+    """Without any ordered(..., levels=) around it."""
+    tree = expression.tree
+    is_wrapped = tree.function in _ORDERING and [each.form for each in tree.arguments[:1]] == [Form.COLUMN]
+    return tree.arguments[0].text if is_wrapped else expression.name
 
 
 def _is_alphabetical(expression: Expression, trial: Trial) -> bool:
     """Whether it is ordered(text), with no levels=."""
     tree = expression.tree
-    if tree.function not in ("ordered", "as.ordered") or [each.form for each in tree.arguments] != [Form.COLUMN]:
+    if tree.function not in _ORDERING or [each.form for each in tree.arguments] != [Form.COLUMN]:
         return False
     return vector_of(tree.arguments[0].value, trial, trial.rows).kind is Kind.TEXT
 

@@ -13,7 +13,7 @@ from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.follow_up import FollowUp, event_code, read_strata
 from stepwedge.formula.language.vectors import Vector
-from stepwedge.formula.ordered import read_categories
+from stepwedge.formula.ordered import outcome_name, read_categories
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.columns import Labels, level_numbers
 from stepwedge.trial.conditions import read_event
@@ -106,7 +106,9 @@ def read_response(formula: Formula, trial: Trial, rows: Rows, family: Family | N
     name, size, offset = formula.response[0].name, read_sizes(formula, trial, rows), read_offset(formula, trial, rows)
     if family and family.is_ordinal:
         places, categories = read_categories(formula.response[0], trial, rows)
-        return Response(name, places.astype(float), size, None, offset, categories=categories)
+        return Response(
+            outcome_name(formula.response[0]), places.astype(float), size, None, offset, categories=categories
+        )
     mean, event = read_outcome(formula, trial, rows)
     if formula.is_survival:
         return _as_survival(Response(name, mean, size, None, offset, event), formula, trial, rows)

@@ -19,7 +19,11 @@ _LAST_GAIN = 1e-10  # in log-likelihood; under separation it leaves a probabilit
 _ROUNDING = 1e-12  # of the log-likelihood
 _NO_INFORMATION = 1e-10  # in observations: what rounding leaves of a direction that a refit's rows lack
 _INVOLVED = 1e-6  # a coefficient's move along a separating direction that is more than rounding
-_AT_AN_END = Words("only the lowest category, or only the highest,", "Merge categories, or use simpler terms.")
+_AT_AN_END = Words(
+    "only the lowest category, or only the highest,",
+    "Use simpler terms, or compare the shares above a category, as in I(y > 2), with family='gaussian'.",
+    "the thresholds",
+)
 
 
 @dataclass(frozen=True)
