@@ -95,6 +95,25 @@ class Engine:
         return self.library != "native" and not obstacle
 
 
+@dataclass(frozen=True)
+class MarginalEngine(Engine):
+    """What the engines of method="gee" share."""
+
+    method = "gee"
+    offers = Offers.WORKING_CORRELATION
+    default_se = "kc"
+
+    @property
+    def criterion(self) -> str:
+        return "GEE"
+
+    def kind_of_model(self, family: Family) -> str:
+        return f"generalised estimating equations ({family.description})"
+
+    def fitted_by(self) -> str:
+        return ""
+
+
 def agrees(solution: Solution, beta: FloatArray) -> bool:
     """Whether other coefficients are the solution's, in every direction."""
     gap = beta - solution.beta

@@ -9,7 +9,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
-from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.engine import MarginalEngine
 from stepwedge.engines.gee.equations import NEARLY_ONE, Gee, Roots
 from stepwedge.engines.gee.means import NO_ICC, GeeOnMeans, by_people
 from stepwedge.engines.gee.moments import Lags, Moments
@@ -28,24 +28,13 @@ _AT_EDGE = 1e-7  # step halving stops about this far short of the end of a mean'
 
 
 @dataclass(frozen=True)
-class GeeEngine(Engine):
+class GeeEngine(MarginalEngine):
     moments: str = "pairs"
     maee: bool = False
-
-    method = "gee"
-    offers = Offers.WORKING_CORRELATION
-    default_se = "kc"
 
     @classmethod
     def takes(cls, family: Family) -> bool:
         return not family.is_survival
-
-    @property
-    def criterion(self) -> str:
-        return "GEE"
-
-    def kind_of_model(self, family: Family) -> str:
-        return f"generalised estimating equations ({family.description})"
 
     def fitted_by(self) -> str:
         ways = ["estimated from cluster-period means"] if self.moments == "cells" else []

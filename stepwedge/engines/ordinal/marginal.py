@@ -7,7 +7,7 @@ import numpy as np
 
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
-from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.engine import MarginalEngine
 from stepwedge.engines.model import build_model
 from stepwedge.engines.ordinal.independent import Independent, without_separation
 from stepwedge.engines.solution import Record, Solution, Start
@@ -21,25 +21,12 @@ _NO_ICC = "The marginal ordinal model estimates no correlation. For ICCs on the 
 
 
 @dataclass(frozen=True)
-class MarginalOrdinalEngine(Engine):
-    method = "gee"
-    offers = Offers.WORKING_CORRELATION
-    default_se = "kc"
+class MarginalOrdinalEngine(MarginalEngine):
     default_model = "independence"
 
     @classmethod
     def takes(cls, family: Family) -> bool:
         return family.is_ordinal
-
-    @property
-    def criterion(self) -> str:
-        return "GEE"
-
-    def kind_of_model(self, family: Family) -> str:
-        return f"generalised estimating equations ({family.description})"
-
-    def fitted_by(self) -> str:
-        return ""
 
     def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
         if model != self.default_model:
