@@ -2,7 +2,8 @@
 # Arguments: the workload, a CSV file, and for permutations a CSV of allocations. Prints seconds, estimate, std. error.
 arguments <- commandArgs(TRUE)
 d <- read.csv(arguments[2])
-suppressMessages(library(switch(arguments[1], decay = "glmmTMB", gee = "geepack", nested = , cohort = , crossed = "lmerTest", "lme4"),
+suppressMessages(library(switch(arguments[1], decay = , gamma = "glmmTMB", gee = "geepack", cox = "survival", ordinal = "ordinal",
+                                nested = , cohort = , crossed = "lmerTest", "lme4"),
                          character.only = TRUE))
 row <- function(table) unlist(table["treatment", 1:2])
 nested <- y ~ treatment + factor(period) + age + (1|cluster) + (1|cluster:period)
@@ -18,6 +19,15 @@ work <- switch(arguments[1],
   logistic = function() row(coef(summary(glmer(update(nested, event ~ .), d, binomial())))),
   gee = function() row(coef(summary(geeglm(event ~ treatment + factor(period) + age, binomial(), d, id = cluster,
                                            corstr = "exchangeable")))),
+  cox = function() {
+    fit <- coxph(Surv(days, died) ~ treatment + factor(period) + age + cluster(cluster), d)
+    coef(summary(fit))["treatment", c("coef", "robust se")]
+  },
+  ordinal = function() {
+    d[c("grade", "cluster", "period")] <- lapply(d[c("grade", "cluster", "period")], factor)
+    row(coef(summary(clmm(grade ~ treatment + period + age + (1|cluster) + (1|cluster:period), data = d))))
+  },
+  gamma = function() row(coef(summary(glmmTMB(update(nested, cost ~ .), d, Gamma("log"))))$cond),
   permutations = function() {
     starts <- as.matrix(read.csv(arguments[3]))
     wald <- apply(starts, 1, function(start) {

@@ -2,8 +2,8 @@
 
     python tests/benchmarks/run.py [WORKLOAD ...]
 
-The peers are R with lme4, lmerTest, glmmTMB and geepack, and from PyPI mixedlm and mixedlm-rs. One that is not
-installed is reported as such. Everything runs on one thread. The exit status is 1 if any answers disagree.
+The peers are R with lme4, lmerTest, glmmTMB, geepack, survival and ordinal, and from PyPI mixedlm and mixedlm-rs. One
+that is not installed is reported as such. Everything runs on one thread. The exit status is 1 if any answers disagree.
 """
 
 import os
@@ -44,9 +44,29 @@ def make_trial(clusters, periods, people):
     return pd.DataFrame(columns).assign(individual=person, event=rng.binomial(1, 1 / (1 + np.exp(1 - linear))))
 
 
+def with_other_outcomes(data):
+    """Days to death, which have ties; a grade of five; and a cost. Each cluster-period has its own effect on them."""
+    rng, count = np.random.default_rng(3), len(data)
+    cells = 0.25 * rng.normal(size=(data.cluster.max(), 1)) + 0.15 * rng.normal(
+        size=(data.cluster.max(), data.period.max())
+    )
+    linear = (0.2 * data.treatment + 0.05 * data.period + 0.3 * data.age).to_numpy() + cells[
+        data.cluster - 1, data.period - 1
+    ]
+    death, end = 1000 * rng.exponential(size=count) / np.exp(linear), rng.uniform(0, 1500, count)
+    return data.assign(
+        days=np.ceil(np.minimum(death, end)),
+        died=1 * (death < end),
+        grade=np.digitize(linear + rng.logistic(size=count), [-1, 0, 1, 2]),
+        cost=np.exp(linear) * rng.gamma(2, 500, count),
+    )
+
+
 @cache
 def trial(size):
     """A linked trial has the same rows, in hospitals of four clusters and with 500 clinicians."""
+    if size.endswith(" families"):
+        return with_other_outcomes(trial(size.split()[0]))
     if size.endswith(" linked"):
         data, rng = trial(size.split()[0]), np.random.default_rng(2)
         hospital, clinician = data.cluster % (data.cluster.max() // 4), rng.integers(500, size=len(data))
@@ -163,24 +183,45 @@ COMPARISONS = [
 ]
 
 
-def compare(chosen):
+COX = "Surv(days, died)"
+MARGINAL_COX = ours(COX, method="gee", se="robust")
+FAMILIES = [
+    ("Cox, marginal", "large families", MARGINAL_COX, "coxph", "cox", 1),
+    ("ordinal, nested", "small families", ours("grade", NESTED, family="ordinal"), "clmm", "ordinal", 10),
+    ("gamma, nested", "small families", ours("cost", NESTED, family="gamma"), "glmmTMB", "gamma", 5),
+]
+
+
+def compare(comparisons):
     agreed = True
     print("| workload | trial | stepwedge (s) | peer | peer (s) | ratio | target | difference |\n" + "|---" * 8 + "|")
-    for workload, size, work, name, peer, target in COMPARISONS:
-        if not chosen(workload):
-            continue
+    for workload, size, work, name, peer, target in comparisons:
         seconds, answer = timed(partial(work, trial(size)))
+        shown = f"| {workload} | {size.removesuffix(' families')} |"
         try:
             theirs, expected = in_r(peer, size) if isinstance(peer, str) else timed(partial(peer, trial(size)))
         except (ImportError, OSError, NotImplementedError, subprocess.CalledProcessError) as error:
-            print(f"| {workload} | {size} | {seconds:.3g} | {name} | not run: {type(error).__name__} | | {target} | |")
+            print(f"{shown} {seconds:.3g} | {name} | not run: {type(error).__name__} | | {target} | |")
             continue
         # The larger gap, in the estimate or its standard error, as a share of that error.
         difference = np.abs(answer - expected).max() / expected[1]
         agreed &= difference < 0.02
         verdict = f"{target}{' (missed)' * bool(theirs / seconds < target)}"
         cells = f"{seconds:.3g} | {name} | {theirs:.3g} | {theirs / seconds:.1f} | {verdict} | {difference:.2%}"
-        print(f"| {workload} | {size} | {cells} |", flush=True)
+        print(f"{shown} {cells} |", flush=True)
+    return agreed
+
+
+def families():
+    """Survival, ordinal and gamma models against R, and a frailty model against the marginal one."""
+    print()
+    agreed = compare(FAMILIES)
+    print("\n| trial | marginal Cox (s) | nested frailty (s) | ratio | target |\n" + "|---" * 5 + "|")
+    for size in SIZES:
+        data = trial(f"{size} families")
+        marginal, frailty = (timed(partial(fit, data))[0] for fit in (MARGINAL_COX, ours(COX, NESTED)))
+        verdict = f"at most 20{' (missed)' * bool(frailty > 20 * marginal)}"
+        print(f"| {size} | {marginal:.3g} | {frailty:.3g} | {frailty / marginal:.1f} | {verdict} |", flush=True)
     return agreed
 
 
@@ -290,7 +331,10 @@ if __name__ == "__main__":
     def chosen(name):
         return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
 
-    agreed = compare(chosen)
+    comparisons = [each for each in COMPARISONS if chosen(each[0])]
+    agreed = not comparisons or compare(comparisons)
+    if chosen("families"):
+        agreed &= families()
     for part in (engines, levels, scale, imputation, alone):
         if chosen(part.__name__):
             part()
