@@ -20,7 +20,7 @@ work <- switch(arguments[1],
   gee = function() row(coef(summary(geeglm(event ~ treatment + factor(period) + age, binomial(), d, id = cluster,
                                            corstr = "exchangeable")))),
   cox = function() {
-    fit <- coxph(Surv(days, died) ~ treatment + factor(period) + age + cluster(cluster), d)
+    fit <- coxph(Surv(days, died) ~ treatment + strata(period) + age + cluster(cluster), d)
     coef(summary(fit))["treatment", c("coef", "robust se")]
   },
   ordinal = function() {

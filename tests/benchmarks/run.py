@@ -72,7 +72,7 @@ def trial(size):
         hospital, clinician = data.cluster % (data.cluster.max() // 4), rng.integers(500, size=len(data))
         more = rng.normal(size=100)[hospital] + rng.normal(size=500)[clinician]
         return data.assign(hospital=hospital, clinician=clinician, y=data.y + 0.2 * more)
-    return make_trial(*(SIZES | {"weekly": (24, 52, 10)})[size])
+    return make_trial(*(SIZES | {"weekly": (24, 52, 10), "half": (24, 5, 50)})[size])
 
 
 def timed(work):
@@ -97,9 +97,9 @@ def in_r(workload, size):
     return seconds, np.array(answer)
 
 
-def ours(outcome="y", bars="", **options):
+def ours(outcome="y", bars="", terms=TERMS, **options):
     def work(data):
-        table = sw.fit(f"{outcome} {TERMS} {bars}", data, **options).tidy().set_index("term")
+        table = sw.fit(f"{outcome} {terms} {bars}", data, **options).tidy().set_index("term")
         return table.loc["treatment", ["estimate", "std_error"]]
 
     return work
@@ -183,11 +183,13 @@ COMPARISONS = [
 ]
 
 
-COX = "Surv(days, died)"
-MARGINAL_COX = ours(COX, method="gee", se="robust")
+# With an effect for each period in place of strata, coxph needs minutes for the large trial's robust variance.
+COX = partial(ours, "Surv(days, died)", terms="~ treatment + strata(period) + age")
+MARGINAL_COX = COX(method="gee", se="robust")
+# clmm needs over a minute for the small trial, so it gets half of it.
 FAMILIES = [
     ("Cox, marginal", "large families", MARGINAL_COX, "coxph", "cox", 1),
-    ("ordinal, nested", "small families", ours("grade", NESTED, family="ordinal"), "clmm", "ordinal", 10),
+    ("ordinal, nested", "half families", ours("grade", NESTED, family="ordinal"), "clmm", "ordinal", 10),
     ("gamma, nested", "small families", ours("cost", NESTED, family="gamma"), "glmmTMB", "gamma", 5),
 ]
 
@@ -219,7 +221,7 @@ def families():
     print("\n| trial | marginal Cox (s) | nested frailty (s) | ratio | target |\n" + "|---" * 5 + "|")
     for size in SIZES:
         data = trial(f"{size} families")
-        marginal, frailty = (timed(partial(fit, data))[0] for fit in (MARGINAL_COX, ours(COX, NESTED)))
+        marginal, frailty = (timed(partial(fit, data))[0] for fit in (MARGINAL_COX, COX(NESTED)))
         verdict = f"at most 20{' (missed)' * bool(frailty > 20 * marginal)}"
         print(f"| {size} | {marginal:.3g} | {frailty:.3g} | {frailty / marginal:.1f} | {verdict} |", flush=True)
     return agreed

@@ -17,6 +17,7 @@ from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import INK, Drawing, finite, plain
 
 _MOST_CLUSTERS = 30  # rows of the influence plot; with more, it shows those that move the estimate most
+_LONGEST_NAME = 30  # characters of a measure that leave room for its level along an axis
 
 
 def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) -> None:
@@ -26,7 +27,9 @@ def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) ->
 
 
 def _measure(analysis: Analysis, level: float) -> str:
-    return f"{canvas.capital(measure(analysis.model))} ({100 * level:g}% interval)"
+    name = canvas.capital(measure(analysis.model))
+    gap = "\n" if len(name) > _LONGEST_NAME else " "
+    return f"{name}{gap}({100 * level:g}% interval)"
 
 
 def time_effects(analysis: Analysis, level: float) -> Drawing:
