@@ -69,9 +69,10 @@ def fit(
         working correlation, and "exchangeable" is another name for the default.
     method : {"mixed", "gee"}
         A mixed model, or generalised estimating equations.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal"}, optional
-        The default is Gaussian, or binomial with ``cbind(events, others)``. An ordinal outcome is whole numbers, an
-        ordered categorical or ``ordered(x, levels=c(...))``, and under GEE its only model is "independence".
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal", "cox"}, optional
+        The default is Gaussian, or binomial with ``cbind(events, others)``, or Cox with ``Surv(time, event)``. An
+        ordinal outcome is whole numbers, an ordered categorical or ``ordered(x, levels=c(...))``. Under GEE, the only
+        model for ordinal and Cox outcomes is "independence".
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         The default is the identity for Gaussian outcomes, the logit for binomial and ordinal ones, and else the log.
     se : str, optional

@@ -50,7 +50,7 @@ model_options = source.together(
     click.option(
         "--family",
         metavar="NAME",
-        help="gaussian (the default), binomial, poisson, negative_binomial, gamma or ordinal.",
+        help="gaussian (the default), binomial, poisson, negative_binomial, gamma, ordinal or cox.",
     ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(

@@ -112,6 +112,7 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
     working, model = analysis.solution.working, analysis.model
     has_clusters = bool(working.names) if working else model.random.links_periods
     has_clusters |= bool(model.fixed.using(model.trial.roles.cluster).sum() >= len(model.trial.clusters) - 1)
+    has_clusters |= bool(model.formula.strata and model.trial.roles.cluster in model.formula.strata.variables)
     has_periods, checks, reference, richer = _has_cluster_periods(analysis), [], analysis, analysis
     for name, effects, is_there, what in (
         ("cluster", Effects.CLUSTER, has_clusters, "differ from each other"),

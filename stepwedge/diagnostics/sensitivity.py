@@ -41,7 +41,7 @@ class Alternative:
 
 
 def _is_cohort(analysis: Analysis) -> bool:
-    if analysis.trial.roles.individual:
+    if analysis.trial.roles.individual and not analysis.family.is_survival:
         with suppress(StepwedgeError):
             check_people(analysis.trial, one_row_a_period=False)
             return True

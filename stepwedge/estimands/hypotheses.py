@@ -92,7 +92,7 @@ _NAMED = {
     "no_effect": (_no_effect, "the formula has no treatment term"),
     "constant_effect": (_of_each_curve(1), "the effect cannot change with exposure time. Use time_on_treatment()"),
     "linear_effect": (_of_each_curve(2), "the effect cannot curve with exposure time. Use time_on_treatment()"),
-    "no_time_effect": (_no_time_effect, "the formula has no term in time"),
+    "no_time_effect": (_no_time_effect, "the formula has no term in time that has coefficients"),
 }
 
 

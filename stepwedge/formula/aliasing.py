@@ -142,4 +142,6 @@ def _confounding(matrix: Matrix, column: int, with_time: BoolArray, alone: BoolA
             f"{term!r} is confounded with period, so this trial cannot estimate it. Use a simpler effect, such as "
             f"time_on_treatment({name}, plateau=...), or calendar_time({name}) for an effect in each period."
         )
+    if strata := [each.expression.name for each in matrix.factors if each.expression.is_strata]:
+        return f"{term!r} is confounded with {strata[0]}, alone or with the covariates. Use fewer of either."
     return f"{term!r} is confounded with the covariates, alone or together with period. Remove the covariate at fault."

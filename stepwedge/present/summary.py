@@ -12,7 +12,7 @@ from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
 from stepwedge.inference.icc.table import USUAL_SCALE, usual_scale
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, imputation, wording
+from stepwedge.present import categories, events, imputation, wording
 from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph, spread
 
 _MOST_PERIODS = 12
@@ -58,6 +58,7 @@ def summarise(
 
     effects = section(f"Effect ({what})", with_opinion)
     scale = "ICC" if analysis.family.is_normal else f"ICC, {usual_scale(analysis.solution)} scale"
+    scale = "Kendall's tau" if analysis.family.is_survival else scale
     first_period = trial.calendar.texts[trial.periods[0]]
     tables = [
         *effects,
@@ -67,7 +68,9 @@ def summarise(
     heading = {
         "Formula": formula,
         "Design": wording.design(analysis),
-        "Outcome": categories.direction(model),
+        "Outcome": f"{events.outcome(model)}; {events.followed(model)}"
+        if analysis.family.is_survival
+        else categories.direction(model),
         "Levels": wording.levels(analysis),
         "Missing": imputation.completion(analysis) if isinstance(analysis, PooledAnalysis) else "",
         "Model": wording.model(analysis),
@@ -81,7 +84,8 @@ def summarise(
     lines = ["Stepped-wedge trial" if analysis.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
-    lines += ["", *aligned(people)] if (people := categories.by_condition(analysis)) else []
+    counts = categories.by_condition(analysis) or events.by_condition(analysis)
+    lines += ["", *aligned(counts)] if counts else []
     if isinstance(analysis, PooledAnalysis):
         notes += ["fmi is the fraction of missing information.", imputation.NOT_CHECKED]
     lines += bullets("To check", map(reword, [*(opinion.disagreements if opinion else ()), *advice(checks)]))

@@ -81,7 +81,7 @@ def _glance(analysis: Analysis) -> pd.DataFrame:
         "converged": solution.record.converged,
         "singular": solution.singular,
     }
-    return pd.DataFrame([row])
+    return pd.DataFrame([row | ({"n_events": int(solution.model.response.mean.sum())} if family.is_survival else {})])
 
 
 def augment(analysis: Analysis, data: pd.DataFrame) -> pd.DataFrame:

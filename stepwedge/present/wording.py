@@ -16,7 +16,7 @@ from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
-from stepwedge.present import categories, imputation
+from stepwedge.present import categories, events, imputation
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
 from stepwedge.trial.schedule import steps
@@ -105,6 +105,8 @@ def model(analysis: Analysis) -> str:
     if Offers.WORKING_CORRELATION in engine.offers:
         words = f"{kind} with the {MODELS[str(analysis.model_name)].working_title} working correlation"
         return f"{words}, {how}" if how else words
+    if not random.texts and analysis.family.is_survival:
+        return f"a Cox proportional hazards model with no frailties ({analysis.family.description})"
     if not random.texts:
         return f"a regression model with no random effects ({analysis.family.description})"
     return f"a {kind} with {random.in_words}, fitted by {how}"
@@ -125,6 +127,10 @@ def _engine(analysis: Analysis) -> str:
 
 
 def assumptions(analysis: Analysis) -> list[str]:
+    return [*([events.ASSUMPTIONS] if analysis.family.is_survival else []), *_on_the_correlation(analysis)]
+
+
+def _on_the_correlation(analysis: Analysis) -> list[str]:
     if Offers.WORKING_CORRELATION in analysis.engine.offers:
         if analysis.inference.is_model_based:
             return ["The model-based standard error needs the working correlation to be right."]
@@ -205,7 +211,9 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
     if crossed := [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]:
         yield f"The ICCs are of two people who differ in {joined(dict.fromkeys(crossed))}."
     has_people = analysis.model.cohort or analysis.model.random.has_people
-    if analysis.trial.roles.individual and not has_people:
+    if analysis.trial.roles.individual and analysis.family.is_survival:
+        yield "individual= only counts the people: a Cox model gives them no effects of their own."
+    elif analysis.trial.roles.individual and not has_people:
         yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."
 
 

@@ -134,7 +134,8 @@ class Result(Accessors, Printable):
         ----------
         scale : {"observed", "latent"}
             Plan with the observed scale. The latent one is for probit, cloglog and logistic mixed models. An
-            ordinal outcome has only the latent scale, which is then the default.
+            ordinal outcome has only the latent scale, which is then the default. For a frailty model the observed
+            scale is Kendall's tau of two people's times, and the latent one has the residual variance π²/6.
         level : float
             The confidence level.
 

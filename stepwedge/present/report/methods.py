@@ -10,7 +10,7 @@ from stepwedge.errors import counted, joined
 from stepwedge.estimands.measures import measure
 from stepwedge.formula.dates import is_time
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, imputation, wording
+from stepwedge.present import categories, events, imputation, wording
 from stepwedge.present.wording import Time
 
 
@@ -21,10 +21,10 @@ def _data(analysis: Analysis) -> str:
         if trial.calendar.is_daily
         else f"over {counted(len(trial.periods), 'period')}"
     )
-    text = (
-        f"We analysed {response.name} in {counted(response.people.sum(), 'observation')} from "
-        f"{counted(len(trial.clusters), 'cluster')} {span}."
-    )
+    what = f"{response.name} in {counted(response.people.sum(), 'observation')}"
+    if response.follow_up:
+        what = f"{events.outcome(analysis.model)}, with {events.followed(analysis.model)}"
+    text = f"We analysed {what} from {counted(len(trial.clusters), 'cluster')} {span}."
     if trial.roles.size:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
     if left_out := len(trial.source) - len(trial.recorded) - trial.n_outside:
@@ -70,6 +70,8 @@ def _adjustment(analysis: Analysis) -> str:
     ]
     if kind is Time.NONE and model.random.has_time_effects:
         sentences = ["Periods had only random effects, so a secular trend is partly confounded with the intervention."]
+    if stratified := events.strata(model):
+        sentences.append(stratified)
     if covariates := [name for name in covariates if model.fixed.using(name).any()]:
         sentences.append(f"The model also included {joined(covariates)}.")
     if model.formula.offsets:
@@ -106,6 +108,7 @@ def _correlations(analysis: Analysis) -> str:
     if isinstance(analysis, PooledAnalysis):
         how += " in each fit, and were pooled on Fisher's z scale or, for an autocorrelation, on its own"
     scale = "" if analysis.family.has_mean else ", which are on the latent scale,"
+    scale = ", as Kendall's tau and on the latent scale," if analysis.family.is_survival else scale
     return f"Intervals for the intracluster correlations{scale} came from {how}."
 
 

@@ -21,7 +21,7 @@ from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, imputation, wording
+from stepwedge.present import categories, events, imputation, wording
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
 from stepwedge.present.report.methods import methods_paragraph
@@ -68,7 +68,10 @@ class Sections:
     def all(self) -> dict[str, list[Element]]:
         """Each section's elements, by its title."""
         analysis, varies = self.analysis, kinds.effect_varies(self.analysis)
-        timed, random = wording.time(analysis) is not wording.Time.NONE, bool(analysis.model.random.covariance.names)
+        fixed, random = analysis.model.fixed, bool(analysis.model.random.covariance.names)
+        is_adjusted = wording.time(analysis) is not wording.Time.NONE
+        timed = bool(fixed.where(fixed.is_time).any()) if analysis.family.is_survival else is_adjusted
+        untimed = "They are in the baseline hazards, and so have no ratios." if is_adjusted else "Not adjusted for."
         has_icc, is_ordinal = not analysis.solution.why_no_icc, analysis.family.is_ordinal
         return {
             "Intervention effect": [
@@ -86,7 +89,7 @@ class Sections:
                 *self._plot("outcomes", f"{self._outcomes} in each sequence, by the period in which it started."),
             ],
             "Time effects": [
-                *attempted("The time effects", self._time if timed else lambda: [Element("note", "Not adjusted for.")]),
+                *attempted("The time effects", self._time if timed else lambda: [Element("note", untimed)]),
                 *self._plot("time_effects", "Each period against the first, under control.", timed),
             ],
             "Correlation": [
@@ -276,6 +279,8 @@ class Sections:
         solution = self.analysis.solution
         latent = has_latent_scale(solution) and bool(solution.model.random.covariance.names)
         captions = {"observed": "On the observed scale, which is the one to plan a trial with."}
+        if solution.model.family.is_survival:
+            captions = {"observed": events.ON_KENDALL}
         if not solution.model.family.has_mean:
             captions = {}
             if solution.why_no_icc:
