@@ -130,8 +130,20 @@ class Laplace:
             self._known = theta.tobytes(), mode
         return mode
 
+    def _direct(self, slope: Any, mode: Mode) -> tuple[float, float]:
+        """s'Ȧu and tr(M⁻¹A'HȦ) for one Ȧ, with s the score in the frailties."""
+        shown = self.cells.total(mode.fitted.residuals) @ (slope @ mode.u)
+        return shown, np.vdot(mode.system.weighted, slope @ mode.system.posterior)
+
+    def rescaling(self, theta: FloatArray) -> FloatArray:
+        """The factor by which Fellner and Schall's update moves each standard deviation towards its estimate."""
+        mode = self.mode(theta)
+        shown, expected = np.transpose([self._direct(slope, mode) for slope in self.cells.loadings(theta)[1:]])
+        with np.errstate(all="ignore"):
+            return np.sqrt(shown / expected)
+
     def _gradient(self, theta: FloatArray, mode: Mode) -> FloatArray:
-        """−2s'Ȧu + 2tr(M⁻¹A'HȦ) + tr(AM⁻¹A'Ḣ), with s the score in the frailties. H changes as the mode moves."""
+        """−2s'Ȧu + 2tr(M⁻¹A'HȦ) + tr(AM⁻¹A'Ḣ). H changes as the mode moves."""
         system, score, gradient = mode.system, self.cells.total(mode.fitted.residuals), []
         a, information = system.loadings, system.information
         variance = a @ (a @ system.posterior).T
@@ -141,7 +153,8 @@ class Laplace:
                 -information.cross.T @ direct, slope.T @ score - system.transposed @ (information.cells @ direct)
             )
             moving = self.x @ beta + (a @ u + direct)[self.cells.of_row]
-            gradient.append(2 * (np.vdot(system.weighted, slope @ system.posterior) - score @ direct))
+            shown, expected = self._direct(slope, mode)
+            gradient.append(2 * (expected - shown))
             if speed := np.abs(moving).max() / _NUDGE:
                 moved = self.overlap.information(Partial(self.risk, mode.fitted.linear + moving / speed))
                 gradient[-1] += speed * np.vdot(variance, moved - information.cells)

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.identification import check_variances
+from stepwedge.covariance.structures import Kind
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.cox.cells import Cells
 from stepwedge.engines.cox.engine import CoxEngine, independent
@@ -20,7 +21,7 @@ from stepwedge.engines.engine import Offers
 from stepwedge.engines.linked.identification import changes_of
 from stepwedge.engines.linked.layout import Layout
 from stepwedge.engines.model import Model, build_model
-from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
+from stepwedge.engines.optimiser import ROUGHLY, inverse_curvature, minimise, refine
 from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.cox import Cox
@@ -29,8 +30,8 @@ from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
 MAX_FRAILTIES = 3_000  # cells, and effects. Their information is dense, and a step then takes a few seconds
-_FIRST_SD = 0.25  # in log hazards
-_TOLERANCE = 1e-8  # in deviance; the modes' own error leaves no finer one
+_FIRST_SD, _MOST_RESCALING = 0.25, 5  # in log hazards: so a start is from 0.05 to 1.25
+_TOLERANCE = 1e-7  # in deviance, which leaves θ within 0.0003 of its standard error
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,11 @@ def _check_cells(model: Model, cells: Cells, units: Episodes, n_strata: int) -> 
     check_variances(cells.covariance, changes, None, len(model.trial.periods))
 
 
-def _starts(covariance: Covariance, objective: Objective) -> FloatArray:
-    """Where there is an autocorrelation, the best from both ends of its range and the middle."""
-    starts = covariance.start(_FIRST_SD)[None]
+def _starts(covariance: Covariance, laplace: Laplace) -> FloatArray:
+    """One rescaling of a guess and, where there is an autocorrelation, the best from its ends and its middle."""
+    guess, objective = covariance.start(_FIRST_SD), laplace.objective
+    factors = np.clip(np.nan_to_num(laplace.rescaling(guess), nan=1.0), 1 / _MOST_RESCALING, _MOST_RESCALING)
+    starts = np.where([kind is Kind.VARIANCE for kind in covariance.kinds], guess * factors, guess)[None]
     if covariance.is_autocorrelation.any():
         starts = covariance.other_autocorrelations(minimise(objective, starts, tolerance=ROUGHLY).points[0])
         starts = minimise(objective, starts, tolerance=ROUGHLY / 10).best().points
@@ -97,7 +100,7 @@ def _solve(model: Model, estimator: Frailty, units: Episodes, beta: FloatArray) 
     covariance, x, cells = estimator.covariance, units.centred(units.x), Cells.of(estimator.covariance, units)
     _check_cells(model, cells, units, len(estimator.strata))
     laplace = Laplace(units.risk_sets(estimator.ties), cells, x, units.centred(units.offset), beta)
-    minima = minimise(laplace.objective, _starts(covariance, laplace.objective), tolerance=_TOLERANCE)
+    minima = minimise(laplace.objective, _starts(covariance, laplace), tolerance=_TOLERANCE)
     best, curvature = refine(laplace.objective, minima, covariance.boundary)
     theta = best.points[0]
     mode = laplace.mode(theta)

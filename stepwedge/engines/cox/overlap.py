@@ -21,9 +21,7 @@ from stepwedge.engines.cox.cells import Cells
 from stepwedge.engines.cox.partial import Partial
 from stepwedge.engines.cox.risk_sets import RiskSets
 
-_CELLS_PER_MARK = (
-    12  # a run has a mark for every so many cells, which about balances the costs of the two kinds of pair
-)
+_CELLS_PER_MARK = 6  # in a run's length, which about balances the costs of the two kinds of pair
 _SHORTEST_RUN = 4
 _MOST_PAIRS = 20_000_000  # within runs, over all the strata: 160 MB of their places
 
@@ -34,7 +32,7 @@ class _Runs:
 
     cells: IntArray  # those that it has
     marks: IntArray  # padded with -1
-    places: IntArray  # each mark's in a table of runs × cells
+    places: IntArray  # each mark's in a table of cells × runs
     earlier: IntArray  # with `later`, the pairs of places in a run
     later: IntArray
     pairs: IntArray  # each pair's place in a table of cells × cells
@@ -48,15 +46,15 @@ class _Runs:
             for each, fill in ((start + np.arange(len(cell)), -1), (own, 0))
         )
         earlier, later = np.triu_indices(length, 1)
-        places, pairs = np.arange(own.shape[1]) * len(cells) + own, own[earlier] * len(cells) + own[later]
+        places, pairs = own * own.shape[1] + np.arange(own.shape[1]), own[earlier] * len(cells) + own[later]
         return cls(cells, marks, places.ravel(), earlier, later, pairs.ravel())
 
     def products(self, y: FloatArray, v: FloatArray) -> FloatArray:
         """The sum of yₘvₘ′ over m before m′, by their two cells. Both arrays end with a 0 for the padding."""
         y, v, count = y[self.marks], v[self.marks], len(self.cells)
         within = np.bincount(self.pairs, (y[self.earlier] * v[self.later]).ravel(), count**2).reshape(count, count)
-        y, v = (np.bincount(self.places, each.ravel(), each.shape[1] * count).reshape(-1, count) for each in (y, v))
-        return within + y[:-1].cumsum(axis=0).T @ v[1:]
+        y, v = (np.bincount(self.places, each.ravel(), each.shape[1] * count).reshape(count, -1) for each in (y, v))
+        return within + y.cumsum(axis=1, out=y)[:, :-1] @ v[:, 1:].T
 
 
 @dataclass(frozen=True)
