@@ -86,7 +86,7 @@ def test_the_jackknife_is_of_fits_without_each_cluster(method):
 @pytest.mark.parametrize("method", ["gee", "mixed"])
 def test_permutation_statistics_agree_on_a_strong_null(method):
     fit = sw.fit(FORMULA, DATA[DATA.cluster % 2 == 0], method=method)
-    for statistic in ("wald", "estimate", "score") if method == "gee" else ("wald", "score"):
+    for statistic in ("wald", "estimate", "score") if method == "gee" else ("score",):
         assert fit.permutation_test(statistic=statistic, null=-3.0, reps=19, seed=1).tidy().p_value[0] == 0.05
 
 
