@@ -32,7 +32,7 @@ def trend_in_effect(analysis: Analysis, name: str) -> tuple[float, float]:
     if not blocks.allow_sandwich:
         raise StepwedgeError(f"The test needs three or more independent blocks, and the model has {blocks.in_words}.")
     g, treated = _ranks(baseline.event_times), analysis.trial.rows.exposure[name][baseline.units.row] > 0
-    wide = widened(baseline, g, 1.0 * treated[:, None], within_strata(baseline, g)[1])
+    wide = widened(analysis.solution, baseline, g, 1.0 * treated[:, None], within_strata(baseline, g)[1])
     values = np.linalg.eigvalsh(wide.information.sum(axis=0))
     if values[0] < _SINGULAR * values[-1]:
         raise StepwedgeError("The conditions are compared at too few event times.")

@@ -1,17 +1,12 @@
 """A Cox model's risk by a time t, 1 − exp(−Λ(t) exp η): for single rows, and standardised."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from stepwedge._arrays import FloatArray
-from stepwedge.engines.coefficients import Coefficients
+from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.engines.cox.baseline import Baseline
-from stepwedge.engines.cox.partial import Partial
-from stepwedge.engines.cox.risk_sets import scaled
-from stepwedge.engines.cox.widening import widened, within_strata
+from stepwedge.engines.cox.cumulative import with_cumulative_hazards
 from stepwedge.engines.model import Model
 from stepwedge.engines.optimiser import FORWARD_STEP, step_sizes
 from stepwedge.engines.solution import Solution
@@ -71,6 +66,12 @@ def _require_follow_up(model: Model, rows: Rows, time: float) -> None:
         )
 
 
+def _strata(model: Model, baseline: Baseline, rows: Rows) -> IntArray:
+    """Each row's baseline hazard, or -1 where no event was seen."""
+    level = read_strata(model.formula.strata, model.trial, rows)
+    return baseline.estimator.strata.of_rows(model.fixed.build(rows).piece(), level)
+
+
 def log_hazards(solution: Solution, rows: Rows, linear: FloatArray, at: Any) -> FloatArray:
     """From η to the log of each row's cumulative hazard at a time or, with no time, of its relative hazard.
 
@@ -81,9 +82,9 @@ def log_hazards(solution: Solution, rows: Rows, linear: FloatArray, at: Any) -> 
         return linear
     baseline = Baseline.of(solution)
     if at is None:
-        return np.where(baseline.strata_of(rows) < 0, np.nan, linear)
+        return np.where(_strata(model, baseline, rows) < 0, np.nan, linear)
     _require_follow_up(model, rows, time := _read_time(model, at))
-    return linear + baseline.log_cumulative(time, baseline.fitted.steps)[baseline.strata_of(rows)]
+    return linear + np.r_[baseline.log_cumulative(time), -np.inf][_strata(model, baseline, rows)]
 
 
 def expected_events(solution: Solution) -> FloatArray:
@@ -93,63 +94,30 @@ def expected_events(solution: Solution) -> FloatArray:
     return expected
 
 
-def _population_steps(baseline: Baseline) -> FloatArray:
-    """A hazard has the mean of exp b, which is about exp(b̂ + v/2) if b has the mode b̂ and the variance v.
-
-    The fit's own steps use exp b̂, so a mean over the frailties' whole distribution would count v twice.
-    """
-    if (frailties := baseline.frailties) is None:
-        return baseline.fitted.steps
-    return Partial(baseline.fitted.risk, baseline.fitted.linear + frailties.variances / 2).steps
-
-
-def _with_hazards(estimates: Estimates, baseline: Baseline, time: float) -> tuple[Estimates, FloatArray]:
-    """Estimates whose β covers Λ(t) too; and in that β, the gradient of each stratum's log Λ(t), and then zeros.
-
-    The error in Λ(t) is ∫dM/S₀ − (∫x̄dΛ)'(β̂ − β), where S₀ is the risk set's total. The first part is the score of a
-    column that is 1/S₀ up to t. With it, a change δ in β changes Λ(t) by (∫z dΛ)'δ, for z at x = 0.
-    """
-    solution, fitted, units = estimates.solution, baseline.fitted, baseline.units
-    model, risk, steps = solution.model, fitted.risk, fitted.steps * (baseline.event_times <= time)
-    g, varies = within_strata(baseline, risk.among_ties(steps) / risk.among_ties(np.ones(len(steps))))
-    wide = widened(baseline, g, units.x[:, :0], varies)
-    own = model.coefficients
-    names = [*own.names, *(f"early[{number + 1}]" for number in np.flatnonzero(varies))]
-    named = Coefficients.of_columns(names, np.r_[~own.is_shown, varies[varies]])
-    model = replace(model, basis=model.basis[:, : units.x.shape[1]]).with_coefficients(named)
-    joint, rank = solution.joint_covariance, len(solution.beta)
-    joint = None if joint is None else linalg.block_diag(wide.bread, joint[rank:, rank:])
-    wide = replace(wide, model=model, covariance=wide.bread, joint_covariance=joint)
-
-    total = baseline.by_stratum(steps)
-    shares = steps / np.where(total > 0, total, np.inf)[baseline.event_strata]
-    in_x = -baseline.by_stratum(scaled(fitted.means(units.x), shares))
-    gradient = np.hstack([in_x, np.eye(len(total)), np.diag(baseline.by_stratum(g * shares))[:, varies]])
-    return Estimates.of(wide, estimates.choice), np.pad(gradient, [(0, 1), (0, 0)])
-
-
 def of_risk(estimates: Estimates, at: Any) -> Standardiser:
     """The mean is over the rows that are at risk from time 0, so that split follow-up counts each person once."""
     solution, model = estimates.solution, estimates.model
     baseline, times, theta = Baseline.of(solution), model.response.follow_up, solution.theta
     assert times is not None
     time = _read_time(model, at)
-    if estimates.choice.se in ("jackknife", "bootstrap"):
-        raise StepwedgeError(
-            f"The {estimates.choice.se} does not cover the baseline hazard, which a risk needs. Use "
-            "with_inference(se='cr2'), or se='md', which approximates the jackknife."
-        )
     if time < (first := baseline.event_times.min()):
         raise StepwedgeError(f"No event has happened by at={time:g}. Pass a time from {first:g} on.")
+    units = baseline.units
+    pairs = np.unique([units.stratum, model.random.blocks.of_cluster[units.unit]], axis=1)
+    if not estimates.choice.is_model_based and np.bincount(pairs[0]).min() < 2:
+        raise StepwedgeError(
+            f"One {model.random.blocks.noun} alone has one of the baseline hazards, so se={estimates.choice.se!r} "
+            "cannot see the error in its risks. Use strata that several share, or with_inference(se='model')."
+        )
     from_start = _from_start(times)
-    wide, in_baseline = _with_hazards(estimates, baseline, time)
-    log_baseline = baseline.log_cumulative(time, _population_steps(baseline))
+    wide, in_baseline = with_cumulative_hazards(solution, baseline, time)
+    log_baseline = np.r_[baseline.log_cumulative(time, for_population=True), -np.inf]
     theta_steps = list(np.diag(step_sizes(theta, FORWARD_STEP))) if solution.joint_covariance is not None else []
 
     def means(every: Rows) -> FloatArray:
         rows = every[from_start]
         _require_follow_up(model, rows, time)
-        stratum, variances = baseline.strata_of(rows), model.random.row_variances(rows)
+        stratum, variances = _strata(model, baseline, rows), model.random.row_variances(rows)
         linear = model.linear_predictor(solution.beta, rows, model.response.offset[from_start]) + log_baseline[stratum]
 
         def risks(shift: float, at: FloatArray) -> FloatArray:
@@ -157,8 +125,8 @@ def of_risk(estimates: Estimates, at: Any) -> Standardiser:
 
         slopes = (risks(FORWARD_STEP, theta) - risks(-FORWARD_STEP, theta)) / (2 * FORWARD_STEP * len(rows))
         in_beta = model.fixed.build(rows).total(slopes) @ wide.model.basis
-        in_beta += np.bincount(stratum % len(in_baseline), slopes, len(in_baseline)) @ in_baseline
+        in_beta += np.bincount(stratum + 1, slopes, len(log_baseline))[1:] @ in_baseline
         in_theta = [np.mean(risks(0, theta + step) - risks(0, theta - step)) / (2 * step.sum()) for step in theta_steps]
         return np.r_[risks(0, theta).mean(), in_beta, in_theta][None]
 
-    return Standardiser(wide, means, LOGIT, {"time": [time]})
+    return Standardiser(Estimates.of(wide, estimates.choice), means, LOGIT, {"time": [time]})

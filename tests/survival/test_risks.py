@@ -69,6 +69,15 @@ def test_the_robust_error_is_the_infinitesimal_jackknifes():
     assert difference.std_error[0] == pytest.approx(np.linalg.norm(np.diff(slopes)), rel=1e-4)
 
 
+def test_the_jackknife_refits_the_baseline_hazards_too():
+    data = trial()[::2]
+    fit = sw.fit(FORMULA, data, method="gee", ties="breslow", se="jackknife")
+    clusters = data.cluster.unique()
+    without = [dense_risks(data, np.where(data.cluster == each, 1e-12, 1)) for each in clusters]
+    errors = np.sqrt((len(clusters) - 1) * np.var(without, axis=0))
+    assert fit.margins(at=30).std_error.to_numpy() == pytest.approx(errors, rel=0.02)
+
+
 def test_errors_follow_se():
     errors = {
         se: marginal().with_inference(se=se).margins(at=30).std_error[0] for se in ("robust", "cr2", "md", "fg", "mbn")
@@ -121,6 +130,7 @@ def test_a_period_with_no_events_has_no_risk_and_no_relative_hazard():
         (lambda fit: fit.predict(at=500), "beyond the follow-up"),
         (lambda fit: fit.predict(at=[1, 2]), "at= takes"),
         (lambda _: marginal("Surv(entry + 0.5, days, died) ~ treatment + C(period)").margins(at=9), "from time 0"),
+        (lambda _: marginal("Surv(days, died) ~ treatment + period + strata(cluster)").margins(at=9), "alone has"),
         (lambda _: sw.fit("y ~ treatment + C(period)", trial()).predict(at=9), "Cox"),
     ],
 )

@@ -1,7 +1,6 @@
 """A Cox fit's baseline hazards: Breslow's estimate or, with Efron's ties, his, as in R's survfit."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,29 +11,30 @@ from stepwedge.engines.cox.marginal import Marginal
 from stepwedge.engines.cox.partial import Partial
 from stepwedge.engines.cox.posterior import Posterior
 from stepwedge.engines.cox.risk_sets import totals
-from stepwedge.engines.solution import Solution
-from stepwedge.formula.follow_up import read_strata
-from stepwedge.trial.trial import Rows
+from stepwedge.engines.solution import Parameters, Solution
 
 
 @dataclass(frozen=True)
 class Baseline:
     """Arrays over events are in the order of `fitted.risk.events`."""
 
-    solution: Solution
     estimator: Marginal
     units: Episodes
+    parameters: Parameters
     fitted: Partial
     frailties: Posterior | None
 
     @classmethod
-    def of(cls, solution: Solution) -> "Baseline":
-        estimator, units, parameters = solution.estimator, solution.units, solution.parameters
-        assert isinstance(estimator, Marginal) and isinstance(units, Episodes)
+    def at(cls, estimator: Marginal, units: Episodes, parameters: Parameters) -> "Baseline":
         if isinstance(estimator, Frailty):
             frailties = estimator.posterior(units, parameters)
-            return cls(solution, estimator, units, frailties.mode.fitted, frailties)
-        return cls(solution, estimator, units, estimator.fitted(units, parameters), None)
+            return cls(estimator, units, parameters, frailties.mode.fitted, frailties)
+        return cls(estimator, units, parameters, estimator.fitted(units, parameters), None)
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Baseline":
+        assert isinstance(solution.estimator, Marginal) and isinstance(solution.units, Episodes)
+        return cls.at(solution.estimator, solution.units, solution.parameters)
 
     @property
     def event_times(self) -> FloatArray:
@@ -48,19 +48,15 @@ class Baseline:
         """The sum of a value, or a row of values, for each event."""
         return totals(self.event_strata, len(self.estimator.strata)) @ values
 
-    @cached_property
-    def _centres(self) -> FloatArray:
-        """What `fitted` has taken from each stratum's η."""
-        stratum = self.units.stratum
-        return np.bincount(stratum, self.estimator.linear(self.units, self.solution.parameters)) / np.bincount(stratum)
+    def log_cumulative(self, time: float, *, for_population: bool = False) -> FloatArray:
+        """log Λ(t) for η = 0, in each stratum.
 
-    def log_cumulative(self, time: float, steps: FloatArray) -> FloatArray:
-        """log Λ(t) for η = 0 in each stratum, from steps like `fitted`'s; and last −∞, for rows that are in none."""
+        The fit's own steps give each row the frailty exp b̂, at the mode. One that is to be averaged over the frailties'
+        whole distribution needs the mean of exp b, about exp(b̂ + v/2), or their variance v would be counted twice.
+        """
+        fitted, stratum = self.fitted, self.units.stratum
+        if for_population and self.frailties:
+            fitted = Partial(fitted.risk, fitted.linear + self.frailties.variances / 2)
+        centres = np.bincount(stratum, self.estimator.linear(self.units, self.parameters)) / np.bincount(stratum)
         with np.errstate(divide="ignore"):
-            return np.r_[np.log(self.by_stratum(steps * (self.event_times <= time))) - self._centres, -np.inf]
-
-    def strata_of(self, rows: Rows) -> IntArray:
-        """Each row's baseline hazard, or -1 where no event was seen."""
-        model = self.solution.model
-        level = read_strata(model.formula.strata, model.trial, rows)
-        return self.estimator.strata.of_rows(model.fixed.build(rows).piece(), level)
+            return np.log(self.by_stratum(fitted.steps * (self.event_times <= time))) - centres

@@ -37,9 +37,13 @@ class Frailty(Marginal):
     def fitted(self, units: Episodes, parameters: Parameters) -> Partial:
         return self._given(units, parameters)[1].fitted
 
+    def resampled(self, units: Episodes, index: IntArray) -> Episodes:
+        own = units.take(index)
+        return replace(own, z=as_copies(self.covariance, own.z, index, own.unit))
+
     def refit_one(self, units: Episodes, index: IntArray, start: Start) -> Refits:
-        own, (beta, theta) = units.take(index), (start.parameters.beta, start.parameters.theta)
-        laplace = self.laplace(replace(own, z=as_copies(self.covariance, own.z, index, own.unit)), beta)
+        own, (beta, theta) = self.resampled(units, index), (start.parameters.beta, start.parameters.theta)
+        laplace = self.laplace(own, beta)
         inside = self.covariance.off_boundary(theta)
         curvature = start.curvature if (inside == theta).all() else None
         found = minimise(laplace.objective, inside[None], curvature, tolerance=_REFIT_TOLERANCE)

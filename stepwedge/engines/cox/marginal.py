@@ -54,8 +54,12 @@ class Marginal:
         with np.errstate(all="ignore"):
             return Refits.joined([self.refit_one(units, row[row >= 0], start) for row in index])
 
+    def resampled(self, units: Episodes, index: IntArray) -> Episodes:
+        """These units, as a trial of their own."""
+        return units.take(index)
+
     def refit_one(self, units: Episodes, index: IntArray, start: Start) -> Refits:
-        own = units.take(index)
+        own = self.resampled(units, index)
         x, beta = own.centred(own.x), start.parameters.beta[: own.x.shape[1]]
         found = maximise(own.risk_sets(self.ties), x, own.centred(own.offset), beta)
         information = np.nan_to_num(found.partial.information(x), posinf=0, neginf=0)

@@ -25,12 +25,12 @@ def within_strata(baseline: Baseline, g: FloatArray) -> tuple[FloatArray, BoolAr
     return centred / np.where(varies, sd, np.inf)[stratum], varies
 
 
-def widened(baseline: Baseline, g: FloatArray, columns: FloatArray, strata: BoolArray) -> Solution:
+def widened(solution: Solution, baseline: Baseline, g: FloatArray, columns: FloatArray, strata: BoolArray) -> Solution:
     """With g(t)(c − c̄(t)) for each of `columns`, (rows, q), and then g(t) in each of these strata alone.
 
     `g` has a value for each event. The solution's model and estimator know nothing of the further columns.
     """
-    solution, units, fitted = baseline.solution, baseline.units, baseline.fitted
+    units, fitted = baseline.units, baseline.fitted
     x, p, shape = units.centred(np.hstack([units.x, columns])), units.x.shape[1], (len(units), len(strata))
     old = np.r_[:p, x.shape[1] : x.shape[1] + len(strata)]
     new = np.r_[p : x.shape[1], x.shape[1] + np.flatnonzero(strata)]

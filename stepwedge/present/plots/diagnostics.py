@@ -25,7 +25,7 @@ def correlation(analysis: Analysis) -> Drawing:
     first, second = np.triu_indices(len(matrix))
     elapsed = trial.elapsed
     pairs = pd.Series(matrix[first, second], elapsed[second] - elapsed[first])
-    means = pairs.groupby(level=0).mean()
+    means, what = pairs.groupby(level=0).mean(), "Kendall's tau" if analysis.family.is_survival else "correlation"
 
     def draw(ax: Axes) -> None:
         ax.plot(pairs.index, pairs, ".", color=GREY, rasterized=len(pairs) > _MOST_VECTORS)
@@ -33,8 +33,7 @@ def correlation(analysis: Analysis) -> Drawing:
         canvas.effect_axis(ax, "y", False)
         canvas.label_x(ax, list(means.index), list(means.index))
         ax.set(
-            xlabel="Periods apart",
-            ylabel=f"{'Fitted' if analysis.family.has_mean else 'Latent'} correlation of two people",
+            xlabel="Periods apart", ylabel=f"{'Fitted' if analysis.family.has_mean else 'Latent'} {what} of two people"
         )
 
     return Drawing(draw, height=3.2)
@@ -44,14 +43,15 @@ def residuals(analysis: Analysis) -> Drawing:
     """Pearson residuals. One person's event or category says little, so those are pooled in cluster-periods."""
     response, rows, solution = analysis.model.response, analysis.trial.rows, analysis.solution
     is_ordinal, is_survival = analysis.family.is_ordinal, analysis.family.is_survival
+    has_mean = not (is_ordinal or is_survival)
     mean = expected_events(solution) if is_survival else predictions(solution, None, random=True, scale="response")
     if is_survival:
         error, variance = response.mean - mean, mean
     elif is_ordinal:
         error, variance = Ordinal.residuals(mean, response.mean)
-        mean = predictions(solution, None, random=True, scale="link")
     else:
         error, variance = response.mean - mean, analysis.family.variance(mean, solution.dispersion) * solution.scale
+    mean = mean if has_mean else predictions(solution, None, random=True, scale="link")
     parts = pd.DataFrame({"n": 1.0, "mean": mean, "error": error, "variance": variance})
     parts = parts.mul(response.people, axis=0)
     pooled = is_ordinal or bool(np.isin(response.mean, (0, 1)).all())
@@ -63,8 +63,8 @@ def residuals(analysis: Analysis) -> Drawing:
         faint = float(np.clip(20 / len(x) ** 0.5, 0.1, 0.8))
         ax.plot(x, y, "o", color=INK, alpha=faint, markersize=3 if many else 5, markeredgewidth=0, rasterized=many)
         canvas.effect_axis(ax, "y", False)
-        x_name, kind = ("Linear predictor", "Standardised rank") if is_ordinal else ("Fitted value", "Pearson")
-        x_name, kind = ("Expected events per row", "Standardised martingale") if is_survival else (x_name, kind)
+        x_name = "Fitted value" if has_mean else "Linear predictor"
+        kind = "Standardised rank" if is_ordinal else "Pearson"
         ax.set(xlabel=x_name, ylabel=f"{kind} residual of a cluster-period" if pooled else f"{kind} residual")
 
     return Drawing(draw)

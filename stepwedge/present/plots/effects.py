@@ -35,6 +35,8 @@ def _measure(analysis: Analysis, level: float) -> str:
 def time_effects(analysis: Analysis, level: float) -> Drawing:
     ratio, trial = is_ratio(analysis.model), analysis.trial
     table = effects.time_effects(analysis.estimates, level, ratio)
+    if table.empty and (strata := analysis.model.formula.strata) and trial.roles.period in strata.variables:
+        raise StepwedgeError(f"With {strata.name}, periods have no ratios to draw. Use C() in place of strata().")
     if table.empty:
         raise StepwedgeError("The formula has no term in time, so there are no time effects. Add C(period) to it.")
     x = trial.elapsed

@@ -50,7 +50,8 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "influence": lambda: effects.without_each_cluster(analysis, level, **options),
     }
     proportion("level", level)
-    observed = "categories" if analysis.family.is_ordinal else "survival" if analysis.family.is_survival else "outcomes"
+    has_curves = analysis.family.is_survival and len(analysis.members) == 1
+    observed = "categories" if analysis.family.is_ordinal else "survival" if has_curves else "outcomes"
     kind = ("effect_curve" if effect_varies(analysis) else observed) if kind is None else one_of("kind", kind, kinds)
     if kind in OF_ONE_FIT and len(analysis.members) > 1:
         raise StepwedgeError(f"A pool has no {kind} plot. Draw it from a fit to the observed rows.")

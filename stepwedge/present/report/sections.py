@@ -43,8 +43,8 @@ _CORRELATIONS = {
 }
 _MOST_DAYS = 12
 _RAW_CURVES = (
-    "Kaplan-Meier curves by condition, with the numbers at risk. They are unadjusted: the intervention came later than "
-    "control, so the gap between them is confounded with time. It is not the intervention's effect."
+    "Kaplan-Meier curves by condition, with the numbers at risk. They are unadjusted, so the gap between them is "
+    "confounded with time, and is not the intervention's effect."
 )
 _UNADJUSTED = "Unadjusted. Over all periods, the difference between conditions is confounded with time."
 
