@@ -49,6 +49,7 @@ nav:
       - effects.md
       - outcomes.md
       - ordinal.md
+      - survival.md
       - inference.md
       - missing.md
       - reporting.md
