@@ -1,6 +1,6 @@
 """Information criteria, and when those of several fits can be compared."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -35,16 +35,12 @@ def judged_alike(analyses: Mapping[str, Analysis]) -> list[Analysis]:
         if not same_outcomes(first, analysis):
             raise StepwedgeError(
                 f"{first_name!r} and {name!r} were fitted to different rows or outcomes, so their criteria cannot be "
-                "compared. Drop the rows with missing covariates first, and fit both to what is left."
+                f"compared. {way_to_same_outcomes(first, analysis)}"
             )
         require_same_risk_sets(first, analysis)
     by_likelihood = [each for each in analyses.values() if Offers.LIKELIHOOD in each.engine.offers]
-    if len({each.family.is_ordinal for each in analyses.values()}) > 1:
-        raise StepwedgeError("An ordinal model cannot be ranked against one of another family. Use one family.")
-    if len({each.family.is_count or each.family.is_binary for each in by_likelihood}) > 1:
-        raise StepwedgeError(
-            "A gamma or Gaussian likelihood cannot be compared with that of counts or events. Use one family."
-        )
+    if reason := why_not_ranked(analyses.values()):
+        raise StepwedgeError(reason)
     families = {each.family.name for each in analyses.values() if Offers.LIKELIHOOD not in each.engine.offers}
     if len(families) > 1:
         raise StepwedgeError(
@@ -56,6 +52,23 @@ def judged_alike(analyses: Mapping[str, Analysis]) -> list[Analysis]:
         return list(analyses.values())
     warn("REML likelihoods cannot be compared across these fits, so the criteria come from refits by ML.")
     return [by_maximum_likelihood(each) for each in analyses.values()]
+
+
+def why_not_ranked(analyses: Collection[Analysis]) -> str:
+    """Empty if their families' likelihoods are of one kind."""
+    if len({each.family.is_ordinal for each in analyses}) > 1:
+        return "An ordinal model cannot be ranked against one of another family. Use one family."
+    families = [each.family for each in analyses if Offers.LIKELIHOOD in each.engine.offers]
+    if len({each.is_count or each.is_binary for each in families}) > 1:
+        return "A gamma or Gaussian likelihood cannot be compared with that of counts or events. Use one family."
+    return ""
+
+
+def way_to_same_outcomes(one: Analysis, other: Analysis) -> str:
+    first, second = one.model.response.name, other.model.response.name
+    if first != second:
+        return f"Fit both to one outcome, on one scale: here they have {first} and {second}."
+    return why_not_ranked([one, other]) or "Drop the rows with missing covariates first, and fit both to what is left."
 
 
 def by_maximum_likelihood(analysis: Analysis) -> Analysis:

@@ -8,7 +8,13 @@ from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.persons import PersonDecay
-from stepwedge.diagnostics.comparison import by_maximum_likelihood, require_same_risk_sets, same_outcomes
+from stepwedge.diagnostics.comparison import (
+    by_maximum_likelihood,
+    require_same_risk_sets,
+    same_outcomes,
+    way_to_same_outcomes,
+    why_not_ranked,
+)
 from stepwedge.diagnostics.variants import converged
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, warn
@@ -95,7 +101,7 @@ def _covariances_are_nested(smaller: Analysis, larger: Analysis) -> bool:
 def _why_not_nested(smaller: Analysis, larger: Analysis) -> str:
     one, other = smaller.family, larger.family
     if one.link != other.link or not isinstance(other, type(one)):
-        return f"the first has a {one.description}, and the second a {other.description}"
+        return f"they differ in family or link ({one.description}; {other.description})"
     if not _means_are_nested(smaller, larger):
         return "the first has fixed effects or an offset that the second lacks"
     if not _covariances_are_nested(smaller, larger):
@@ -114,8 +120,7 @@ def _require_comparable(smaller: Analysis, larger: Analysis) -> None:
         raise StepwedgeError(f"One fit's cluster is {one!r}, and the other's {other!r}. Give both the same cluster=.")
     if not same_outcomes(smaller, larger):
         raise StepwedgeError(
-            "The two fits are not on the same rows, clusters and outcome. Drop the rows with missing covariates "
-            "first, and fit both to what is left."
+            f"The two fits are not on the same rows, clusters and outcome. {way_to_same_outcomes(smaller, larger)}"
         )
     a, b = smaller.model, larger.model
     if not (np.array_equal(a.response.mean, b.response.mean) and np.array_equal(a.trial.cells, b.trial.cells)):
@@ -124,7 +129,8 @@ def _require_comparable(smaller: Analysis, larger: Analysis) -> None:
     if reason := _why_not_nested(smaller, larger):
         if not _why_not_nested(larger, smaller):
             raise StepwedgeError("The second model is nested in the first. Pass the smaller one first.")
-        raise StepwedgeError(f"The models are not nested: {reason}. Use sw.compare for their AICs.")
+        way_out = why_not_ranked([smaller, larger]) or "Use sw.compare for their AICs."
+        raise StepwedgeError(f"The models are not nested: {reason}. {way_out}")
     if larger.solution.n_parameters <= smaller.solution.n_parameters:
         raise StepwedgeError("The two fits are one model, so there is nothing to test.")
 

@@ -29,7 +29,7 @@ def family_of(name: Any, link: Any, written_with: str | None = None) -> Family:
     if family.is_survival and not implied:
         raise StepwedgeError(f"family={name!r} needs a time and a status: write the outcome as Surv(time, event).")
     links = {each.name: each for each in family.effect_names}
-    known = dict.fromkeys(each.name for other in FAMILIES.values() for each in other.effect_names)
-    if link is not None and one_of("link", link, known) not in links:
+    others = {each.name for other in FAMILIES.values() for each in other.effect_names} - set(links)
+    if isinstance(link, str) and link in others:
         raise StepwedgeError(f"link={link!r} does not go with family={family.name!r}. Use one of: {listing(links)}.")
-    return family.usual() if link is None else family(links[link])
+    return family.usual() if link is None else family(links[one_of("link", link, links)])

@@ -28,22 +28,14 @@ def outcome_name(expression: Expression) -> str:
     return tree.arguments[0].text if is_wrapped else expression.name
 
 
-def _is_alphabetical(expression: Expression, trial: Trial) -> bool:
-    """Whether it is ordered(text), with no levels=."""
-    tree = expression.tree
-    if tree.function not in _ORDERING or [each.form for each in tree.arguments] != [Form.COLUMN]:
-        return False
-    return vector_of(tree.arguments[0].value, trial, trial.rows).kind is Kind.TEXT
-
-
-def _no_order(expression: Expression, value: Vector, rows: Rows, is_alphabetical: bool) -> StepwedgeError:
-    text, levels = (
-        (expression.tree.arguments[0] if is_alphabetical else expression.tree).text,
-        value.labels.used().levels,
-    )
+def _no_order(expression: Expression, value: Vector, rows: Rows) -> StepwedgeError:
+    tree, levels = expression.tree, value.labels.used().levels
+    while tree.function in (*_ORDERING, "factor", "as.factor", "C") and len(tree.arguments) == 1:
+        tree = tree.arguments[0]
+    text = tree.text
     labels = listing(map(quoted_label, levels), _LISTED)
     way_out = f"Write ordered({text}, levels=c({labels})) in the formula, with the labels put from lowest to highest"
-    if value.kind is Kind.FACTOR:
+    if value.kind is Kind.FACTOR and not value.sorted_as_text:
         way_out += f", or just ordered({text}) if they already are"
     return StepwedgeError(
         f"{text} is {quoted_label(value.levels[value.values[0]])} in row {rows.position[0] + 1}, and its labels have "
@@ -68,10 +60,11 @@ def _labels(expression: Expression, trial: Trial, rows: Rows) -> Labels:
         return Labels(codes, tuple(map(int, levels)))
     if value.missing.any():
         raise StepwedgeError(f"{name} has no value in row {rows.position[value.missing.argmax()] + 1}. Leave it out.")
-    numbers, is_alphabetical = level_numbers(value.labels.used()), _is_alphabetical(expression, trial)
+    numbers = level_numbers(value.labels.used())
     is_rising = not np.isnan(numbers).any() and (np.diff(numbers) > 0).all()
-    if not is_rising and (value.kind is not Kind.ORDERED or is_alphabetical):
-        raise _no_order(expression, value, rows, is_alphabetical)
+    if not is_rising and (value.kind is not Kind.ORDERED or value.sorted_as_text):
+        column = expression.categorical_column
+        raise _no_order(expression, vector_of(column, trial, rows) if column else value, rows)
     return value.labels
 
 

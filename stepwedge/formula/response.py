@@ -96,7 +96,9 @@ def read_outcome(formula: Formula, trial: Trial, rows: Rows) -> tuple[FloatArray
     if has_labels and not formula.has_totals:
         column = rows.columns.get(str(expression.column))
         is_declared = isinstance(column, Labels) and column.declared
-        events, event = read_event(replace(value.labels, declared=is_declared), expression.name)
+        events, event = read_event(
+            replace(value.labels, declared=is_declared), expression.name, may_be_ordinal=not formula.is_survival
+        )
         value = Vector.of_numbers(events)
     return _one_column(value, expression.name, rows), event
 

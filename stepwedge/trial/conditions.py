@@ -81,11 +81,13 @@ def read_condition(
     )
 
 
-def _way_to_numbers(labels: Labels, name: str) -> str:
+def _way_to_numbers(labels: Labels, name: str, may_be_ordinal: bool) -> str:
     if not labels.declared and len(labels.levels) > 2 and are_amounts(labels.levels):
         return "Remove the unit from each value."
     written = name if re.fullmatch(r"[\w.]+\(.*\)", name) else in_formula(name)  # a call, or else a column
     way_out = f"Say which value is the event, as in I({written} == {quoted_label(labels.levels[-1])})."
+    if may_be_ordinal and len(labels.levels) > 2:
+        way_out += " Ordered categories can be fitted with family='ordinal'."
     if labels.declared:
         way_out += (
             " If these are the value labels of a Stata or SPSS file, read it with value_labels=False for the codes."
@@ -93,14 +95,14 @@ def _way_to_numbers(labels: Labels, name: str) -> str:
     return way_out
 
 
-def read_event(labels: Labels, name: str) -> tuple[FloatArray, str]:
+def read_event(labels: Labels, name: str, *, may_be_ordinal: bool = False) -> tuple[FloatArray, str]:
     """A labelled outcome as 0/1, and the label that means an event."""
     labels = labels.used()
     words = [_word(level) for level in labels.levels]
     if not _is_familiar(words, _NO_EVENT, _EVENT):
         raise StepwedgeError(
             f"The outcome {name!r} is text ({listing(map(quoted_label, labels.levels))}), not numbers or yes/no. "
-            + _way_to_numbers(labels, name)
+            + _way_to_numbers(labels, name, may_be_ordinal)
         )
     events = np.array([word in _EVENT for word in words])
     return labels.by_row(events.astype(float), np.nan), listing(np.array(labels.levels, object)[events])

@@ -1,5 +1,6 @@
 """Ordinal outcomes, against clmm and polr (references.R) and against plain calculations."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -192,6 +193,12 @@ def test_a_period_with_only_the_lowest_category_is_set_aside():
     [
         ("state ~ treatment + period", {}, r"state is '\w+' in row 1.*no order.*ordered\(state, levels"),
         ("ordered(state) ~ treatment + period", {}, "no order"),
+        ("ordered(factor(state)) ~ treatment + period", {}, r"no order. Write ordered\(state, levels"),
+        ("factor(state) ~ treatment + period", {}, "no order.*lowest to highest. Whole"),
+        ("factor(state, ordered=TRUE) ~ treatment + period", {}, "no order"),
+        ("ordered(ifelse(rankin > 2, 'high', 'low')) ~ treatment + period", {}, "no order"),
+        ("state ~ treatment + period", {"family": "gaussian"}, "family='ordinal'"),
+        (FORMULA, {"link": "cauchit"}, r"Use one of: logit, probit, cloglog\."),
         ("factor(rankin, levels=6:0) ~ treatment + period", {}, "no order"),
         ("I(rankin + 0.5) ~ treatment + period", {}, "row 1.*whole number"),
         ("I(age * cluster) ~ treatment + period", {}, "limit is 101"),
@@ -264,3 +271,29 @@ def test_labels_on_the_command_line():
     result = CliRunner().invoke(main, words, input=TRIAL.to_csv(index=False))
     assert result.stdout.splitlines()[1].startswith(f"control,{fit().margins().estimate[0]:.12f}"[:14])
     assert result.stdout.splitlines()[1].endswith(",none")
+
+
+@pytest.mark.parametrize("outcome", ["rankin", "`the state`", "ordered(state, levels=c('none', 'mild', 'dead'))"])
+def test_the_way_out_of_separation_works(outcome):
+    place = np.where(TRIAL.treatment, 2, TRIAL.rankin % 3)
+    state = np.array(["none", "mild", "dead"])[place]
+    data = TRIAL.assign(rankin=place + 5, state=state)
+    data["the state"] = pd.Categorical(state, ["none", "mild", "dead"], ordered=True)
+    with pytest.raises(sw.StepwedgeError, match="separation") as refusal:
+        fit(f"{outcome} ~ treatment + period", data)
+    share = re.search("as in (.*), with", str(refusal.value))[1]
+    found = fit(f"{share} ~ treatment + period", data, family="gaussian", model="independence")
+    expected = np.linalg.lstsq(np.c_[data.treatment, data.period, np.ones(len(data))], 1.0 * (place == 2))[0][0]
+    assert found.params["treatment"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "shift", "way_out"),
+    [("rankin", 0, "Use one family"), ("rankin", 1, "Use one family"), ("log(rankin)", 1, "one outcome, on one scale")],
+)
+def test_fits_that_cannot_be_ranked_are_told_why(mixed, outcome, shift, way_out):
+    linear = sw.fit(f"{outcome} ~ treatment + period", TRIAL.assign(rankin=TRIAL.rankin + shift))
+    with pytest.raises(sw.StepwedgeError, match=way_out):
+        sw.anova(mixed, linear)
+    with pytest.raises(sw.StepwedgeError, match=way_out):
+        sw.compare({"ordinal": mixed, "linear": linear})

@@ -13,17 +13,22 @@ from stepwedge.engines.solution import Parameters, Refits, Start
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.families.links import LOGIT
 from stepwedge.families.ordinal import Ordinal
+from stepwedge.trial.columns import quoted_label
 
 _MOST_STEPS, _MOST_HALVINGS = 60, 30
 _LAST_GAIN = 1e-10  # in log-likelihood; under separation it leaves a probability within 1e-6 of its limit
 _ROUNDING = 1e-12  # of the log-likelihood
 _NO_INFORMATION = 1e-10  # in observations: what rounding leaves of a direction that a refit's rows lack
 _INVOLVED = 1e-6  # a coefficient's move along a separating direction that is more than rounding
-_AT_AN_END = Words(
-    "only the lowest category, or only the highest,",
-    "Use simpler terms, or compare the shares above a category, as in I(y > 2), with family='gaussian'.",
-    "the thresholds",
-)
+
+
+def _at_an_end(model: Model) -> Words:
+    highest = f"I({model.formula.response[0].tree.text} == {quoted_label(model.response.categories[-1])})"
+    return Words(
+        "only the lowest category, or only the highest,",
+        f"Use simpler terms, or compare the shares in a category, as in {highest}, with family='gaussian'.",
+        "the thresholds",
+    )
 
 
 @dataclass(frozen=True)
@@ -114,9 +119,9 @@ def without_separation(model: Model) -> tuple[Model, Panel, Refits]:
             raise StepwedgeError(
                 f"{listing(map(repr, np.array(full.coefficients.names)[is_moved].tolist()))} cannot be estimated "
                 f"because of separation: the formula's terms divide the rows into some whose {model.response.name!r} "
-                f"is never above a category, and others in which it is never below. {_AT_AN_END.way_out}"
+                f"is never above a category, and others in which it is never below. {_at_an_end(model).way_out}"
             )
-        full = with_thresholds(in_the_limit(model, direction[: model.basis.shape[1]], _AT_AN_END))
+        full = with_thresholds(in_the_limit(model, direction[: model.basis.shape[1]], _at_an_end(model)))
         units = own.summarise(full.sample)
     elif own == logistic and not units.offset.any():
         return full, units, fit

@@ -41,7 +41,8 @@ def as_factor(vector: Vector) -> Vector:
     if vector.kind is Kind.TIME:
         return replace(_used(vector), kind=Kind.FACTOR)
     vector = in_natural_order(_used(vector))
-    return replace(vector, kind=Kind.FACTOR, order_in_doubt=alphabetical(vector.levels) != list(vector.levels))
+    is_in_doubt = alphabetical(vector.levels) != list(vector.levels)
+    return replace(vector, kind=Kind.FACTOR, order_in_doubt=is_in_doubt, sorted_as_text=True)
 
 
 def _used(vector: Vector) -> Vector:
@@ -100,7 +101,7 @@ def _factor(
         named = _named_levels(factor, levels)
         if len(set(named)) < len(named):
             raise StepwedgeError("levels= names a level twice.")
-        factor = replace(_with_levels(factor, named), order_in_doubt=False)
+        factor = replace(_with_levels(factor, named), order_in_doubt=False, sorted_as_text=False)
     if exclude is not None:
         # R leaves NA out only while it is among those excluded.
         left_out = _named_levels(factor, exclude)

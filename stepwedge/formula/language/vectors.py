@@ -40,6 +40,7 @@ class Vector:
     order_in_doubt: bool = False  # R might have the levels in another order
     days: FloatArray | str | None = None  # for dates, each level's days since `origin`, or why they cannot be read
     origin: float = 0.0  # the trial's first date, in days since 1970
+    sorted_as_text: bool = False  # a factor made from text, whose order nobody gave
 
     @classmethod
     def of_numbers(cls, values: Any, missing: Any = None) -> "Vector":
