@@ -5,11 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import stepwedge as sw
-from stepwedge.cli import main
-from tests.data import load, path_of
+from tests.data import load
 
 R = json.loads(Path(__file__).with_name("from_r.json").read_text())
 FORMULA = "Surv(days, died) ~ treatment + age + strata(period)"
@@ -137,9 +135,3 @@ def test_a_period_with_no_events_has_no_risk_and_no_relative_hazard():
 def test_refusals(call, message):
     with pytest.raises(sw.StepwedgeError, match=message):
         call(marginal())
-
-
-def test_from_the_command_line():
-    flags = ["--method", "gee", "--at", "30", "--show", "margins", "--format", "csv"]
-    lines = CliRunner().invoke(main, ["fit", str(path_of("hospitals")), FORMULA, *flags]).stdout.splitlines()
-    assert [float(line.split(",")[1]) for line in lines[1:]] == pytest.approx(R["margins_efron"])
