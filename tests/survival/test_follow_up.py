@@ -32,6 +32,12 @@ def test_the_default_plot_has_survfits_curves_and_the_numbers_at_risk():
     assert len(ax.lines) == 2 and "confounded" in ax.get_title("left")
 
 
+@pytest.mark.parametrize(("kind", "reason"), [("correlation", "no frailties"), ("time_effects", "no ratios")])
+def test_plots_with_no_meaning_are_refused(kind, reason):
+    with pytest.raises(sw.StepwedgeError, match=reason):
+        sw.fit("Surv(days, died) ~ treatment + strata(period)", load("hospitals"), method="gee").plot(kind)
+
+
 def test_other_outcomes_have_no_curves():
     with pytest.raises(sw.StepwedgeError, match="Surv"):
         sw.fit("y ~ treatment + C(period)", load("hospitals")).plot("survival")

@@ -21,6 +21,10 @@ _MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector fil
 
 def correlation(analysis: Analysis) -> Drawing:
     """Where it depends on the periods and not just their lag, each pair is a dot and the line is their mean."""
+    if analysis.family.is_survival and not analysis.model.random.texts:
+        raise StepwedgeError(
+            "This Cox model has no frailties, and so fits no correlation. Fit a mixed model to see one."
+        )
     trial, matrix = analysis.trial, analysis.estimates.correlation(USUAL_SCALE).to_numpy()
     first, second = np.triu_indices(len(matrix))
     elapsed = trial.elapsed

@@ -73,6 +73,7 @@ class Sections:
         timed = bool(fixed.where(fixed.is_time).any()) if analysis.family.is_survival else is_adjusted
         untimed = "They are in the baseline hazards, and so have no ratios." if is_adjusted else "Not adjusted for."
         has_icc, is_ordinal = not analysis.solution.why_no_icc, analysis.family.is_ordinal
+        has_icc = has_icc and (random or not analysis.family.is_survival)
         return {
             "Intervention effect": [
                 *attempted("The effect", self._effect),
