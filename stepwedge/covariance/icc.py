@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
+from stepwedge.covariance.covariance import Part
 from stepwedge.covariance.decay import Decay
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.grouping import Grouping
@@ -16,6 +18,8 @@ from stepwedge.covariance.working import Working
 
 # The correlation of two outcomes, from their random parts' two variances and covariance.
 Scale = Callable[[FloatArray, FloatArray, FloatArray], FloatArray]
+Function = Callable[[FloatArray], FloatArray]  # of a batch of covariance parameters
+_IN_IAC = ("within_individual", "between_period", "within_period")
 
 
 def with_residual(residual: float) -> Scale:
@@ -111,34 +115,32 @@ class Correlations:
         periods = np.arange(len(self._elapsed))
         return np.array([self.between(theta[None], 0 * periods + period, periods)[0] for period in periods])
 
-    def named(self, theta: FloatArray) -> dict[str, FloatArray]:
+    @cached_property
+    def functions(self) -> dict[str, Function]:
         """Each ICC that the model has, averaged over periods."""
         covariance, periods = self.random.covariance, np.arange(len(self._elapsed))
         if not covariance.names:
             return {}
 
-        def mean(early: IntArray, lag: int, conditions: tuple[int, int] = (0, 0), *, own: bool = False) -> FloatArray:
-            return self.between(theta, early, early + lag, conditions, own=own).mean(axis=1)
+        def mean(early: IntArray, lag: int, conditions: tuple[int, int] = (0, 0), **shared: Any) -> Function:
+            return lambda theta: self.between(theta, early, early + lag, conditions, **shared).mean(axis=1)
 
         adjacent = np.flatnonzero((np.diff(self._elapsed) == 1) | (not covariance.is_autocorrelation.any()))
-        found, values = {"within_period": mean(periods, 0)}, covariance.values(theta)
+        found = {"within_period": mean(periods, 0)}
         if len(adjacent):
             found["between_period"] = mean(adjacent, 1)
             if self.random.varies_by_period:
-                found["cac"] = _ratio(found["between_period"], found["within_period"])
+                found["cac"] = lambda theta: _ratio(found["between_period"](theta), found["within_period"](theta))
             if self.random.has_people:
                 found["within_individual"] = mean(adjacent, 1, own=True)
             if isinstance(covariance.person, PersonIntercept):
-                person = values[:, covariance.person_index]
-                found["iac"] = _iac(found) if self.residual is None else person / (person + self.residual)
+                found["iac"] = self._individual
         for term, part in zip(self.random.terms, covariance.parts):
             if isinstance(term.structure, Decay | Drift) and (term.grouping.is_cluster or term.drifts):
-                variance, decay = values[:, part.theta].T
-                is_seen = (variance > 0) | isinstance(covariance.person, PersonDecay)
-                found[term.structure.names[1]] = np.where(is_seen, decay, np.nan)
+                found[term.structure.names[1]] = partial(self._decay, part)
         for level in self._levels:
             suffix = f"[{level.name}]" if len(self._levels) > 1 else ""
-            found[f"between_clusters{suffix}"] = self.between(theta, periods, periods, level=level).mean(axis=1)
+            found[f"between_clusters{suffix}"] = mean(periods, 0, level=level)
         for condition, name in enumerate(self._varying, 1):
             suffix = f"[{name}]" if len(self.random.trial.roles.treatments) > 1 else ""
             found[f"within_period_treated{suffix}"] = mean(periods, 0, (condition, condition))
@@ -146,9 +148,20 @@ class Correlations:
                 found[f"between_conditions{suffix}"] = mean(adjacent, 1, (0, condition))
         return found
 
+    def _individual(self, theta: FloatArray) -> FloatArray:
+        if self.residual is None:
+            return _iac({name: self.functions[name](theta) for name in _IN_IAC})
+        person = self.random.covariance.values(theta)[:, self.random.covariance.person_index]
+        return person / (person + self.residual)
+
+    def _decay(self, part: Part, theta: FloatArray) -> FloatArray:
+        variance, decay = part.structure.values(theta[:, part.theta]).T
+        return np.where((variance > 0) | isinstance(self.random.covariance.person, PersonDecay), decay, np.nan)
+
 
 def _iac(found: dict[str, FloatArray]) -> FloatArray:
-    return (found["within_individual"] - found["between_period"]) / (1 - found["within_period"])
+    own, between, within = (found[name] for name in _IN_IAC)
+    return (own - between) / (1 - within)
 
 
 def working_iccs(working: Working, theta: FloatArray) -> dict[str, FloatArray]:

@@ -1,19 +1,18 @@
 """Profile-likelihood intervals for functions of the covariance parameters."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from stepwedge._arrays import FloatArray
+from stepwedge.covariance.icc import Function
 from stepwedge.engines.optimiser import step_sizes
 from stepwedge.engines.solution import Profile
 
-Function = Callable[[FloatArray], FloatArray]  # of a batch of covariance parameters
 _STEP = 1e-6  # relative, for central differences of a function that is exact to rounding
 _SLACK = 1e-4  # in deviance or in a correlation: below anything that is printed
 _AT_EDGE = 1e-6  # from a correlation of 0 or 1
-_TOLERANCE, _MOST_STEPS = 1e-8, 60  # SLSQP's, on a problem scaled to the unit ball
+_TOLERANCE, _MOST_STEPS = 1e-7, 60  # SLSQP's, on a problem scaled to the unit ball
 _FLAT, _FAR_OUTSIDE = 1e-9, 1e6  # stand-ins for a slope of zero and an infinite deviance, which it cannot take
 
 

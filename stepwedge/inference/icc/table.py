@@ -1,22 +1,18 @@
 """A fitted model's ICCs, with intervals, and its correlation between periods."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import FloatArray
 from stepwedge.covariance.drift import Drift
-from stepwedge.covariance.icc import Correlations, with_residual, working_iccs
+from stepwedge.covariance.icc import Correlations, Function, with_residual, working_iccs
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
 from stepwedge.inference.icc.fisher import fisher_interval
 from stepwedge.inference.icc.observed import ObservedScale, kendall
-from stepwedge.inference.icc.profile import Function, profile_end
+from stepwedge.inference.icc.profile import profile_end
 from stepwedge.inference.wald import t_quantile
-
-Named = Callable[[FloatArray], dict[str, FloatArray]]
 
 
 def has_latent_scale(solution: Solution) -> bool:
@@ -61,46 +57,49 @@ def correlations_of(solution: Solution, scale: str) -> Correlations:
     return Correlations(model.random, observed, None)
 
 
-def _named(solution: Solution, scale: str) -> Named:
-    scale = _checked_scale(solution, scale)
-    return (
-        correlations_of(solution, scale).named if solution.working is None else partial(working_iccs, solution.working)
-    )
+def icc_functions(solution: Solution, scale: str) -> dict[str, Function]:
+    scale, working = _checked_scale(solution, scale), solution.working
+    if working is None:
+        return correlations_of(solution, scale).functions
+    names = working_iccs(working, solution.theta[None])
+    return {name: partial(lambda name, theta: working_iccs(working, theta)[name], name) for name in names}
 
 
 def icc_estimates(solution: Solution, scale: str = USUAL_SCALE) -> dict[str, float]:
-    return _estimates(_named(solution, scale), solution)
+    return {name: _estimate(function, solution) for name, function in icc_functions(solution, scale).items()}
 
 
-def _estimates(named: Named, solution: Solution) -> dict[str, float]:
+def _estimate(function: Function, solution: Solution) -> float:
     """Rounded, so that a ratio of two equal correlations is 1 and not just above it."""
-    return {name: round(float(value[0]), 14) for name, value in named(solution.theta[None]).items()}
+    return round(float(function(solution.theta[None])[0]), 14)
 
 
 def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
-    named, level = _named(solution, scale), proportion("level", level)
+    functions, level = icc_functions(solution, scale), proportion("level", level)
     if solution.why_no_icc:
         warn(solution.why_no_icc)
-    estimates = {} if solution.why_no_icc else _estimates(named, solution)
+    estimates = {} if solution.why_no_icc else {name: _estimate(each, solution) for name, each in functions.items()}
     interval = _jackknife_interval if solution.working else _profile_interval
-    rows = [(name, value, *interval(solution, named, name, value, level)) for name, value in estimates.items()]
+    rows = [
+        (name, value, *interval(solution, functions[name], name, value, level)) for name, value in estimates.items()
+    ]
     table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
     return table.astype(dict.fromkeys(table.columns[1:], float))
 
 
-def _for_profile(solution: Solution, named: Named, name: str) -> tuple[Function, float]:
+def _for_profile(solution: Solution, icc: Function, name: str) -> tuple[Function, float]:
     """The function to profile, and the power of it that is wanted.
 
     A drift's decay can be all but 0 or 1 in the user's unit of time, so it is profiled over a gap where it is neither.
     """
     part = next((each for each in solution.model.random.covariance.parts if name in each.structure.names[1:]), None)
     if part is None or not isinstance(drift := part.structure, Drift):
-        return lambda theta: named(theta)[name], 1.0
+        return icc, 1.0
     gap = drift.telling_gap(solution.theta[part.theta])
     return lambda theta: drift.kept(theta[:, part.theta], gap)[:, 0], drift.unit / gap
 
 
-def _profile_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+def _profile_interval(solution: Solution, icc: Function, name: str, value: float, level: float) -> tuple[float, float]:
     if solution.profile is None:  # the variances are known
         return value, value
     if not solution.record.converged:
@@ -111,7 +110,7 @@ def _profile_interval(solution: Solution, named: Named, name: str, value: float,
     df = np.inf if solution.model.family.is_normal else max(len(solution.model.trial.clusters) - 2, 1)
     cut_off = float(t_quantile(df, level)) ** 2
     inside = solution.model.random.covariance.off_boundary(solution.profile.point[solution.profile.theta])
-    function, power = _for_profile(solution, named, name)
+    function, power = _for_profile(solution, icc, name)
     with np.errstate(all="ignore"):
         ends = [profile_end(solution.profile, function, sign, cut_off, inside) ** power for sign in (-1, 1)]
     if np.isnan(ends).any():
@@ -119,9 +118,11 @@ def _profile_interval(solution: Solution, named: Named, name: str, value: float,
     return float(np.minimum(ends[0], value)), float(np.maximum(ends[1], value))
 
 
-def _jackknife_interval(solution: Solution, named: Named, name: str, value: float, level: float) -> tuple[float, float]:
+def _jackknife_interval(
+    solution: Solution, icc: Function, name: str, value: float, level: float
+) -> tuple[float, float]:
     assert solution.replicates is not None
-    return fisher_interval(solution, name, value, named(solution.replicates)[name], level)
+    return fisher_interval(solution, name, value, icc(solution.replicates), level)
 
 
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
