@@ -54,6 +54,6 @@ def early_and_late(model: Model) -> tuple[str, str]:
     cut = next(each for each in rounded if events[0] <= each < events[-1])
     status = status if model.formula.response[0].column else f"({status})"
     if response.event:
-        status = f"{status} == {response.event if response.event.isdigit() else repr(response.event)}"
-    start = f"Surv({', '.join(reversed(times))}, {status} & {times[0]}"
-    return f"{start} <= {cut:.15g})", f"{start} > {cut:.15g})"
+        status = f"({status} == {response.event if response.event.isdigit() else repr(response.event)})"
+    start = f"Surv({', '.join(reversed(times))}, {status} * ({times[0]}"  # & would keep some rows of unknown status
+    return f"{start} <= {cut:.15g}))", f"{start} > {cut:.15g}))"

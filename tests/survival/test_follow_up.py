@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 import stepwedge as sw
 from stepwedge.cli import main
 from stepwedge.diagnostics.checks import _proportional_hazards
-from stepwedge.diagnostics.proportional_hazards import trend_in_effect
+from stepwedge.diagnostics.proportional_hazards import early_and_late, trend_in_effect
+from stepwedge.present.report.methods import methods_paragraph
 from tests.data import load
 
 R = json.loads(Path(__file__).with_name("from_r.json").read_text())
@@ -83,7 +84,7 @@ def test_a_fading_effect_is_flagged_and_the_remedy_fits_each_half_of_follow_up(o
     (check,) = _proportional_hazards(sw.fit(f"Surv({outcome}) ~ treatment + strata(period)", data)._analysis)
     assert check.status == "flagged" and "seems to rise" in check.message
     early, late = re.findall(r"(Surv\(.*?\)) for", check.remedy)
-    cut = float(late.rpartition(">")[2][:-1])
+    cut = float(late.rpartition(">")[2].rstrip(")"))
     stopped = data.assign(time=data.time.clip(upper=cut), event=data.event * (data.time <= cut))
     assert log_ratio(early, data) == pytest.approx(log_ratio("Surv(time, event)", stopped))
     assert log_ratio(late, data) == pytest.approx(log_ratio("Surv(time, event)", data[data.time > cut]))
@@ -121,3 +122,30 @@ def test_a_stay_of_no_days_is_dropped_unless_it_has_an_event():
     with pytest.raises(sw.StepwedgeError, match="not after the entry"):
         sw.fit(SPLIT, sw.periods(fatal, **options), method="gee")
     assert sw.fit(SPLIT, sw.periods(fatal, **options, same_day=0.5), method="gee").glance().nobs[0] == R["split"][0] + 1
+
+
+def split_stays(**event):
+    stays = sw.simulate(
+        sw.Design.stepped([2, 2]), family="cox", baseline=2, effect=0, n=8, kendall=(0, 0), length="month", seed=1
+    )
+    stays = stays[["cluster", "date", "go_live"]].assign(days=stays.time * 40, died=stays.event)
+    return sw.periods(stays, "date", start="go_live", until="days", **event)
+
+
+@pytest.mark.filterwarnings("ignore::stepwedge.StepwedgeWarning")
+def test_split_follow_up_cannot_count_a_person_or_an_event_twice():
+    for time in ("exit_day", "days_at_risk"):
+        with pytest.raises(sw.StepwedgeError, match=r"Write Surv\(entry_day, exit_day, died\)"):
+            sw.fit(f"Surv({time}, died) ~ treatment + strata(period)", split_stays(event="died"), method="gee")
+    with pytest.raises(sw.StepwedgeError, match="not that person's last piece"):
+        sw.fit(SPLIT, split_stays(), method="gee")
+    fit = sw.fit(SPLIT, split_stays(event="died"), method="gee")
+    assert "over the rows that were at risk from time 0" in methods_paragraph(fit._analysis, 0.95, [])
+
+
+def test_the_early_and_late_ratios_leave_out_every_row_of_unknown_status():
+    data = load("hospitals").assign(died=lambda data: data.died.where(data.index % 5 > 0))
+    fit = sw.fit("Surv(days, died) ~ treatment + strata(period)", data, method="gee")
+    for outcome in early_and_late(fit._analysis.model):
+        part = sw.fit(f"{outcome} ~ treatment + strata(period)", data, method="gee")
+        assert part.glance().nobs[0] == data.died.count()

@@ -74,7 +74,8 @@ def _notes(model: Model, lost: BoolArray) -> tuple[str, ...]:
             raise StepwedgeError(
                 f"There are no events under {'control' if treated[0] else 'the intervention'}, so the hazard ratio of "
                 f"{name!r} would be {'infinite' if treated[0] else 'zero'}, and has no estimate. Report the events "
-                "and the time at risk under each condition, or compare the shares with events by family='gaussian'."
+                "and the time at risk under each condition. To compare the shares with events, give each person one "
+                "row, write the 0/1 event in place of Surv() and C() in place of strata(), and pass family='gaussian'."
             )
         raise StepwedgeError(
             f"{listing(map(repr, names[own].tolist()))} cannot be estimated: among the rows that are at risk together, "

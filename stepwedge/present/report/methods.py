@@ -96,7 +96,10 @@ def _effect(analysis: Analysis, level: float) -> str:
         f"using {analysis.estimates.describe(len(model.trial.clusters))}."
     )
     if not analysis.family.is_normal:
-        over = "the analysed rows and the random effects" if model.random.covariance.names else "the analysed rows"
+        times = model.response.follow_up
+        is_late = times is not None and times.entry is not None and times.entry.any()
+        over = "the rows that were at risk from time 0" if is_late else "the analysed rows"
+        over += " and the random effects" if model.random.covariance.names else ""
         sentences.append(f"Marginal effects were standardised over {over}, with delta-method intervals.")
     return " ".join(sentences)
 
