@@ -149,3 +149,9 @@ def test_the_early_and_late_ratios_leave_out_every_row_of_unknown_status():
     for outcome in early_and_late(fit._analysis.model):
         part = sw.fit(f"{outcome} ~ treatment + strata(period)", data, method="gee")
         assert part.glance().nobs[0] == data.died.count()
+
+
+def test_the_marginal_model_says_why_it_has_no_correlation():
+    fit = sw.fit("Surv(days, died) ~ treatment + strata(period)", load("hospitals"), method="gee")
+    with pytest.warns(sw.StepwedgeWarning, match="estimates no correlation"):
+        assert fit.icc().empty

@@ -20,6 +20,8 @@ from stepwedge.families.family import Family
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
+_NO_ICC = "The marginal Cox model estimates no correlation. For Kendall's tau, use method='mixed'."
+
 
 @dataclass(frozen=True)
 class CoxEngine(Engine):
@@ -68,7 +70,11 @@ class MarginalCoxEngine(CoxEngine):
         cic = float(np.sum(solution.scores[:, own] @ solution.covariance[own, own] * solution.scores[:, own]))
         criteria = {"qic": 2 * (cic - maximum.partial.log_lik), "cic": cic}
         return replace(
-            solution, working=WORKING["independence"], replicates=np.zeros((len(units), 0)), criteria=criteria
+            solution,
+            working=WORKING["independence"],
+            replicates=np.zeros((len(units), 0)),
+            criteria=criteria,
+            why_no_icc=_NO_ICC,
         )
 
 

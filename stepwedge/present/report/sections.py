@@ -284,8 +284,9 @@ class Sections:
             captions = {"observed": events.ON_KENDALL}
         if not solution.model.family.has_mean:
             captions = {}
-            if solution.why_no_icc:
-                yield Element("paragraph", solution.why_no_icc)
+        if solution.why_no_icc and (solution.model.family.is_survival or not captions):
+            yield Element("paragraph", solution.why_no_icc)
+            return
         if latent:
             captions["latent"] = f"On the latent {solution.model.family.link.latent_name} scale."
         for scale, caption in captions.items():
