@@ -7,7 +7,7 @@ from typing import Any
 from stepwedge.covariance.models import implied_bars, resolve_model
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.choice import engine_for
-from stepwedge.engines.engine import Engine
+from stepwedge.engines.engine import Engine, Offers
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import Note, StepwedgeError, warn
@@ -16,6 +16,7 @@ from stepwedge.families.family import Family
 from stepwedge.formula.syntax import Formula
 from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.options import Inference
+from stepwedge.inference.posterior import PosteriorEstimates
 from stepwedge.trial.trial import Trial
 
 NOT_CONVERGED = Note("The fit did not converge, so do not rely on its numbers. Try a simpler model.", invalidates=True)
@@ -107,4 +108,5 @@ def run(spec: Spec) -> Analysis:
     random = RandomEffects.of(spec.trial, spec.model, spec.formula.bars)
     solution = spec.engine.solve(spec.trial, spec.formula, spec.family, random)
     notes = () if solution.record.converged else (warn(NOT_CONVERGED),)
-    return Analysis(spec, Estimates.of(solution, spec.inference), random.name, notes)
+    kind = PosteriorEstimates if Offers.POSTERIOR in spec.engine.offers else Estimates
+    return Analysis(spec, kind.of(solution, spec.inference), random.name, notes)

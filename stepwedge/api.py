@@ -47,6 +47,7 @@ def fit(
     seed: int | None = None,
     n_jobs: int | None = None,
     ties: str | None = None,
+    priors: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a stepped-wedge trial.
 
@@ -67,8 +68,8 @@ def fit(
         "random_coefficient", "basic_cohort", "block_exchangeable", "proportional_decay",
         "cohort_random_intervention" or "independence". Give this or random terms, not both. Under GEE it names the
         working correlation, and "exchangeable" is another name for the default.
-    method : {"mixed", "gee"}
-        A mixed model, or generalised estimating equations.
+    method : {"mixed", "gee", "bayes"}
+        A mixed model, generalised estimating equations, or a mixed model's posterior.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal", "cox"}, optional
         The default is Gaussian, or binomial with ``cbind(events, others)``, or Cox with ``Surv(time, event)``. An
         ordinal outcome is whole numbers, an ordered categorical or ``ordered(x, levels=c(...))``. Under GEE, the only
@@ -107,10 +108,15 @@ def fit(
     maee : bool
         Correct GEE's correlations for leverage (matrix-adjusted estimating equations).
     reps, seed, n_jobs : int, optional
-        For the bootstrap, which draws 1,000 samples by default.
+        For the bootstrap, which draws 1,000 samples by default. For a posterior, `reps` is the effective number of
+        draws, 4,000 by default.
     ties : {"efron", "breslow"}, optional
         How a Cox model treats events at the same time; Efron's method by default. Its outcome is
         ``Surv(time, event)`` or ``Surv(entry, exit, event)``, and ``strata()`` gives groups their own baseline hazards.
+    priors : dict, optional
+        With `method="bayes"`, frozen scipy distributions. A key is a coefficient's name; "time", for each period
+        against the first; "sd(cluster)", "sd(residual)" and so on; or "within_period", "cac", "iac" or "decay". The
+        summary states the defaults that the other parameters get.
 
     Returns
     -------

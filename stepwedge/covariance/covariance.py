@@ -86,6 +86,9 @@ class Covariance:
         """Variances, covariances and autocorrelations."""
         return self._each("values", theta)
 
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        return self._each("theta_of_sds", given)
+
     def boundary(self, theta: FloatArray) -> FloatArray:
         return self._each("boundary", theta)
 

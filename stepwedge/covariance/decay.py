@@ -40,10 +40,13 @@ class Decay(Structure):
     def boundary(self, theta: FloatArray) -> FloatArray:
         return np.array([0.0, np.round(theta[1] / (np.pi / 2)) * np.pi / 2])
 
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        return np.stack([given[..., 0], np.arcsin(np.sqrt(given[..., 1]))], axis=-1)
+
     def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         if not 0 <= reported[1] <= 1:
             raise StepwedgeError(f"{self.names[1]} is {reported[1]:g}, and must be between 0 and 1.")
-        return np.array([np.sqrt(not_negative(reported[:1], self.names)[0]), np.arcsin(np.sqrt(reported[1]))])
+        return self.theta_of_sds(np.r_[np.sqrt(not_negative(reported[:1], self.names)), reported[1]])
 
 
 def decaying(bar: Bar, grouping: Grouping) -> tuple[Matrix, Structure]:

@@ -55,11 +55,14 @@ class Drift(Structure):
     def start(self, sd: float, autocorrelation: float) -> FloatArray:
         return np.array([sd, np.arcsinh(np.sqrt(np.abs(np.log(max(autocorrelation, _LEAST_KEPT)))))])
 
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        rate = np.abs(np.log(given[..., 1])) * self.span / self.unit
+        return np.stack([given[..., 0], np.arcsinh(np.sqrt(rate))], axis=-1)
+
     def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         if not 0 < reported[1] <= 1:
             raise StepwedgeError(f"{self.names[1]} is {reported[1]:g}, and must be above 0 and at most 1.")
-        rate = np.abs(np.log(reported[1])) * self.span / self.unit
-        return np.array([np.sqrt(not_negative(reported[:1], self.names)[0]), np.arcsinh(np.sqrt(rate))])
+        return self.theta_of_sds(np.r_[np.sqrt(not_negative(reported[:1], self.names)), reported[1]])
 
 
 def drifting(bar: Bar, grouping: Grouping) -> tuple[Matrix, Structure]:

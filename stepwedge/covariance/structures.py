@@ -80,6 +80,10 @@ class Structure:
         """The θ that gives this covariance, which must be positive definite."""
         raise NotImplementedError
 
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        """For a batch of reported values, written as standard deviations and correlations. NaN if they are invalid."""
+        return given
+
     def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         """The parameters that give these reported values, which are checked."""
         return np.sqrt(not_negative(reported, self.names))
@@ -112,6 +116,9 @@ class Diagonal(Structure):
 
     def theta_of(self, covariance: FloatArray) -> FloatArray:
         return np.sqrt(np.diag(covariance))
+
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        return given / self.scales
 
     def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         return super().theta_of_reported(reported) / self.scales
@@ -173,6 +180,13 @@ class Unstructured(Structure):
 
     def theta_of(self, covariance: FloatArray) -> FloatArray:
         return self._flat(np.linalg.cholesky(covariance))
+
+    def theta_of_sds(self, given: FloatArray) -> FloatArray:
+        sds, correlations = np.hsplit(np.nan_to_num(given, posinf=0), [self.size])
+        values, vectors = np.linalg.eigh(self.covariance(np.hstack([np.ones_like(sds), correlations])))
+        root = np.linalg.inv(self.basis) @ (sds[..., None] * vectors * np.sqrt(np.abs(values))[:, None])
+        is_valid = (values[:, :1] >= 0) & np.isfinite(given).all(axis=1, keepdims=True)
+        return np.where(is_valid, self._flat(transposed(np.linalg.qr(transposed(root))[1])), np.nan)
 
     def theta_of_reported(self, reported: FloatArray) -> FloatArray:
         not_negative(reported[: self.size], self.names)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from stepwedge.engines.bayes.engine import BayesEngine
 from stepwedge.engines.cox.engine import MarginalCoxEngine
 from stepwedge.engines.cox.mixed import FrailtyEngine
 from stepwedge.engines.engine import Engine
@@ -21,6 +22,7 @@ ENGINES: list[type[Engine]] = [
     GeeEngine,
     FrailtyEngine,
     MarginalCoxEngine,
+    BayesEngine,
 ]
 
 
@@ -39,13 +41,14 @@ def engine_for(method: Any, family: Family, given: Mapping[str, Any] | None = No
     # Each option's value, its default, and why an engine that lacks it refuses.
     options: dict[str, tuple[Any, Any, str]] = {
         "library": (one_of("engine", given["engine"], ("auto", "statsmodels", "native")), "auto", ""),
-        "reml": (flag("reml", given["reml"]), True, "reml=False is for Gaussian mixed models; GEE has no likelihood."),
+        "reml": (flag("reml", given["reml"]), True, "reml=False is for Gaussian models with method='mixed'."),
         "moments": (one_of("moments", given["moments"], ("pairs", "cells")), "pairs", f"moments= {needs}"),
         "maee": (flag("maee", given["maee"]), False, f"maee= {needs}"),
-        "variances": (given["variances"], None, "variances= is for Gaussian mixed models."),
+        "variances": (given["variances"], None, "variances= is for Gaussian mixed models, with method='mixed'."),
+        "priors": (given.get("priors"), None, "priors= needs method='bayes'."),
     }
     taken = {each.name for each in fields(engine)}
     for name, (value, default, refusal) in options.items():
-        if name not in taken and value != default:
+        if name not in taken and value is not default and (default is None or value != default):
             raise StepwedgeError(refusal)
-    return engine(**{name: value for name, (value, _, _) in options.items() if name in taken})
+    return engine(**{name: value for name, (value, _, _) in options.items() if name in taken}).drawing(given)

@@ -9,6 +9,7 @@ import numpy as np
 
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family
@@ -25,6 +26,7 @@ class Offers(Flag):
     RANDOM_EFFECTS = auto()  # variance components and predicted effects; a ratio is then conditional
     WORKING_CORRELATION = auto()  # correlations by moments, which may be wrong without harm
     LINEAR_THEORY = auto()  # V = σ²(R + ZGZ') exactly: a residual variance, Satterthwaite and Kenward-Roger
+    POSTERIOR = auto()  # draws, in place of standard errors and tests
     QUICK_REFITS = auto()  # whose cost does not grow with the rows
 
 
@@ -62,10 +64,19 @@ class Engine:
     def known_variances(self) -> Mapping[str, Any] | None:
         return None
 
+    @property
+    def draws(self) -> tuple[int, int] | None:
+        """For a posterior, the effective number of draws that is wanted, and their seed."""
+        return None
+
     def by_maximum_likelihood(self) -> "Engine":
         return self
 
     def estimating_variances(self) -> "Engine":
+        return self
+
+    def drawing(self, given: Mapping[str, Any]) -> "Engine":
+        """With `fit`'s `reps` and `seed`, if it is the engine that draws and not the standard error."""
         return self
 
     def natively(self) -> "Engine":
@@ -73,6 +84,10 @@ class Engine:
 
     def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
         """Refuse what can be refused before the data are looked at."""
+
+    def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
+        """The model that it would fit, if it can."""
+        return build_model(trial, formula, family, random, cohort=random.person is not None)
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         raise NotImplementedError

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from stepwedge.engines.engine import Engine, Offers
 from stepwedge.errors import StepwedgeError, flag, is_number, one_of, shown, whole_number
 
@@ -59,6 +61,8 @@ class Inference:
     def of(cls, engine: Engine, arguments: Mapping[str, Any]) -> "Inference":
         """From `fit`'s arguments. Any that are left out take their defaults."""
         given = {name: arguments.get(name, default) for name, default in DEFAULTS.items()}
+        if engine.draws:
+            return cls._of_posterior(Loop(*engine.draws, None), given)
         se = engine.default_se if given["se"] is None else one_of("se", given["se"], STANDARD_ERRORS)
         is_linear = Offers.LINEAR_THEORY in engine.offers
         if se == "kr" and not is_linear:
@@ -80,6 +84,16 @@ class Inference:
         seeded = given | {"seed": loop.seed} if se == "bootstrap" else given
         return cls(se, df, flag("inflate", given["inflate"]), loop, seeded, is_linear)
 
+    @classmethod
+    def _of_posterior(cls, loop: Loop, given: Mapping[str, Any]) -> "Inference":
+        for name in ("se", "df", "inflate", "n_jobs"):
+            if given[name] is not DEFAULTS[name]:
+                raise StepwedgeError(
+                    f"{name}= does not go with method='bayes', whose intervals come from the posterior, in one "
+                    "process. Leave it out, or use method='mixed'."
+                )
+        return cls("posterior", np.nan, False, loop, {**given, "seed": loop.seed}, is_linear=False)
+
     def changed(self, engine: Engine, **changes: Any) -> "Inference":
         """A new `se` brings its own `df`, unless one that suits any was given."""
         if changes.get("se", self.se) != self.se:
@@ -95,7 +109,7 @@ class Inference:
     @property
     def is_model_based(self) -> bool:
         """Whether it is right only if the correlation model is."""
-        return self.se in ("model", "kr")
+        return self.se in ("model", "kr", "posterior")
 
     def describe(self, n_clusters: int | None = None) -> str:
         """With the number of clusters, degrees of freedom that go by it are given as a number."""

@@ -16,7 +16,6 @@ from tests.data import load
 HERE = Path(__file__).parent
 # cases.json also has values for methods that the package does not offer.
 NOT_OFFERED = {
-    "bayes",
     "protocols",
     "estimands",
 }

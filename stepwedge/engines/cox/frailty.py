@@ -1,5 +1,6 @@
 """The Cox model with log-normal frailties."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,16 @@ class Frailty(Marginal):
 
     def fitted(self, units: Episodes, parameters: Parameters) -> Partial:
         return self._given(units, parameters)[1].fitted
+
+    def log_lik(self, units: Episodes, parameters: Parameters) -> FloatArray:
+        """At each of a batch of parameters, with the frailties integrated out."""
+        laplace, x = self._given(units, parameters[0])[0], units.centred(units.x)
+        found, offset = np.full(len(parameters.beta), -np.inf), units.centred(units.offset)
+        for at, (beta, theta) in enumerate(zip(parameters.beta, parameters.theta)):
+            with suppress(np.linalg.LinAlgError):
+                if (mode := laplace.with_offset(x @ beta[: x.shape[1]] + offset).mode(theta)).converged:
+                    found[at] = -mode.deviance / 2
+        return found
 
     def resampled(self, units: Episodes, index: IntArray) -> Episodes:
         own = units.take(index)

@@ -6,6 +6,7 @@ With η = Xβ + Au + offset, β and u maximise ℓ(η) − u'u/2. With H the ful
 """
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -90,6 +91,11 @@ class Laplace:
         fitted = self._fitted(beta, np.zeros(len(cells)))
         self._last = beta, self.cells.total(fitted.residuals), self._information(fitted)
         self._known: tuple[bytes, Mode] | None = None
+
+    def with_offset(self, offset: FloatArray) -> "Laplace":
+        other = copy(self)
+        other.offset, other._known = offset, None
+        return other
 
     def _fitted(self, beta: FloatArray, frailties: FloatArray) -> Partial:
         return Partial(self.risk, self.x @ beta + frailties[self.cells.of_row] + self.offset)

@@ -42,6 +42,11 @@ class Marginal:
         """The fitted model on these rows, with any frailties. Its η is `units.centred(linear)` plus those."""
         return Partial(units.risk_sets(self.ties), units.centred(self.linear(units, parameters)))
 
+    def log_lik(self, units: Episodes, parameters: Parameters) -> FloatArray:
+        """At each of a batch of parameters."""
+        risk, x, offset = units.risk_sets(self.ties), units.centred(units.x), units.centred(units.offset)
+        return np.array([Partial(risk, x @ beta[: x.shape[1]] + offset).log_lik for beta in parameters.beta])
+
     def as_refit(
         self, beta: FloatArray, theta: FloatArray, covariance: FloatArray, information: FloatArray, converged: bool
     ) -> Refits:

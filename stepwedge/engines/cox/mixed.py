@@ -15,12 +15,13 @@ from stepwedge.engines.cox.engine import CoxEngine, independent
 from stepwedge.engines.cox.episodes import Episodes
 from stepwedge.engines.cox.frailty import Frailty
 from stepwedge.engines.cox.laplace import Laplace
-from stepwedge.engines.cox.preparation import prepared
+from stepwedge.engines.cox.marginal import Marginal
+from stepwedge.engines.cox.preparation import prepared, with_baselines
 from stepwedge.engines.cox.risk_sets import totals
 from stepwedge.engines.engine import Offers
 from stepwedge.engines.linked.identification import changes_of
 from stepwedge.engines.linked.layout import Layout
-from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.model import Model
 from stepwedge.engines.optimiser import ROUGHLY, inverse_curvature, minimise, refine
 from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
@@ -51,14 +52,28 @@ class FrailtyEngine(CoxEngine):
     def fitted_by(self) -> str:
         return "maximising the integrated partial likelihood with the Laplace approximation"
 
+    def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
+        _check_terms(random)
+        return super().build(trial, formula, family, random)
+
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         assert isinstance(family, Cox)
-        _check_terms(random)
-        model, strata, units, maximum = prepared(build_model(trial, formula, family, random, cohort=False), family.ties)
+        model, strata, units, maximum = prepared(self.build(trial, formula, family, random), family.ties)
         if random.terms:
             return _solve(model, Frailty(strata, family.ties, False, random.covariance), units, maximum.beta)
         solution = independent(model, strata, units, maximum, is_robust=False)
         return replace(solution, log_lik=maximum.partial.log_lik, n_parameters=len(model.fixed.names))
+
+
+def identified(model: Model) -> tuple[Model, Marginal, Episodes]:
+    """The model, its estimator and its units, with any coefficients that have no maximum left in."""
+    assert isinstance(model.family, Cox)
+    ties, covariance = model.family.ties, model.random.covariance
+    model, strata, units, _ = with_baselines(model, ties)
+    if not model.random.terms:
+        return model, Marginal(strata, ties, False), units
+    _check_cells(model, Cells.of(covariance, units), units, len(strata))
+    return model, Frailty(strata, ties, False, covariance), units
 
 
 def _check_terms(random: RandomEffects) -> None:

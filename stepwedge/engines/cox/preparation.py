@@ -16,12 +16,17 @@ _INVOLVED = 1e-5  # a coefficient's share in a direction with no information tha
 _MOST_ENTRIES = 40_000_000  # in all the clusters' information. The sandwiches hold about eight such arrays, so 2.5 GB
 
 
-def prepared(model: Model, ties: str) -> tuple[Model, Strata, Episodes, Maximum]:
+def with_baselines(model: Model, ties: str) -> tuple[Model, Strata, Episodes, Maximum]:
     """The model with a hidden coefficient for each baseline hazard, its rows, and their fit under independence."""
     if not model.response.mean.any():
         raise StepwedgeError(f"No row has an event in {model.response.name!r}, so there is nothing to analyse.")
     model = _without_baseline(model)
-    found = _fitted(model, np.zeros(len(model.basis)), ties)
+    return _fitted(model, np.zeros(len(model.basis)), ties)
+
+
+def prepared(model: Model, ties: str) -> tuple[Model, Strata, Episodes, Maximum]:
+    """The same, without the directions of β in which the likelihood has no maximum."""
+    found, model = with_baselines(model, ties), _without_baseline(model)
     units, maximum = found[2:]
     values, vectors = np.linalg.eigh(maximum.partial.information(units.centred(units.x)))
     if (seen := values > NO_INFORMATION * len(units.x)).all():

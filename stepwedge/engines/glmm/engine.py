@@ -14,7 +14,7 @@ from stepwedge.engines.glmm.laplace import Laplace
 from stepwedge.engines.linked.identification import changes_of
 from stepwedge.engines.linked.laplace import LinkedLaplace
 from stepwedge.engines.linked.layout import Layout
-from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.model import Model
 from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
 from stepwedge.engines.ordinal.independent import without_separation
 from stepwedge.engines.panel import Panel
@@ -64,11 +64,13 @@ class LaplaceEngine(Engine):
             )
         self.wants_statsmodels(f"a mixed model for family={family.name!r}")
 
-    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+    def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
         if random.person:
             check_people(trial, one_row_a_period=False)
-        model = build_model(trial, formula, family, random, cohort=random.person is not None)
-        return _solve(model)
+        return super().build(trial, formula, family, random)
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        return _solve(self.build(trial, formula, family, random))
 
 
 def _typical_mean(model: Model) -> FloatArray:
@@ -104,12 +106,23 @@ def _check_identified(model: Model, units: Panel) -> None:
     check_variances(covariance, changes, n_rows, len(model.trial.periods))
 
 
+def identified(model: Model) -> tuple[Laplace, Panel]:
+    """The estimator and its units, with any separated rows left in."""
+    units = (estimator := _estimator(model)).summarise(model.sample)
+    _check_identified(model, units)
+    return estimator, units
+
+
+def link_unit(model: Model) -> float:
+    """One unit of the family's usual link, in units of this one."""
+    family, mean = model.family, _typical_mean(model)
+    return float(family.usual().link.slope(mean) / family.link.slope(mean))
+
+
 def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatArray) -> FloatArray:
     """The best of a coarse scan and, where there is an autocorrelation, of both ends of its range."""
-    family, covariance, mean = model.family, estimator.covariance, _typical_mean(model)
-    usual = type(family).usual().link
-    unit = float(usual.slope(mean) / family.link.slope(mean))  # one unit of the usual link, in this link's
-    thetas = [covariance.start(unit * sd) for sd in _SCANNED_SDS]
+    covariance = estimator.covariance
+    thetas = [covariance.start(link_unit(model) * sd) for sd in _SCANNED_SDS]
     scan = np.array([estimator.point(Parameters.of(beta, theta, dispersion=_FIRST_DISPERSION)) for theta in thetas])
     starts = scan[[objective(scan, np.zeros(len(scan), int))[0].argmin()]]
     if covariance.is_autocorrelation.any():

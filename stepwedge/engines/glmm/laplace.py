@@ -145,6 +145,11 @@ class Laplace:
 
         return in_batches(deviance, self.batch_size(units, index))
 
+    def log_lik(self, units: Panel, parameters: Parameters) -> FloatArray:
+        """At each of a batch of parameters, less a constant."""
+        points = self.point(parameters)
+        return -self.objective(units)(points, np.zeros(len(points), int))[0] / 2
+
     def batch_size(self, units: Panel, index: IntArray | None) -> int:
         """How many points to evaluate at once."""
         return max(BATCH // ((len(units) if index is None else index.shape[1]) * units.unit_size), 1)

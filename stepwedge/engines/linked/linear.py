@@ -125,12 +125,21 @@ class LinkedLinear(LinearMixed):
         z = sample.random.piece(order[first])
         return Cells(self.covariance, plain, n_rows, n_cells, z, np.bincount(cell, weights), sums)
 
-    def _evaluate_one(self, units: Cells, theta: FloatArray, inestimable: FloatArray | None) -> Evaluation:
+    @staticmethod
+    def _factored(units: Cells, theta: FloatArray) -> tuple[Factor, FloatArray, FloatArray]:
+        """The factor, C, and [X y]'V⁻¹[X y]."""
         (information, crossed, counts), prior = units.condensed, units.layout.prior(theta)
         factor = Factor(
             prior if counts is None else replace(prior, inner=partial(prior.inner, counts=counts)), information
         )
-        total = units.total - crossed.T @ factor.times(crossed)
+        return factor, crossed, units.total - crossed.T @ factor.times(crossed)
+
+    def weighted_products(self, units: Any, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        found = [(total, factor.log_det) for factor, _, total in (self._factored(units, each) for each in theta)]
+        return np.array([total for total, _ in found]), np.ravel([log_det for _, log_det in found])
+
+    def _evaluate_one(self, units: Cells, theta: FloatArray, inestimable: FloatArray | None) -> Evaluation:
+        factor, crossed, total = self._factored(units, theta)
         found, weight = self.profiled(total[None], factor.log_det, units.n_rows.sum(), inestimable)
         return replace(found, gradient=factor.gradient(-crossed @ weight[0], crossed)[None])
 

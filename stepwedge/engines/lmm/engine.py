@@ -18,7 +18,7 @@ from stepwedge.engines.linked.linear import Cells, LinkedLinear
 from stepwedge.engines.lmm import mixedlm
 from stepwedge.engines.lmm.likelihood import LinearMixed
 from stepwedge.engines.lmm.products import Products
-from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.model import Model
 from stepwedge.engines.optimiser import NEARLY, ROUGHLY, Objective, inverse_curvature, minimise, refine, step_sizes
 from stepwedge.engines.solution import Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError, warn
@@ -76,10 +76,13 @@ class LinearEngine(Engine):
                 "A Gaussian mixed model has only the identity link. Write log(y) in the formula, or use method='gee'."
             )
 
-    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+    def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
         if random.person:
             check_people(trial, one_row_a_period=isinstance(random.person, PersonDecay))
-        model = build_model(trial, formula, family, random, cohort=random.person is not None)
+        return super().build(trial, formula, family, random)
+
+    def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        model = self.build(trial, formula, family, random)
         is_beyond = random.person or self.variances is not None or not random.terms
         wanted = self.wants_statsmodels("a cohort, known variances or no random effects" if is_beyond else None)
         solution = _solve(model, self.reml, self.variances)
@@ -93,16 +96,24 @@ class LinearEngine(Engine):
         return mixedlm.on_rows(solution)
 
 
+def identified(model: Model, reml: bool = False, known: Any = None) -> tuple[LinearMixed, Any]:
+    """The estimator and its units, unless the rows cannot tell apart the variances that are to be estimated."""
+    covariance = model.random.covariance
+    estimator = (LinkedLinear if model.random.is_linked else LinearMixed)(covariance, reml, *model.least_squares, known)
+    units = estimator.summarise(model.sample)
+    if not known:
+        check_variances(covariance, _changes(covariance, units), len(model.trial.rows), len(model.trial.periods))
+    return estimator, units
+
+
 def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Solution:
     covariance = model.random.covariance
     known = None if variances is None else covariance.known(variances)
-    estimator = (LinkedLinear if model.random.is_linked else LinearMixed)(covariance, reml, *model.least_squares, known)
-    units = estimator.summarise(model.sample)
+    estimator, units = identified(model, reml, known)
     profile, slopes = None, np.zeros((0, *[model.basis.shape[1]] * 2))
     if known:
         theta, record = known[0], Record(True, 0)
     else:
-        check_variances(covariance, _changes(covariance, units), len(model.trial.rows), len(model.trial.periods))
         profile, record = _search(estimator, units)
         theta = profile.point
     with np.errstate(all="ignore"):

@@ -102,6 +102,17 @@ class LinearMixed:
             gradient += in_value[:, None] * in_theta
         return replace(found, gradient=gradient)
 
+    def weighted_products(self, units: Products, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """[X y]'V⁻¹[X y] and log|V|, for a batch of θ."""
+        q, found = self.covariance.n_effects, []
+        for part in np.array_split(theta, len(theta) * units.plain.size // BATCH + 1):
+            (products, log_det, *_), g = self._decorrelated(units, None, part), self.covariance.matrix(part)[:, None]
+            inflation, crossed = products[..., :q, :q] @ g + np.eye(q), products[..., :q, q:]
+            total = products[..., q:, q:] - transposed(crossed) @ g @ np.linalg.solve(inflation, crossed)
+            found.append((total.sum(axis=1), log_det + np.linalg.slogdet(inflation)[1].sum(axis=1)))
+        total, log_det = map(np.concatenate, zip(*found))
+        return total, log_det
+
     def profiled(
         self, total: FloatArray, log_det: FloatArray, n_rows: FloatArray, inestimable: FloatArray | None
     ) -> tuple[Evaluation, FloatArray]:

@@ -1,0 +1,1 @@
+"""Posteriors, by importance sampling on the likelihood with the random effects integrated out."""
