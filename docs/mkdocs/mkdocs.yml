@@ -51,6 +51,7 @@ nav:
       - ordinal.md
       - survival.md
       - inference.md
+      - bayes.md
       - missing.md
       - reporting.md
   - Design:
