@@ -148,8 +148,11 @@ class Covariance:
 
     def components(self, theta: FloatArray, scale: float = 1.0) -> dict[str, float]:
         """The values by name, in the outcome's units if `scale` is the residual variance."""
-        reported = self._each("reported", self.values(theta)) * np.where(self.is_autocorrelation, 1.0, scale)
-        return dict(zip(self.names, reported.tolist()))
+        return dict(zip(self.names, self.reported(theta, np.asarray(scale)).tolist()))
+
+    def reported(self, theta: FloatArray, scale: FloatArray) -> FloatArray:
+        """The same as an array, for one fit or a batch."""
+        return self._each("reported", self.values(theta)) * np.where(self.is_autocorrelation, 1.0, scale[..., None])
 
     def known(self, variances: Mapping[str, Any], *, residual: bool = True) -> tuple[FloatArray, float]:
         """The parameters and the residual variance that `variances=` gives. A covariance left out is zero."""

@@ -9,7 +9,7 @@ from scipy import special
 
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.engines.model import Model
-from stepwedge.engines.solution import Solution
+from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.inference.icc.table import correlation_matrix, icc_table
 from stepwedge.inference.options import Inference
@@ -84,6 +84,10 @@ class Estimates:
 
     def correlation(self, scale: str) -> pd.DataFrame:
         return correlation_matrix(self.solution, scale)
+
+    def of_variances(self, function: Callable[[Parameters], FloatArray], level: float) -> dict[str, FloatArray]:
+        """The columns of a table of variances, from a function of a batch of parameters, (terms, batch)."""
+        return {"estimate": function(self.solution.parameters.repeated(1))[:, 0]}
 
     def describe(self, n_clusters: int | None = None) -> str:
         return self.choice.describe(n_clusters)

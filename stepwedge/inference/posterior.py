@@ -1,16 +1,18 @@
 """A posterior answers from its draws: the median, the standard deviation and an equal-tailed interval."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.bayes.draws import Draws, Posterior
-from stepwedge.engines.solution import Solution
+from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, proportion
 from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.icc.drawn import drawn_iccs, median_correlations
+from stepwedge.inference.icc.table import by_periods, checked_scale
 from stepwedge.inference.options import Inference
 from stepwedge.inference.variance.methods import Variance
 
@@ -18,6 +20,7 @@ from stepwedge.inference.variance.methods import Variance
 @dataclass(frozen=True)
 class PosteriorEstimates(Estimates):
     solution: Posterior
+    _iccs: dict[str, dict[str, FloatArray]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, solution: Solution, choice: Inference) -> "PosteriorEstimates":
@@ -34,13 +37,34 @@ class PosteriorEstimates(Estimates):
     def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
         raise StepwedgeError("A posterior has no p-values. See `probability` in effect(), or use draws().")
 
+    def drawn_iccs(self, scale: str) -> dict[str, FloatArray]:
+        """Kept once found, as the observed scale takes a quadrature in every draw."""
+        if (scale := checked_scale(self.solution, scale)) not in self._iccs:
+            self._iccs[scale] = drawn_iccs(self.solution, scale)
+        return self._iccs[scale]
+
+    def iccs(self, scale: str, level: float) -> pd.DataFrame:
+        found = self.drawn_iccs(scale)
+        values = np.reshape(list(found.values()), (len(found), len(self.draws)))
+        return pd.DataFrame({"term": pd.Series(list(found), dtype=str)} | self._located(values, level))
+
+    def correlation(self, scale: str) -> pd.DataFrame:
+        return by_periods(self.model.trial, median_correlations(self.solution, scale))
+
+    def of_variances(self, function: Callable[[Parameters], FloatArray], level: float) -> dict[str, FloatArray]:
+        return self._located(function(self.draws.parameters), level)
+
     def describe(self, n_clusters: int | None = None) -> str:
         return "posterior medians and standard deviations, with equal-tailed credible intervals"
 
+    def _located(self, values: FloatArray, level: float) -> dict[str, FloatArray]:
+        tail = (1 - proportion("level", level)) / 2
+        found = self.draws.quantiles(values, np.array([0.5, tail, 1 - tail]))
+        return dict(zip(("estimate", "conf_low", "conf_high"), found.T))
+
     def of_draws(self, terms: Sequence[str], values: FloatArray, level: float) -> pd.DataFrame:
         """From each term's value in each draw, (terms, draws)."""
-        draws, tail = self.draws, (1 - proportion("level", level)) / 2
-        median, low, high = draws.quantiles(values, np.array([0.5, tail, 1 - tail])).T
+        draws, (median, low, high) = self.draws, self._located(values, level).values()
         columns = {"term": list(terms), "estimate": median, "std_error": draws.sds(values)}
         columns |= dict.fromkeys(("statistic", "df", "p_value"), np.nan) | {"conf_low": low, "conf_high": high}
         return pd.DataFrame(columns | {"probability": (values > 0) @ draws.weights})

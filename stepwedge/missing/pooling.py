@@ -9,6 +9,7 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.analysis import Analysis
+from stepwedge.engines.solution import Parameters
 from stepwedge.errors import Note, StepwedgeError, collected_warnings, listing, warn
 from stepwedge.inference.estimates import Estimates, Question
 from stepwedge.inference.options import Inference
@@ -67,6 +68,10 @@ class PooledEstimates(Estimates):
         matrices = [member.correlation(scale) for member in self.members]
         mean = np.tanh(np.mean(np.arctanh(matrices), axis=0)) if np.abs(matrices).max() < 1 else np.mean(matrices, 0)
         return pd.DataFrame(mean, matrices[0].index, matrices[0].columns)
+
+    def of_variances(self, function: Callable[[Parameters], FloatArray], level: float) -> dict[str, FloatArray]:
+        """The mean over the fits."""
+        return {"estimate": np.mean([each.of_variances(function, level)["estimate"] for each in self.members], axis=0)}
 
     def describe(self, n_clusters: int | None = None) -> str:
         which = f"each of {len(self.members)} fits"

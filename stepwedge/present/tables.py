@@ -5,11 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from stepwedge._arrays import FloatArray
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.structures import Kind
 from stepwedge.diagnostics.comparison import criteria, judged_alike
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
+from stepwedge.engines.solution import Parameters
+from stepwedge.estimands.drawn import sampling
 from stepwedge.estimands.effects import coefficients, effect
 from stepwedge.estimands.prediction import predictions
 from stepwedge.estimands.risks import expected_events
@@ -18,27 +21,21 @@ from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.trial.columns import label_text
 
 
-def variance_components(analysis: Analysis) -> pd.DataFrame:
-    """Of a pool, the mean of each over the fits."""
-    tables = [_variance_components(each) for each in analysis.members]
-    if len(tables) == 1:
-        return tables[0]
-    mean = np.mean([table.estimate for table in tables], axis=0)
-    return tables[0].assign(estimate=mean, std_dev=np.where(tables[0].std_dev.isna(), np.nan, np.sqrt(np.abs(mean))))
+def variance_components(analysis: Analysis, level: float = 0.95) -> pd.DataFrame:
+    """Of a pool, the mean of each over the fits. Of a posterior, the median, with an interval."""
+    covariance = analysis.model.random.covariance
+    has_residual = analysis.family.is_normal and Offers.RANDOM_EFFECTS in analysis.engine.offers
+    kinds = np.array([*covariance.kinds, Kind.VARIANCE])
+    shown = np.append(kinds[:-1] != Kind.AUTOCORRELATION, has_residual)
 
+    def values(batch: Parameters) -> FloatArray:
+        theta = batch.theta[:, : len(covariance.names)]  # GEE's are working correlations
+        return np.column_stack([covariance.reported(theta, batch.scale), batch.scale]).T[shown]
 
-def _variance_components(analysis: Analysis) -> pd.DataFrame:
-    solution, covariance = analysis.solution, analysis.model.random.covariance
-    values = covariance.components(solution.theta, solution.scale) if covariance.names else {}
-    rows = [
-        (name, value, np.sqrt(max(value, 0)) if kind is Kind.VARIANCE else np.nan)
-        for (name, value), kind in zip(values.items(), covariance.kinds)
-        if kind is not Kind.AUTOCORRELATION
-    ]
-    if Offers.LINEAR_THEORY in analysis.engine.offers:
-        rows.append(("residual", solution.scale, np.sqrt(solution.scale)))
-    table = pd.DataFrame(rows, columns=["term", "estimate", "std_dev"])
-    return table.astype({"term": str, "estimate": float, "std_dev": float})
+    terms = pd.Series(np.array([*covariance.names, "residual"])[shown], dtype=str)
+    table = pd.DataFrame({"term": terms} | analysis.estimates.of_variances(values, level))
+    table.insert(2, "std_dev", np.where(kinds[shown] == Kind.VARIANCE, np.sqrt(table.estimate.clip(0)), np.nan))
+    return table
 
 
 def model_label(analysis: Analysis) -> str:
@@ -81,7 +78,8 @@ def _glance(analysis: Analysis) -> pd.DataFrame:
         "converged": solution.record.converged,
         "singular": solution.singular,
     }
-    return pd.DataFrame([row | ({"n_events": int(solution.model.response.mean.sum())} if family.is_survival else {})])
+    row |= {"n_events": int(solution.model.response.mean.sum())} if family.is_survival else {}
+    return pd.DataFrame([row | sampling(solution)])
 
 
 def augment(analysis: Analysis, data: pd.DataFrame) -> pd.DataFrame:

@@ -159,6 +159,8 @@ class Result(Accessors, Printable):
     def variance_components(self) -> pd.DataFrame:
         """The variances and covariances of the random effects. GEE has none.
 
+        A posterior gives their medians, and a 95% interval for each in `conf_low` and `conf_high`.
+
         Examples
         --------
         >>> fit.variance_components().term.tolist()
@@ -168,6 +170,9 @@ class Result(Accessors, Printable):
 
     def glance(self) -> pd.DataFrame:
         """One row about the fit as a whole.
+
+        A posterior has no likelihood or criteria. It adds `n_draws`, `pareto_k`, and the effect's `effective_draws`
+        and `mc_error`, the Monte Carlo error of its median. With several effects, these are the worst.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """Moments of an outcome over normal random effects, by Gauss-Hermite quadrature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -15,6 +15,16 @@ _ORDERS = np.arange(
 )  # of Mehler's series, whose terms fall off at least as fast as the latent correlation's powers
 _POLYNOMIALS = hermite_e.hermevander(NODES, 60)[:, 1:] / np.sqrt(special.factorial(_ORDERS)) * WEIGHTS[:, None]
 _BINS = 200  # across the range of the linear predictor
+
+
+def _expanded(
+    family: Family, dispersion: FloatArray | float, linear: FloatArray, variances: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Hermite coefficients of the mean, (variances, rows, orders), and the outcome's variance, (variances, rows)."""
+    means = family.link.mean(linear[..., None] + np.sqrt(np.maximum(variances, 0))[:, None, None] * NODES)
+    means = np.clip(means, *family.mean_range)
+    total = (family.variance(means, dispersion) + means**2) @ WEIGHTS - (means @ WEIGHTS) ** 2
+    return means @ _POLYNOMIALS, total
 
 
 @dataclass(frozen=True)
@@ -36,11 +46,9 @@ class ObservedScale:
     def _expansion(self, variances: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each row's Hermite coefficients, and the mean variance of an outcome."""
         distinct, which = np.unique(variances.ravel(), return_inverse=True)
-        means = self.family.link.mean(self.linear[:, None] + np.sqrt(np.maximum(distinct, 0))[:, None, None] * NODES)
-        means = np.clip(means, *self.family.mean_range)
-        total = (self.family.variance(means, self.dispersion) + means**2) @ WEIGHTS - (means @ WEIGHTS) ** 2
+        coefficients, total = _expanded(self.family, self.dispersion, self.linear, distinct)
         which = which.reshape(variances.shape)
-        return (means @ _POLYNOMIALS)[which], (total @ self.shares)[which]
+        return coefficients[which], (total @ self.shares)[which]
 
     def __call__(self, first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:
         # Mehler's formula turns the double integral into a power series in the latent correlation.
@@ -48,6 +56,32 @@ class ObservedScale:
         latent = shared / np.sqrt(np.where(first * second > 0, first * second, np.inf))
         covariance = (self.shares @ (left * right) * latent[..., None] ** _ORDERS).sum(axis=-1)
         return covariance / np.sqrt(left_total * right_total)
+
+
+@dataclass(frozen=True)
+class DrawnScale:
+    """The same for a batch of draws, each with its own linear predictors and dispersion."""
+
+    family: Family
+    dispersion: FloatArray  # (draws,)
+    linear: FloatArray  # (draws, rows)
+    shares: FloatArray
+    _series: dict[bytes, FloatArray] = field(default_factory=dict, init=False)
+
+    def _terms(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        """Of the power series, (orders, draws). They are kept, as most pairs of periods have the same variances."""
+        if (key := first.tobytes() + second.tobytes()) not in self._series:
+            given = self.family, self.dispersion[:, None, None], self.linear
+            left = _expanded(*given, first)
+            right = left if np.array_equal(first, second) else _expanded(*given, second)
+            totals = np.sqrt((left[1] @ self.shares) * (right[1] @ self.shares))
+            self._series[key] = (self.shares @ (left[0] * right[0])).T / totals
+        return self._series[key]
+
+    def __call__(self, first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:
+        terms = np.stack([self._terms(*pair) for pair in zip(first.T, second.T)], axis=-1)
+        latent = shared / np.sqrt(np.where(first * second > 0, first * second, np.inf))
+        return latent * np.polynomial.polynomial.polyval(latent, terms, tensor=False)
 
 
 def kendall(first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:

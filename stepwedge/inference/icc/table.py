@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from stepwedge._arrays import FloatArray
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.icc import Correlations, Function, with_residual, working_iccs
 from stepwedge.engines.solution import Solution
@@ -13,6 +14,7 @@ from stepwedge.inference.icc.fisher import fisher_interval
 from stepwedge.inference.icc.observed import ObservedScale, kendall
 from stepwedge.inference.icc.profile import profile_end
 from stepwedge.inference.wald import t_quantile
+from stepwedge.trial.trial import Trial
 
 
 def has_latent_scale(solution: Solution) -> bool:
@@ -30,7 +32,7 @@ def usual_scale(solution: Solution) -> str:
     return "observed" if solution.model.family.has_mean else "latent"
 
 
-def _checked_scale(solution: Solution, scale: str) -> str:
+def checked_scale(solution: Solution, scale: str) -> str:
     family = solution.model.family
     scale = usual_scale(solution) if isinstance(scale, _Unsaid) else scale
     if not family.has_mean:
@@ -58,7 +60,7 @@ def correlations_of(solution: Solution, scale: str) -> Correlations:
 
 
 def icc_functions(solution: Solution, scale: str) -> dict[str, Function]:
-    scale, working = _checked_scale(solution, scale), solution.working
+    scale, working = checked_scale(solution, scale), solution.working
     if working is None:
         return correlations_of(solution, scale).functions
     names = working_iccs(working, solution.theta[None])
@@ -126,7 +128,7 @@ def _jackknife_interval(
 
 
 def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
-    scale = _checked_scale(solution, scale)
+    scale = checked_scale(solution, scale)
     if solution.why_no_icc:
         raise StepwedgeError(solution.why_no_icc)
     trial, working = solution.model.trial, solution.working
@@ -135,5 +137,9 @@ def correlation_matrix(solution: Solution, scale: str) -> pd.DataFrame:
         matrix = correlations_of(solution, scale).matrix(solution.theta)
     else:
         matrix = working.correlations(solution.theta, np.abs(elapsed[:, None] - elapsed))[0]
+    return by_periods(trial, matrix)
+
+
+def by_periods(trial: Trial, matrix: FloatArray) -> pd.DataFrame:
     periods = pd.Index([trial.calendar.labels[index] for index in trial.periods], name="period")
     return pd.DataFrame(matrix, periods, periods)
