@@ -99,6 +99,6 @@ def near_standard(size: int, points: FloatArray | None = None, weights: FloatArr
         sd = np.where(np.abs(sd - 1) > _BEYOND_NOISE * np.sqrt(noise), sd, 1.0)
         along = vectors.T @ mean
         along *= max(0.0, 1 - 2 * noise / max(((along / sd) ** 2).sum(), np.finfo(float).tiny))
-        mean, root = times(vectors, along), vectors * sd
+        mean, root = times(vectors, along), (vectors * sd) @ vectors.T
     means, roots = np.array([mean, 0 * mean]), np.array([root, np.eye(size)])
     return Mixture.defended(np.ones(1), means, roots, _FITTED_DF + 3 * size)

@@ -15,12 +15,13 @@ from stepwedge.engines.bayes.prior import Prior
 from stepwedge.engines.bayes.sampler import Sampler
 from stepwedge.engines.bayes.variance_priors import ICC_KEYS, VariancePriors
 from stepwedge.engines.model import Model
-from stepwedge.engines.solution import Record, Start
+from stepwedge.engines.solution import Parameters, Record, Start
 from stepwedge.errors import Note, StepwedgeError, joined, listing, suggestion, warn
 from stepwedge.trial.trial import Rows
 
 _TOO_FEW = 0.1  # of the effective draws that were asked for, below which the result is not to be used
 _IN_CONFLICT = 1e-3  # of a prior, beyond the posterior median
+_FAR, _LEVEL = 5.0, 10.0  # a move in the linear predictor's root mean square, and a fall in ℓ that is no bound
 _SPARSE = 5  # binary or ordinal outcomes, or expected events, for each random effect
 
 
@@ -66,7 +67,7 @@ def posterior(likelihood: Likelihood, priors: Mapping[Any, Any], wanted: int, se
     centre = draws.parameters[draws.weights.argmax()] if np.isnan(centre.theta).any() else centre
     centre = likelihood.padded(replace(centre, beta=np.linalg.solve(coefficients.contrasts, of_beta)))
     scores, information = map(model.random.blocks.total, likelihood.estimator.contributions(likelihood.units, centre))
-    doubts = list(_on_the_sample(draws, wanted))
+    doubts = [*_on_the_sample(draws, wanted), *_on_the_tails(likelihood, coefficients, centre)]
     return Posterior(
         model,
         likelihood.estimator,
@@ -93,6 +94,24 @@ def _on_the_sample(draws: Draws, wanted: int) -> Iterator[Note]:
         )
     elif draws.effective < wanted:
         yield Note(f"Only {draws.effective:,.0f} draws are effective, and not {wanted:,}. {way_out}")
+
+
+def _on_the_tails(likelihood: Likelihood, priors: CoefficientPriors, centre: Parameters) -> Iterator[Note]:
+    """Where the likelihood is level far out, the posterior has its prior's tail, and no proposal here is as heavy."""
+    if likelihood.model.family.is_normal:
+        return
+    for name, prior, direction in zip(priors.names, priors.priors, np.linalg.inv(priors.contrasts).T):
+        if not prior.has_heavy_tails:
+            continue
+        steps = np.array([[0], [-_FAR], [_FAR]]) * likelihood.unit * direction / np.linalg.norm(direction)
+        with np.errstate(all="ignore"):
+            here, *far = likelihood.log_lik(replace(centre.repeated(3), beta=centre.beta[: len(direction)] + steps))
+        if any(each > here - _LEVEL for each in far):
+            yield Note(
+                f"The draws approximate the posterior poorly: the data do not bound {name} on one side, and its prior, "
+                f"{prior}, has a heavier tail than the draws can reach. Give it a normal prior.",
+                invalidates=True,
+            )
 
 
 def _on_the_priors(draws: Draws) -> Iterator[str]:

@@ -63,6 +63,14 @@ class Prior:
     def is_a(self, family: Any) -> bool:
         return type(self.family) is type(family)
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        """As Cauchy's has, and Student's on 3 degrees of freedom or fewer."""
+        if self.is_a(stats.norm):
+            return False
+        lowest, low, high, highest = self.quantiles(0.001, 0.25, 0.75, 0.999)
+        return bool(highest - lowest > 12 * (high - low))
+
     def within(self, low: float, high: float, example: str) -> "Prior":
         """Itself, if it gives no chance to anything outside this range."""
         if self.support[0] < low or self.support[1] > high:

@@ -12,6 +12,7 @@ from stepwedge.planning.scenario.scenario import Scenario
 
 _ROUNDING = 1e-9  # of the largest mean
 _NO_BIAS = 1e-5  # in standard errors: far below anything printed
+_MOST_GROWTH = np.log(1000)  # a size so many times larger is taken as out of reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,4 +69,23 @@ class Plan:
             "design_effect": variance / individually_randomised(self.scenario, self.effects),
             "efficiency": variance / self.precision.best,
             "bias": self.bias,
-        }
+        } | ({} if self.scenario.given.priors is None else self.without_prior)
+
+    @cached_property
+    def without_prior(self) -> dict[str, FloatArray]:
+        """The power with no prior on the time effects, and the mean size that would make up for it, if any does."""
+        from scipy.optimize import brentq
+
+        plain = self.changed(given=replace(self.scenario.given, priors=None))
+
+        def excess(log_factor: float, at: int) -> float:
+            larger = plain.changed(sizes=np.exp(log_factor) * plain.scenario.sizes)
+            return float(larger.precision.variance[at] - self.precision.variance[at])
+
+        def factor(at: int) -> float:
+            if excess(_MOST_GROWTH, at) > 0:
+                return np.inf
+            return np.exp(brentq(excess, 0, _MOST_GROWTH, args=(at,))) if excess(0, at) > 0 else 1.0
+
+        factors = np.array([factor(at) for at in range(len(self.terms))])
+        return {"power_without_prior": plain.power, "n_without_prior": self.n * factors}

@@ -38,6 +38,7 @@ def power(
     alpha: float = 0.05,
     df: str | float = "normal",
     estimator: str = "gls",
+    priors: Mapping[str, Any] | None = None,
     **refused: Any,
 ) -> Power:
     """The power of a design, under the formula and model that will analyse it.
@@ -85,10 +86,13 @@ def power(
     alpha : float
         The two-sided significance level.
     df : {"normal", "clusters"} or float
-        The test's reference distribution; "clusters" is t on clusters - 2 degrees of df.
+        The test's reference distribution; "clusters" is t on clusters - 2 degrees of freedom.
     estimator : {"gls", "within_cluster"}
         Generalised least squares, or each cluster's treated mean less its control mean. With the second, the default
         formula has no time effect, and is what `efficiency` compares with.
+    priors : dict, optional
+        ``{"time": scipy.stats.norm(0, sd)}``: a prior on each period's effect against the first, on the link's scale.
+        The table then adds `power_without_prior`, and `n_without_prior`, the size that would give the same power.
     **refused
         Any other argument is refused by name. For hospitals, clinicians and missing outcomes, use `evaluate`.
 

@@ -12,6 +12,7 @@ from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportio
 from stepwedge.families.links import IDENTITY
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.inference.wald import t_quantile
+from stepwedge.planning.power.time_prior import time_precision
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.scenario.variation import diagonal
 
@@ -111,6 +112,7 @@ def least_squares(first: Scenario) -> Estimator:
     """Generalised least squares, for scenarios with this one's layout."""
     layout, basis = first.layout, first.layout.basis()
     x, contrasts = layout.grid(layout.columns @ basis), effect_contrasts(layout.effects, first.given.exposure) @ basis
+    prior = None if first.given.priors is None else time_precision(layout, basis, first.given.priors)
 
     def precision(scenario: Scenario) -> Precision:
         covariance = covariance_of_means(scenario)
@@ -120,8 +122,9 @@ def least_squares(first: Scenario) -> Estimator:
                 "These correlations are impossible, or leave a cluster's means no variance of their own. "
                 "Assume lower correlations, or fewer people."
             )
-        weighted = np.linalg.solve(covariance, x).reshape(-1, x.shape[-1])
-        weights = np.linalg.solve(weighted.T @ x.reshape(weighted.shape), contrasts.T).T
+        weighted = scenario.copies * np.linalg.solve(covariance, x).reshape(-1, x.shape[-1])
+        information = weighted.T @ x.reshape(weighted.shape)
+        weights = np.linalg.solve(information if scenario.given.priors is None else information + prior, contrasts.T).T
         variance = (weights * contrasts).sum(axis=1)
         # What the formula fits exactly is taken apart from the rest, which keeps its digits when sizes are huge.
         linear = scenario.linear[layout.pattern.observed]
@@ -134,6 +137,8 @@ def least_squares(first: Scenario) -> Estimator:
 
 def within_cluster(first: Scenario) -> Estimator:
     """The mean over clusters of treated less control means (Hussey and Hughes 2007), scaled up for a known delay."""
+    if first.given.priors is not None:
+        raise StepwedgeError("estimator='within_cluster' has no time effects, so it would ignore priors=.")
     layout, efficient = first.layout, least_squares(first)
     column = layout.fixed.using(*layout.pattern.names)
     if len(layout.pattern.names) > 1 or column.sum() > 1 or first.family.link != IDENTITY:
@@ -156,7 +161,7 @@ def within_cluster(first: Scenario) -> Estimator:
     weights = (after - before) / share * effect_contrasts(layout.effects, first.given.exposure)[:, column]
 
     def precision(scenario: Scenario) -> Precision:
-        variance = (outer(weights, weights) * covariance_of_means(scenario)).sum()
+        variance = (outer(weights, weights) * covariance_of_means(scenario)).sum() / scenario.copies
         return Precision(np.array([(weights * scenario.linear).sum()]), np.array([variance]), efficient(scenario).best)
 
     return precision

@@ -1,7 +1,7 @@
 """The result of `power` and `sample_size`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power import wording
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
+from stepwedge.planning.power.time_prior import read_time_prior
 from stepwedge.present.text import Printable, Text, aligned, bullets, number, paragraph, printable
 
 if TYPE_CHECKING:
@@ -109,6 +110,7 @@ class Power(Printable):
         names = ["term", *(name for name in self._listed if name != "effect")]
         names += [name for name in table if name not in (*names, "power")]
         formats = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {"term": str}
+        formats |= {"power_without_prior": wording.percent, "n_without_prior": "{:,.1f}".format}
         columns = [[name, *map(formats.get(name, wording.figure), table[name])] for name in names]
         columns.append(["power", *map(wording.percent, table.power)])
         notes = list(self._notes)
@@ -161,11 +163,16 @@ def _heading(
         "Design": f"{design}; {wording.sampling(scenario)}{sizes}",
         "Analysis": f"{layout.text}, for {wording.outcome(scenario)}, by {wording.estimator(scenario, estimator)}",
         "Assumes": "; ".join(filter(None, [scenario.variation.random.title, wording.inputs(scenario, listed)])),
+        "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario.given.priors),
         "Effect": "; ".join(estimands) + scale,
         "Test": wording.test(first.test, None if varies == "clusters" else first.n_clusters),
     }
     title = _TITLES[solved] + (f" for {100 * target:g}% power" if target else "")
-    return title, *(paragraph(text, f"{name}:".ljust(10)) for name, text in lines.items())
+    return title, *(paragraph(text, f"{name}:".ljust(10)) for name, text in lines.items() if text)
+
+
+def _prior(priors: Any) -> str:
+    return "" if priors is None else f"{read_time_prior(priors)}, on each period's effect against the first"
 
 
 def _with_few_clusters(plans: list[Plan]) -> tuple[float, ...]:

@@ -131,7 +131,7 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
     unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
 
     def reaches(count: int) -> bool:
-        ratio = plan.precision.ratio * np.sqrt(count / copies)
+        ratio = plan.changed(copies=count / copies).precision.ratio
         return bool(plan.test.power(ratio, count * len(unit)).min() >= target)
 
     least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)

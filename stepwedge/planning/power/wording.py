@@ -10,6 +10,7 @@ from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
+from stepwedge.planning.power.time_prior import read_time_prior
 from stepwedge.planning.scenario.assumptions import CORRELATIONS, Caution, Source
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.present.text import number
@@ -78,7 +79,7 @@ def estimator(scenario: Scenario, name: str) -> str:
 
 def test(chosen: Test, clusters: int | None) -> str:
     df = "clusters - 2" if chosen.df == "clusters" and not clusters else f"{chosen.degrees_of_freedom(clusters or 0):g}"
-    reference = "the normal distribution" if df == "inf" else f"the t distribution on {df} degrees of df"
+    reference = "the normal distribution" if df == "inf" else f"the t distribution on {df} degrees of freedom"
     return f"a two-sided test at the {100 * chosen.alpha:g}% level, using {reference}"
 
 
@@ -146,6 +147,25 @@ def _curves(plan: Plan) -> list[str]:
     return sentences
 
 
+def time_prior(plan: Plan) -> str:
+    """What the prior is, and what it saves."""
+    if plan.scenario.given.priors is None:
+        return ""
+    without, weakest = plan.without_prior, plan.power.argmin()
+    needed, cells = without["n_without_prior"][weakest], (plan.scenario.sizes > 0).sum()
+    saving = "and even 1,000 times the size would not make up for it"
+    if np.isfinite(needed):
+        saving = (
+            f"and the same power would need a mean size of {needed:,.1f}, or {(needed - plan.n) * cells:,.0f} more "
+            "over all the cluster-periods"
+        )
+    return (
+        f"Each period's effect against the first has the prior {read_time_prior(plan.scenario.given.priors)}, and the "
+        "power is averaged over time effects drawn from it. Without the prior, the power would be "
+        f"{percent(without['power_without_prior'][weakest])}, {saving}."
+    )
+
+
 def bias_note(plan: Plan) -> str:
     index = int(np.abs(plan.bias).argmax())
     return (
@@ -170,6 +190,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"{scenario.layout.text}, under {scenario.variation.random.title}.",
         f"It assumes: {inputs(scenario, [])}.",
         *_curves(plan),
+        time_prior(plan),
         *(caution.fact for caution in cautions(scenario)),
         "These values were treated as known.",
         bias_note(plan) if plan.bias.any() else "",

@@ -74,11 +74,16 @@ class Assumptions:
     missing_odds: Any = None
     auxiliary: Any = None
     kendall: Any = None
+    priors: Any = None
 
     @classmethod
     def of(cls, function: str, given: Mapping[str, Any]) -> "Assumptions":
         if unknown := [name for name in given if name not in NAMES]:
             raise StepwedgeError(f"sw.{function} has no argument {unknown[0]}=.{suggestion(unknown[0], NAMES)}")
+        if function in ("simulate", "evaluate") and given.get("priors") is not None:
+            raise StepwedgeError(
+                "priors= belongs to an analysis: give sw.evaluate one that has it, and method='bayes'."
+            )
         return cls(**{name: plain(value) for name, value in given.items()})
 
     def for_interventions(self, names: tuple[str, ...]) -> "Assumptions":

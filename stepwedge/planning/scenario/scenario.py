@@ -38,6 +38,7 @@ class Scenario:
     churn: float
     sizes: FloatArray  # clusters × periods
     kendall: tuple[float, float] | None = None  # of times to an event, within a period and between periods
+    copies: float = 1.0  # of every cluster, while a number of clusters is being sought
 
     @classmethod
     def of(cls, layout: Layout, given: Assumptions, sizes: FloatArray) -> "Scenario":
