@@ -21,7 +21,7 @@ from stepwedge.trial.trial import Rows
 
 _TOO_FEW = 0.1  # of the effective draws that were asked for, below which the result is not to be used
 _IN_CONFLICT = 1e-3  # of a prior, beyond the posterior median
-_FAR, _LEVEL = 5.0, 10.0  # a move in the linear predictor's root mean square, and a fall in ℓ that is no bound
+_FAR, _LEVEL = 25.0, 10.0  # a move in the linear predictor's root mean square, and a fall in ℓ that is no bound
 _SPARSE = 5  # binary or ordinal outcomes, or expected events, for each random effect
 
 

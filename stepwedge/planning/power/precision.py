@@ -112,7 +112,7 @@ def least_squares(first: Scenario) -> Estimator:
     """Generalised least squares, for scenarios with this one's layout."""
     layout, basis = first.layout, first.layout.basis()
     x, contrasts = layout.grid(layout.columns @ basis), effect_contrasts(layout.effects, first.given.exposure) @ basis
-    prior = None if first.given.priors is None else time_precision(layout, basis, first.given.priors)
+    prior = 0.0 if first.given.priors is None else time_precision(layout, basis, first.given.priors)
 
     def precision(scenario: Scenario) -> Precision:
         covariance = covariance_of_means(scenario)

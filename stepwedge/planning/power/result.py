@@ -109,7 +109,9 @@ class Power(Printable):
         table = self._table
         names = ["term", *(name for name in self._listed if name != "effect")]
         names += [name for name in table if name not in (*names, "power")]
-        formats = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {"term": str}
+        formats: dict[str, Any] = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {
+            "term": str
+        }
         formats |= {"power_without_prior": wording.percent, "n_without_prior": "{:,.1f}".format}
         columns = [[name, *map(formats.get(name, wording.figure), table[name])] for name in names]
         columns.append(["power", *map(wording.percent, table.power)])
