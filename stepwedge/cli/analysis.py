@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stepwedge.cli import output, source
+from stepwedge.errors import StepwedgeError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from stepwedge.results.result import Result
 
+_OF_TEST = {"null", "alternative"}
 _ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
 POOL_TABLES = (*_ALWAYS, "effect_curve", "margins")
 FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence")
@@ -89,6 +91,14 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
         ),
         click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
         click.option("--at", metavar="TIME", type=float, help="For a Cox model, the time by which risks are taken."),
+        click.option(
+            "--margin",
+            metavar="NUMBER",
+            type=number_or_named,
+            help="Test the effect against this, or NAME=NUMBER,... It is a ratio with --exponentiate or a --marginal "
+            "ratio, and otherwise on the link's scale.",
+        ),
+        click.option("--alternative", metavar="SIDE", help="For the effect's test: two-sided, greater or less."),
         output.format_option,
         click.option(
             "--show",
@@ -102,7 +112,9 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
 
 def estimand_of(options: dict[str, Any]) -> dict[str, Any]:
     """`effect`'s arguments. A time with no measure asks for the difference in risks."""
-    estimand = source.taken(options, "exposure", "marginal", "at")
+    estimand = source.taken(options, "exposure", "marginal", "at", "margin", "alternative")
+    if "margin" in estimand:
+        estimand["null"] = estimand.pop("margin")
     return {"marginal": "difference"} | estimand if "at" in estimand else estimand
 
 
@@ -116,6 +128,9 @@ def print_result(
 ) -> None:
     """`tables` is `tables_of`'s, with any permutation test."""
     permuted = "permutation_test" in tables
+    other = show or (permuted and form == "csv" and "permutation_test")
+    if estimand.keys() & _OF_TEST and form != "json" and other and other != "effect":
+        raise StepwedgeError(f"--margin and --alternative are for the effect, not {other}. Use --show effect.")
     if form == "json":
         names = dict.fromkeys([*_ALWAYS, show or "tidy", "permutation_test" if permuted else "tidy"])
         parts = {name: output.rows(tables[name]()) for name in names}
@@ -136,12 +151,23 @@ def tables_of(
     arguments = dict.fromkeys(("tidy", "time_effects", "effect_curve"), scale)
     arguments |= {
         "effect": scale | estimand,
-        "influence": scale | estimand,
-        "margins": {"level": scale["level"]} | {name: estimand[name] for name in estimand.keys() - {"marginal"}},
+        "influence": scale | {name: estimand[name] for name in estimand.keys() - _OF_TEST},
+        "margins": {"level": scale["level"]}
+        | {name: estimand[name] for name in estimand.keys() - {"marginal", *_OF_TEST}},
         "icc": {"level": scale["level"]},
         "sensitivity": scale | loop,
     }
     return {name: partial(getattr(result, name), **arguments.get(name, {})) for name in FIT_TABLES}
+
+
+def _tested(result: "Result", estimand: dict[str, Any]) -> str:
+    null = estimand.get("null", "no effect")
+    if isinstance(null, dict):
+        null = f"its margin ({', '.join(f'{name}={value:g}' for name, value in null.items())})"
+    if result._analysis.engine.draws:
+        return f"The probability is that of an effect above {null}."
+    side = {"greater": "is above", "less": "is below"}.get(estimand.get("alternative", ""), "differs from")
+    return f"The alternative for this p-value is that the effect {side} {null}. The interval is two-sided."
 
 
 def _summary(result: "Result", estimand: dict[str, Any], level: float, exponentiate: bool) -> str:
@@ -156,7 +182,8 @@ def _summary(result: "Result", estimand: dict[str, Any], level: float, exponenti
         str(summarise(result._analysis, result._call.formula, result._checks, level, exponentiate, output.as_options))
     ]
     if estimand:
-        ratio = exponentiate or (is_ratio(result._analysis.model) and "marginal" not in estimand)
+        # A margin's scale must not depend on the format.
+        ratio = exponentiate or (is_ratio(result._analysis.model) and not estimand.keys() & {"marginal", "null"})
         table = result.effect(level=level, exponentiate=ratio, **estimand)
         times = str(estimand.get("exposure", "")).strip("()").replace(",", " to")
         title = f"Effect{f' at exposure time {times}' if times else ''} ({table.attrs['measure']})"
@@ -164,6 +191,7 @@ def _summary(result: "Result", estimand: dict[str, Any], level: float, exponenti
         opinion = second_opinion(result._analysis, level, ratio, **estimand)
         table = opinion.beneath(table) if opinion else table
         lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
+        lines += [f"  {_tested(result, estimand)}"] if estimand.keys() & _OF_TEST else []
         lines += text.bullets("To check", map(output.as_options, opinion.disagreements if opinion else ()))
     return "\n".join(lines)
 

@@ -1,6 +1,7 @@
 """The effect without each cluster."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,8 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.variants import converged, varied
+from stepwedge.engines.bayes.draws import Posterior
+from stepwedge.engines.bayes.engine import BayesEngine
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect
 from stepwedge.formula.loading import require_comparison
@@ -22,8 +25,13 @@ def _without(analysis: Analysis, cluster: int, exposure: Any) -> Analysis:
     with collected_warnings():
         trial = trial.without(trial.measured.cluster == cluster, "the one cluster left out")
     require_comparison(trial)
-    plain = Inference.of(analysis.engine, {"se": "model", "df": "normal"})
-    refit = varied(analysis, trial=trial, inference=plain)
+    engine, solution = analysis.engine, analysis.solution
+    if isinstance(engine, BayesEngine) and isinstance(solution, Posterior):
+        # Default priors are scaled to the data, and must not change with them.
+        priors = {prior.key: prior for prior in solution.draws.priors.values()}
+        refit = varied(analysis, trial=trial, engine=replace(engine, priors=priors))
+    else:
+        refit = varied(analysis, trial=trial, inference=Inference.of(engine, {"se": "model", "df": "normal"}))
     for own, full in zip(refit.model.effects, analysis.model.effects):
         if own.points(exposure) != full.points(exposure):
             way_out = "" if full.by_calendar else " Pass a shorter exposure=(1, ...)."
@@ -42,7 +50,7 @@ def _rows(
         if "category" in full and refit.model.response.categories != analysis.model.response.categories:
             raise StepwedgeError("No other cluster has all the categories.")
         table = table_of(refit.estimates).filter(["term", "category", "estimate"])
-        return table_of(Estimates.of(refit.solution, analysis.spec.inference))
+        return table_of(refit.estimates.of(refit.solution, analysis.spec.inference))
     except StepwedgeError as reason:
         return table.assign(note=str(reason))
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.estimands.marginal import marginal_effects
+from stepwedge.estimands.marginal import marginal_effects, scale_of
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, measure
 from stepwedge.formula.effects import Trend, effect_contrasts
 from stepwedge.formula.logarithms import has_logarithm
 from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.null import Null
 from stepwedge.inference.wald import exponentiated
 
 
@@ -48,12 +49,17 @@ def effect(
     exposure: Any = None,
     marginal: Any = None,
     at: Any = None,
+    null: Any = None,
+    alternative: Any = None,
 ) -> pd.DataFrame:
     model = estimates.model
     if marginal is None and at is not None:
         raise StepwedgeError("at= is the time at which risks are compared. Add marginal='difference' or 'ratio'.")
+    terms = [each.name for each in model.effects]
     if marginal is None:
-        table = finished(estimates, estimates.answer(lambda fit: _effects(fit, level, exposure), level), exponentiate)
+        margin = Null.of(null, alternative, terms, log_unit(model) if flag("exponentiate", exponentiate) else None)
+        table = estimates.against(margin, lambda whole: whole.answer(lambda fit: _effects(fit, level, exposure), level))
+        table = finished(estimates, table, exponentiate)
         unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
         table.attrs["measure"] = exponentiated_measure(model) if exponentiate else unexponentiated
         return table
@@ -64,7 +70,10 @@ def effect(
             f"The outcome is {model.response.name}, and a ratio of mean logs has no meaning. For the ratio of "
             "geometric means, pass exponentiate=True in place of marginal=."
         )
-    table = finished(estimates, marginal_effects(estimates, marginal, exposure, level, at))
+    as_ratio = scale_of(marginal).gives_ratios
+    margin = Null.of(null, alternative, terms, 1.0 if as_ratio else None)
+    table = estimates.against(margin, lambda whole: marginal_effects(whole, marginal, exposure, level, at))
+    table = finished(estimates, exponentiated(table) if as_ratio else table)
     table.attrs["measure"] = f"marginal {marginal.replace('_', ' ')}"
     return table
 

@@ -9,6 +9,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.estimands.categories import of_categories
+from stepwedge.estimands.drawn_means import in_draws
 from stepwedge.estimands.risks import of_risk
 from stepwedge.estimands.standardising import Standardiser, of_mean
 from stepwedge.families.cox import Cox
@@ -17,7 +18,7 @@ from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
 from stepwedge.families.ordinal import Ordinal
 from stepwedge.formula.effects import Effect
 from stepwedge.inference.estimates import Estimates
-from stepwedge.inference.wald import exponentiated, t_quantile
+from stepwedge.inference.posterior import PosteriorEstimates
 
 _SCALES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}  # each measure is a difference on one
 
@@ -26,6 +27,8 @@ _STANDARDISERS: dict[type[Family], Callable[[Estimates, Any], Standardiser]] = {
 
 
 def _standardiser(estimates: Estimates, at: Any) -> Standardiser:
+    if isinstance(estimates, PosteriorEstimates):
+        return in_draws(estimates, at)
     return _STANDARDISERS.get(type(estimates.model.family), of_mean)(estimates, at)
 
 
@@ -56,31 +59,27 @@ def _control(found: Standardiser, effect: Effect) -> FloatArray:
 def _table(found: Standardiser, by_term: dict[str, FloatArray], level: float) -> pd.DataFrame:
     """A row for each term and point, from arrays like those of `Standardiser.means`."""
     stacked = np.vstack(list(by_term.values()))
-    values, in_beta, in_theta = np.hsplit(stacked, [1, 1 + len(found.estimates.solution.beta)])
-    terms = [term for term, means in by_term.items() for _ in means]
-    table = found.estimates.of_function(terms, values[:, 0], in_beta, in_theta, level)
+    table = found.table([term for term, means in by_term.items() for _ in means], stacked, level)
     return table.assign(**{name: list(labels) * len(by_term) for name, labels in found.labels.items()})
 
 
+def scale_of(measure: str) -> Link:
+    return _SCALES[one_of("marginal", measure, _SCALES)]
+
+
 def marginal_effects(estimates: Estimates, measure: str, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
-    """Ratios come exponentiated, with their standard errors on the log scale."""
-    scale = _SCALES[one_of("marginal", measure, _SCALES)]
-    table = _answer(estimates, at, lambda found: _differences(found, measure, exposure, level), level)
-    return exponentiated(table) if scale.gives_ratios else table
-
-
-def _on_scale(means: FloatArray, scale: Link) -> FloatArray:
-    return np.hstack([scale.linear(means[:, :1]), means[:, 1:] / scale.slope(means[:, :1])])
+    """Ratios are on the log scale."""
+    return _answer(estimates, at, lambda found: _differences(found, measure, exposure, level), level)
 
 
 def _differences(found: Standardiser, measure: str, exposure: Any, level: float) -> pd.DataFrame:
     """One fit's, on the measure's own scale."""
-    scale, are_risks, by_term = _SCALES[measure], found.scale == LOGIT, {}
+    scale, are_risks, by_term = scale_of(measure), found.scale == LOGIT, {}
     if scale == LOGIT and not are_risks:
         raise StepwedgeError("marginal='odds_ratio' needs family='binomial'. Use 'difference' or 'ratio'.")
     for effect in found.estimates.model.effects:
         treated, control = _treated(found, effect, exposure), _control(found, effect)
-        means = np.column_stack([treated[:, 0], control[:, 0]])
+        means = np.column_stack([found.values(treated), found.values(control)])
         is_outside = ~((means > 0) & ((means < 1) | (not are_risks))).all(axis=1)
         if (scale.gives_ratios or are_risks) and is_outside.any():
             one, other = means[is_outside.argmax()]
@@ -88,25 +87,13 @@ def _differences(found: Standardiser, measure: str, exposure: Any, level: float)
                 f"marginal={measure!r} is not defined, as the means are {one:.3g} and {other:.3g}: a ratio "
                 "needs means above 0, and a probability must lie within 0 to 1."
             )
-        by_term[effect.name] = _on_scale(treated, scale) - _on_scale(control, scale)
+        by_term[effect.name] = found.on_scale(treated, scale) - found.on_scale(control, scale)
     return _table(found, by_term, level)
 
 
 def margins(estimates: Estimates, exposure: Any, level: float, at: Any = None) -> pd.DataFrame:
-    """Intervals are symmetric on the logit scale for risks and the log scale for rates, and so stay in range."""
     table = _answer(estimates, at, lambda found: _means(found, exposure, level), level)
-    scale = _standardiser(estimates, _times(at)[0]).scale
-    with np.errstate(all="ignore"):
-        centre = scale.linear(means := table.estimate.to_numpy())
-        margin = t_quantile(table.df, level) * table.std_error / scale.slope(means)
-        table = table.assign(conf_low=scale.mean(centre - margin), conf_high=scale.mean(centre + margin))
-    if not (is_inside := np.isfinite(centre)).all():
-        at_fault = table.iloc[is_inside.argmin()]
-        raise StepwedgeError(
-            f"The mean under {at_fault.term} is {at_fault.estimate:.3g}, which is at or beyond the end of its range, "
-            "so it has no interval. Use the family's usual link, or simpler terms."
-        )
-    return table.drop(columns=["statistic", "p_value"])
+    return _standardiser(estimates, _times(at)[0]).as_margins(table, level).drop(columns=["statistic", "p_value"])
 
 
 def _means(found: Standardiser, exposure: Any, level: float) -> pd.DataFrame:

@@ -34,14 +34,14 @@ def _longest(times: FollowUp) -> FloatArray:
     return longest
 
 
-def _from_start(times: FollowUp) -> Any:
+def from_start(times: FollowUp) -> Any:
     """The rows that are at risk from time 0. If there is none then all, which `_require_follow_up` will refuse."""
     return slice(None) if times.entry is None or times.entry.all() else times.entry == 0
 
 
 def latest_time(times: FollowUp) -> float:
     """The latest at which there is a standardised risk."""
-    return float(_longest(times)[times.stratum[_from_start(times)]].min())
+    return float(_longest(times)[times.stratum[from_start(times)]].min())
 
 
 def _require_follow_up(model: Model, rows: Rows, time: float) -> None:
@@ -94,14 +94,25 @@ def expected_events(solution: Solution) -> FloatArray:
     return expected
 
 
+def risk_time(model: Model, baseline: Baseline, at: Any) -> float:
+    time = _read_time(model, at)
+    if time < (first := baseline.event_times.min()):
+        raise StepwedgeError(f"No event has happened by at={time:g}. Pass a time from {first:g} on.")
+    return time
+
+
+def strata_at(model: Model, baseline: Baseline, rows: Rows, time: float) -> IntArray:
+    """Each row's baseline hazard, which must be known at this time."""
+    _require_follow_up(model, rows, time)
+    return _strata(model, baseline, rows)
+
+
 def of_risk(estimates: Estimates, at: Any) -> Standardiser:
     """The mean is over the rows that are at risk from time 0, so that split follow-up counts each person once."""
     solution, model = estimates.solution, estimates.model
     baseline, times, theta = Baseline.of(solution), model.response.follow_up, solution.theta
     assert times is not None
-    time = _read_time(model, at)
-    if time < (first := baseline.event_times.min()):
-        raise StepwedgeError(f"No event has happened by at={time:g}. Pass a time from {first:g} on.")
+    time = risk_time(model, baseline, at)
     units = baseline.units
     pairs = np.unique([units.stratum, model.random.blocks.of_cluster[units.unit]], axis=1)
     if not estimates.choice.is_model_based and np.bincount(pairs[0]).min() < 2:
@@ -109,16 +120,15 @@ def of_risk(estimates: Estimates, at: Any) -> Standardiser:
             f"One {model.random.blocks.noun} alone has one of the baseline hazards, so se={estimates.choice.se!r} "
             "cannot see the error in its risks. Use strata that several share, or with_inference(se='model')."
         )
-    from_start = _from_start(times)
+    counted = from_start(times)
     wide, in_baseline = with_cumulative_hazards(solution, baseline, time)
     log_baseline = np.r_[baseline.log_cumulative(time, for_population=True), -np.inf]
     theta_steps = list(np.diag(step_sizes(theta, FORWARD_STEP))) if solution.joint_covariance is not None else []
 
     def means(every: Rows) -> FloatArray:
-        rows = every[from_start]
-        _require_follow_up(model, rows, time)
-        stratum, variances = _strata(model, baseline, rows), model.random.row_variances(rows)
-        linear = model.linear_predictor(solution.beta, rows, model.response.offset[from_start]) + log_baseline[stratum]
+        rows = every[counted]
+        stratum, variances = strata_at(model, baseline, rows, time), model.random.row_variances(rows)
+        linear = model.linear_predictor(solution.beta, rows, model.response.offset[counted]) + log_baseline[stratum]
 
         def risks(shift: float, at: FloatArray) -> FloatArray:
             return CLOGLOG.population_mean(linear + shift, variances(at)) if len(at) else CLOGLOG.mean(linear + shift)

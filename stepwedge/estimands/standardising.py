@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stepwedge._arrays import FloatArray
 from stepwedge.engines.optimiser import FORWARD_STEP, step_sizes
@@ -13,6 +14,7 @@ from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.links import IDENTITY, LOG, LOGIT, Link
 from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.wald import t_quantile
 from stepwedge.trial.trial import Rows
 
 
@@ -24,6 +26,31 @@ class Standardiser:
     means: Callable[[Rows], FloatArray]  # (points, 1 + p + k): each mean, then its gradient in β and in θ
     scale: Link  # which takes the means' range to the whole line: the logit for risks
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # columns that tell the points apart
+
+    def values(self, means: FloatArray) -> FloatArray:
+        return means[:, 0]
+
+    def on_scale(self, means: FloatArray, scale: Link) -> FloatArray:
+        return np.hstack([scale.linear(means[:, :1]), means[:, 1:] / scale.slope(means[:, :1])])
+
+    def table(self, terms: Sequence[str], means: FloatArray, level: float) -> pd.DataFrame:
+        values, in_beta, in_theta = np.hsplit(means, [1, 1 + len(self.estimates.solution.beta)])
+        return self.estimates.of_function(terms, values[:, 0], in_beta, in_theta, level)
+
+    def as_margins(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        """Intervals are symmetric on the logit scale for risks and the log scale for rates, and so stay in range."""
+        scale = self.scale
+        with np.errstate(all="ignore"):
+            centre = scale.linear(means := table.estimate.to_numpy())
+            margin = t_quantile(table.df, level) * table.std_error / scale.slope(means)
+            table = table.assign(conf_low=scale.mean(centre - margin), conf_high=scale.mean(centre + margin))
+        if not (is_inside := np.isfinite(centre)).all():
+            at_fault = table.iloc[is_inside.argmin()]
+            raise StepwedgeError(
+                f"The mean under {at_fault.term} is {at_fault.estimate:.3g}, which is at or beyond the end of its range, "
+                "so it has no interval. Use the family's usual link, or simpler terms."
+            )
+        return table
 
 
 def of_mean(estimates: Estimates, at: Any) -> Standardiser:

@@ -12,6 +12,7 @@ from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.inference.icc.table import correlation_matrix, icc_table
+from stepwedge.inference.null import Null
 from stepwedge.inference.options import Inference
 from stepwedge.inference.refits import is_lost
 from stepwedge.inference.variance.methods import Variance, variance_of
@@ -70,6 +71,10 @@ class Estimates:
 
     def answer(self, question: Question, level: float) -> pd.DataFrame:
         return question(self)
+
+    def against(self, null: Null, table_of: Question) -> pd.DataFrame:
+        """A whole table, judged against this null in place of zero."""
+        return null.tested(table_of(self))
 
     def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
         """The F test of Lβ = values, for independent rows of L."""

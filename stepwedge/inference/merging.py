@@ -17,8 +17,11 @@ _PROBES = 24  # draws in which rows are compared
 _ROUNDING = 1e-9  # a spread of linear predictors that is no more than this
 
 
-def _groups(features: FloatArray, weights: FloatArray, most: int) -> list[IntArray]:
-    """The group with the largest sum of squares is halved, at the mean of its widest feature, again and again."""
+def alike(features: FloatArray, weights: FloatArray, splits: int, strata: IntArray | None = None) -> list[IntArray]:
+    """Groups of the rows that have any weight, within strata.
+
+    The group with the largest sum of squares is halved, at the mean of its widest feature, again and again.
+    """
 
     def assessed(rows: IntArray) -> tuple[float, IntArray, FloatArray]:
         centred = features[rows] - weights[rows] @ features[rows] / weights[rows].sum()
@@ -26,10 +29,13 @@ def _groups(features: FloatArray, weights: FloatArray, most: int) -> list[IntArr
         widest = centred[:, squares.argmax()]
         return float(squares.max()) * (np.ptp(widest) > _ROUNDING and widest.min() < 0 < widest.max()), rows, widest
 
-    found = [assessed(np.flatnonzero(weights > 0))]
-    while len(found) < most and found[-1][0] > 0:
-        _, rows, widest = found.pop()
-        found = sorted([*found, assessed(rows[widest > 0]), assessed(rows[widest <= 0])], key=lambda each: each[0])
+    kept, strata = weights > 0, np.zeros(len(weights), int) if strata is None else strata
+    found = [assessed(np.flatnonzero(kept & (strata == each))) for each in np.unique(strata[kept])]
+    for _ in range(splits):
+        found.sort(key=lambda each: each[0])
+        if found[-1][0] > 0:
+            _, rows, widest = found.pop()
+            found += [assessed(rows[widest > 0]), assessed(rows[widest <= 0])]
     return [rows for _, rows, _ in found]
 
 
@@ -38,20 +44,26 @@ class Merged:
     """Each group's mean and covariance are those of its rows of X, in the model's basis, with the offset last."""
 
     groups: list[IntArray]
-    totals: FloatArray  # (groups,) their shares of the people
+    totals: FloatArray  # (groups,) their people
     means: FloatArray  # (groups, p + 1)
     covariances: FloatArray | None  # (groups, p + 1, p + 1), or None if each group's rows are the same
 
     @classmethod
     def of(
-        cls, model: Model, rows: Rows, offset: FloatArray, draws: Draws, most: int, apart: FloatArray | None = None
+        cls,
+        model: Model,
+        rows: Rows,
+        people: FloatArray,
+        draws: Draws,
+        splits: int,
+        apart: FloatArray | None = None,
+        strata: IntArray | None = None,
     ) -> "Merged":
         """`apart` is further features of the rows, (rows, any), that should be alike in a group."""
-        people = model.response.people / model.response.people.sum()
         x = model.fixed.build(rows).piece(np.arange(len(rows))) @ model.basis
-        x = np.column_stack([x, np.broadcast_to(offset, len(x))])
+        x = np.column_stack([x, np.broadcast_to(model.response.offset, len(x))])
         features = x @ _with_offset(draws.parameters.beta[draws.resampled(_PROBES, 0)]).T
-        groups = _groups(features if apart is None else np.hstack([features, apart]), people, most)
+        groups = alike(features if apart is None else np.hstack([features, apart]), people, splits, strata)
         means = np.array([np.average(x[each], axis=0, weights=people[each]) for each in groups])
         covariances = None
         if any(np.ptp(features[each], axis=0).max() > _ROUNDING for each in groups):

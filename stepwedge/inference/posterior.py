@@ -1,7 +1,7 @@
 """A posterior answers from its draws: the median, the standard deviation and an equal-tailed interval."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from stepwedge._arrays import FloatArray
 from stepwedge.engines.bayes.draws import Draws, Posterior
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, proportion
-from stepwedge.inference.estimates import Estimates
+from stepwedge.inference.estimates import Estimates, Question
 from stepwedge.inference.icc.drawn import drawn_iccs, median_correlations
 from stepwedge.inference.icc.table import by_periods, checked_scale
+from stepwedge.inference.null import Null
 from stepwedge.inference.options import Inference
 from stepwedge.inference.variance.methods import Variance
 
@@ -20,6 +21,7 @@ from stepwedge.inference.variance.methods import Variance
 @dataclass(frozen=True)
 class PosteriorEstimates(Estimates):
     solution: Posterior
+    null: Null = field(default_factory=Null)  # that `probability` is the chance of exceeding
     _iccs: dict[str, dict[str, FloatArray]] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -32,7 +34,18 @@ class PosteriorEstimates(Estimates):
         return self.solution.draws
 
     def under(self, choice: Inference) -> Estimates:
-        raise StepwedgeError("A posterior has no other kind of standard error. Fit again with method='mixed'.")
+        raise StepwedgeError(
+            "A posterior has no other kind of standard error. Fit again: with method='mixed' for one, or with another "
+            "reps= or seed= for other draws."
+        )
+
+    def against(self, null: Null, table_of: Question) -> pd.DataFrame:
+        if null.side is not None:
+            raise StepwedgeError(
+                "alternative= is for a p-value, which a posterior has not. Leave it out: `probability` is that of "
+                "exceeding null=, and the rest is that of being below it."
+            )
+        return table_of(replace(self, null=null))
 
     def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
         raise StepwedgeError("A posterior has no p-values. See `probability` in effect(), or use draws().")
@@ -67,7 +80,9 @@ class PosteriorEstimates(Estimates):
         draws, (median, low, high) = self.draws, self._located(values, level).values()
         columns = {"term": list(terms), "estimate": median, "std_error": draws.sds(values)}
         columns |= dict.fromkeys(("statistic", "df", "p_value"), np.nan) | {"conf_low": low, "conf_high": high}
-        return pd.DataFrame(columns | {"probability": (values > 0) @ draws.weights})
+        return pd.DataFrame(
+            columns | {"probability": np.minimum((values > self.null.of_terms(terms)[:, None]) @ draws.weights, 1)}
+        )
 
     def of_contrasts(
         self, terms: Sequence[str], contrasts: FloatArray, level: float, *, strict: bool = False

@@ -16,6 +16,11 @@ def t_quantile(df: FloatArray | float, level: float) -> FloatArray:
     return special.stdtrit(np.minimum(df, _AS_NORMAL), (1 + proportion("level", level)) / 2)
 
 
+def t_tail(df: FloatArray, statistics: FloatArray) -> FloatArray:
+    """The chance of a greater value."""
+    return special.stdtr(np.minimum(df, _AS_NORMAL), -statistics)
+
+
 def t_table(
     terms: Sequence[str], estimates: FloatArray, errors: FloatArray, df: FloatArray, level: float
 ) -> pd.DataFrame:
@@ -28,7 +33,7 @@ def t_table(
             "std_error": errors,
             "statistic": statistics,
             "df": df,
-            "p_value": 2 * special.stdtr(np.minimum(df, _AS_NORMAL), -np.abs(statistics)),
+            "p_value": 2 * t_tail(df, np.abs(statistics)),
             "conf_low": estimates - margins,
             "conf_high": estimates + margins,
         }
@@ -51,4 +56,6 @@ def exponentiated(table: pd.DataFrame, log_unit: float | None = 1.0) -> pd.DataF
         table = table.assign(estimate=np.exp(log_unit * table.estimate), conf_low=low, conf_high=high)
     if "std_error" in table:
         table = table.assign(std_error=abs(log_unit) * table.std_error, statistic=np.sign(log_unit) * table.statistic)
+    if "probability" in table and log_unit < 0:
+        table = table.assign(probability=1 - table.probability)
     return table

@@ -35,7 +35,7 @@ class Accessors:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, with lme4's constants; the REML criterion's for a REML fit, and NaN for GEE."""
+        """The log-likelihood, with lme4's constants; the REML criterion's for a REML fit, and NaN for GEE or Bayes."""
         return float(self._analysis.solution.log_lik)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -1,20 +1,26 @@
 """Fits side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
 from stepwedge.diagnostics.nesting import likelihood_ratio
+from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError
 from stepwedge.present.tables import comparison
 from stepwedge.results.fit import Fit
 from stepwedge.results.pool import Pool
 
 
-def _refuse_pools(results: Iterable[object], function: str) -> None:
+def _require_likelihoods(results: Collection[object], function: str) -> None:
     if any(isinstance(each, Pool) for each in results):
         raise StepwedgeError(
             f"{function} needs a likelihood, which a pool has not. To test terms, use the larger pool's test()."
+        )
+    if any(isinstance(each, Fit) and Offers.POSTERIOR in each._analysis.engine.offers for each in results):
+        raise StepwedgeError(
+            f"{function} needs a maximised likelihood, which a posterior has not. Fit the models with method='mixed', "
+            "or set their effect() tables side by side."
         )
 
 
@@ -43,7 +49,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     >>> sw.compare({name: sw.fit("y ~ treatment + C(period)", data, model=name) for name in models}).criterion.tolist()
     ['REML', 'REML']
     """
-    _refuse_pools(fits.values() if isinstance(fits, Mapping) else (), "compare")
+    _require_likelihoods(fits.values() if isinstance(fits, Mapping) else (), "compare")
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise StepwedgeError("compare takes a dict of fits by name: sw.compare({'simple': fit, 'nested': other}).")
     return comparison({name: fit._analysis for name, fit in fits.items()})
@@ -75,7 +81,7 @@ def anova(smaller: Fit, larger: Fit) -> pd.DataFrame:
     >>> int(sw.anova(*fits).df_num[0])
     1
     """
-    _refuse_pools((smaller, larger), "anova")
+    _require_likelihoods((smaller, larger), "anova")
     if not isinstance(smaller, Fit) or not isinstance(larger, Fit):
         raise StepwedgeError("anova takes two fits, the smaller model first: sw.anova(smaller, larger).")
     return likelihood_ratio(smaller._analysis, larger._analysis)

@@ -180,6 +180,7 @@ class Fit(Result):
 
         The columns are `cluster`, those of `effect`, `change` and `note`. `change` is the refit's estimate less the
         full fit's, in the full fit's standard errors; a ratio's is on the log scale. `note` says why a value is empty.
+        A posterior is drawn again under the whole trial's priors, defaults included.
 
         Examples
         --------
@@ -198,6 +199,8 @@ class Fit(Result):
         For a Cox model they follow `expected`, the cumulative hazard over the row's follow-up. `fitted` is then the
         relative hazard, and `residual` the martingale residual: the event less `expected`.
 
+        A posterior's are at the parameters' posterior medians, as in `predict`.
+
         Examples
         --------
         >>> list(fit.augment())[-3:]
@@ -209,6 +212,8 @@ class Fit(Result):
         self, data: Any = None, *, random: bool = True, scale: str = "response", at: float | None = None
     ) -> pd.Series | pd.DataFrame:
         """Predicted means or, for an ordinal outcome, a table of probabilities with a column for each category.
+
+        For a posterior they are at the parameters' posterior medians, and are not means over the draws.
 
         Parameters
         ----------
@@ -241,7 +246,8 @@ class Fit(Result):
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects: `term`, `cluster`, the `group` within it, and `estimate`.
 
-        A group that spans clusters, such as a hospital, has no `cluster`.
+        A group that spans clusters, such as a hospital, has no `cluster`. A posterior's are the effects' modes
+        given the parameters' posterior medians.
 
         Examples
         --------

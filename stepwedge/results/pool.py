@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from stepwedge.diagnostics.checks import Check, few_clusters
+from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, counted, shown
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
@@ -149,6 +150,11 @@ def pool(fits: Iterable[Fit]) -> Pool:
         if not isinstance(each, Fit):
             what = "a pool" if isinstance(each, Pool) else shown(each)
             raise StepwedgeError(f"pool takes a list of fits, and item {number} is {what}. {way_out}")
+        if Offers.POSTERIOR in each._analysis.engine.offers:
+            raise StepwedgeError(
+                f"Item {number} is a posterior, and Rubin's rules are not for those. Fit each table with "
+                "method='mixed', or join the posteriors' draws: pandas.concat([fit.draws() for fit in fits])."
+            )
     if len(fits) < 2:
         raise StepwedgeError(f"pool needs two or more fits, and was given {counted(len(fits), 'fit')}. {way_out}")
     return Pool(fits, fits[0]._call, pooled([fit._analysis for fit in fits]))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stepwedge.diagnostics.checks import Check
-from stepwedge.estimands import effects
+from stepwedge.estimands import drawn, effects
 from stepwedge.estimands.hypotheses import read_hypothesis
 from stepwedge.estimands.marginal import margins
 from stepwedge.inference.icc.table import USUAL_SCALE
@@ -65,6 +65,8 @@ class Result(Accessors, Printable):
         exponentiate: bool = False,
         *,
         at: float | list[float] | None = None,
+        null: float | dict[str, float] | None = None,
+        alternative: str | None = None,
     ) -> pd.DataFrame:
         """Each intervention's effect, averaged over any covariates that it interacts with.
 
@@ -79,13 +81,19 @@ class Result(Accessors, Printable):
             As for `tidy`.
         at : float or list of float, optional
             With `marginal` and a Cox model, the times by which the risks are compared.
+        null : float or dict, optional
+            The margin to test against, by intervention if there are several. It is on the scale of `estimate`, so a
+            ratio where that is a ratio. The default is no effect. A posterior's `probability` is that of exceeding it.
+        alternative : {"two-sided", "greater", "less"}, optional
+            Where the effect lies if the null is false. The default is "two-sided", and the interval always is. A
+            posterior refuses it.
 
         Examples
         --------
         >>> bool(fit.effect().conf_high[0] < 0)
         True
         """
-        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal, at)
+        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal, at, null, alternative)
 
     def margins(
         self,
@@ -149,6 +157,8 @@ class Result(Accessors, Printable):
     def correlation(self, scale: str = USUAL_SCALE) -> pd.DataFrame:
         """The correlation of two people's outcomes under control, periods × periods. `scale` is as for `icc`.
 
+        A posterior gives each one's median.
+
         Examples
         --------
         >>> fit.correlation().shape
@@ -180,6 +190,33 @@ class Result(Accessors, Printable):
         12
         """
         return tables.glance(self._analysis)
+
+    def draws(self) -> pd.DataFrame:
+        """A posterior's draws, with equal weights: `reps` rows, and the same ones for the same `seed`.
+
+        The columns are the coefficients; `sd(cluster)` and the other parameters; the ICCs, on `icc`'s default scale;
+        and `effect[treatment]`. They are resampled from the weighted draws that the tables use, so some repeat.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> data = sw.datasets.load("blood_pressure")
+        >>> sw.fit("y ~ treatment + C(period)", data, method="bayes", reps=400, seed=1).draws().shape
+        (400, 11)
+        """
+        return drawn.draws_table(self._analysis.estimates)
+
+    def to_arviz(self) -> Any:
+        """`draws` as ArviZ's InferenceData, with one chain. It needs ``pip install 'stepwedge[arviz]'``.
+
+        The draws are no Markov chain, so R-hat, autocorrelation and ArviZ's effective sample size say nothing of them.
+        `glance` has their diagnostics.
+
+        Examples
+        --------
+        >>> arviz.plot_posterior(posterior.to_arviz(), var_names="treatment")  # doctest: +SKIP
+        """
+        return drawn.inference_data(self._analysis.estimates)
 
     def test(self, hypothesis: str | list[str]) -> pd.DataFrame:
         """An F test.

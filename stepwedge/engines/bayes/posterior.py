@@ -32,6 +32,9 @@ def _read(likelihood: Likelihood, priors: Mapping[Any, Any]) -> dict[str, Prior]
     spellings = {"".join(name.split()): name for name in known} | {name: name for name in known}
     found: dict[str, Prior] = {}
     for key, value in priors.items():
+        if isinstance(value, Prior):  # another fit's, which may have had more coefficients
+            found |= {key: value} if key in known else {}
+            continue
         if (name := spellings.get(key) or spellings.get("".join(str(key).split()))) is None:
             near = suggestion(f"sd({key})" if f"sd({key})" in known else key, known)
             raise StepwedgeError(

@@ -11,7 +11,7 @@ from stepwedge.inference.icc.observed import DrawnScale
 from stepwedge.inference.icc.table import checked_scale, correlations_of
 from stepwedge.inference.merging import Merged
 
-_AT_ONCE, _MOST_GROUPS = 500, 16  # draws; and groups of rows
+_AT_ONCE, _SPLITS = 500, 16  # draws; and times that the rows are divided
 
 
 def _batches(posterior: Posterior, scale: str) -> Iterator[tuple[Correlations, FloatArray]]:
@@ -22,7 +22,7 @@ def _batches(posterior: Posterior, scale: str) -> Iterator[tuple[Correlations, F
         correlations = correlations_of(posterior, scale)
         yield from ((correlations, batch.theta) for batch in batches)
         return
-    rows = Merged.of(model, model.trial.rows.under(), model.response.offset, draws, _MOST_GROUPS)
+    rows = Merged.of(model, model.trial.rows.under(), model.response.people, draws, _SPLITS)
     for batch in batches:
         observed = DrawnScale(family, batch.dispersion, rows.linear(batch.beta), rows.shares)
         yield Correlations(model.random, observed, None), batch.theta

@@ -1,6 +1,5 @@
 """The permutation test of a fitted model: whole sequences are reassigned among the clusters."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
+from stepwedge.engines.bayes.draws import Posterior
 from stepwedge.engines.model import Sample
 from stepwedge.engines.solution import BATCH, JointScores, Solution, Start, Units
-from stepwedge.errors import StepwedgeError, is_number, listing, one_of, proportion, shown, warn
+from stepwedge.errors import StepwedgeError, one_of, proportion, shown, warn
 from stepwedge.formula.effects import Effect, effect_contrasts
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import made_from_schedule
+from stepwedge.inference.null import read_nulls
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.allocations import Allocations
 from stepwedge.inference.randomisation.inversion import extreme, interval_end
@@ -183,22 +184,17 @@ class _Test:
         return [interval_end(statistics, len(self.allocations.table), estimate, sign * step, level) for sign in (-1, 1)]
 
 
-def _read_nulls(null: Any, terms: list[str]) -> FloatArray:
-    values = [null.get(term, 0.0) for term in terms] if isinstance(null, Mapping) else [null] * len(terms)
-    if not all(is_number(v) and np.isfinite(v) for v in values) or (
-        isinstance(null, Mapping) and set(null) - set(terms)
-    ):
-        raise StepwedgeError(f"null={shown(null)} must be a number, or a dict by intervention: {listing(terms)}.")
-    return np.array(values, float)
-
-
 def permute(
     solution: Solution, *, statistic: str, loop: Loop, scheme: Scheme, null: Any, conf_int: bool, level: float
 ) -> Permuted:
+    if isinstance(solution, Posterior):
+        raise StepwedgeError(
+            "A posterior has no permutation test, which takes no priors. Fit with method='mixed', and test that fit."
+        )
     model, trial = solution.model, solution.model.trial
     effects, level = model.effects, proportion("level", level)
     terms = [effect.name for effect in effects]
-    nulls, statistic = _read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
+    nulls, statistic = read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
     schedule = Schedule.of_trial(trial, "A permutation test", [effect.name for effect in effects if effect.by_exposure])
     allocations = scheme.allocations(trial, schedule, loop)
     test = _Test(solution, effects, schedule, allocations, statistic, loop.n_jobs)

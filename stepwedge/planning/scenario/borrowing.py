@@ -28,6 +28,11 @@ def borrow(fit: Analysis, given: Assumptions, layout: Layout) -> Assumptions:
     """With the fit replaced by what it says. The family, the link, the model and the baseline default to its own."""
     solution, family = fit.solution, fit.family
     gaussian = family.is_normal
+    if Offers.POSTERIOR in fit.engine.offers:
+        raise StepwedgeError(
+            "variances= cannot be a posterior, as a plan takes one value of each variance. Pass the medians as a dict, "
+            "dict(fit.variance_components()[['term', 'estimate']].values), or a fit with method='mixed'."
+        )
     if clash := given.given(*CORRELATIONS, *(["sd"] if gaussian else [])):
         raise StepwedgeError(
             f"variances= is a fit, which already settles {next(iter(clash))}=. Leave one out; to vary the fit's "

@@ -109,6 +109,14 @@ def _by_fit(
     )
 
 
+def _by_posterior(
+    formula: str, arguments: dict[str, Any], effect: dict[str, Any], data: pd.DataFrame, fits: Fits
+) -> pd.DataFrame:
+    """In place of a p-value is twice the smaller tail, which is below alpha where the interval excludes no effect."""
+    table = fit(formula, data, **arguments | {"seed": data.attrs["seed"]}).effect(**effect)
+    return table.assign(p_value=2 * np.minimum(table.probability, 1 - table.probability))
+
+
 def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct: Conduct, level: float) -> Candidate:
     """What an analysis leaves unsaid is as it was simulated. All that needs no data is checked at once."""
     known = [each for each in (*_DEFAULTS, "formula", "exposure") if each not in _SETTLED]
@@ -141,7 +149,8 @@ def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct:
         truths[effect.name] = truth.mean(times) if effect.by_exposure else truth.value
     if any(truth.cells.any() for truth in scenario.truths.values()):
         truths = _on_its_scale(name, truths, spec, scenario)
-    table = partial(_by_fit, formula, arguments, {"exposure": exposure, "level": level})
+    analyse = _by_posterior if Offers.POSTERIOR in spec.engine.offers else _by_fit
+    table = partial(analyse, formula, arguments, {"exposure": exposure, "level": level})
     return Candidate(name, table, truths, by_exposure)
 
 

@@ -47,6 +47,9 @@ def evaluate(
         random terms or a model. Missing outcomes are dropped. The default is the simulated model alone: a mixed
         model where the outcomes follow one, and otherwise GEE.
 
+        With ``"method": "bayes"`` a trial rejects if the credible interval excludes no effect: its `p_value` is
+        twice the posterior's smaller tail.
+
         An analysis may also be a function from the data to a table with `term` and any of `estimate`, `std_error`,
         `p_value`, `conf_low`, `conf_high` and `truth`. ``data.attrs["seed"]`` is a seed for its own use.
     reps : int
