@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _OF_TEST = {"null", "alternative"}
 _ALWAYS = ("tidy", "effect", "icc", "time_effects", "variance_components", "glance")
 POOL_TABLES = (*_ALWAYS, "effect_curve", "margins")
-FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence")
+FIT_TABLES = (*POOL_TABLES, "checks", "sensitivity", "influence", "draws")
 MODEL = (
     "model",
     "method",

@@ -25,7 +25,7 @@ from stepwedge.inference.posterior import PosteriorEstimates
 from stepwedge.trial.trial import Rows
 
 _SPLITS = 24  # times that the rows are divided
-_ANCHORS = 32  # groups of draws, at whose means the baseline hazard is worked out
+_ANCHORS = 15  # times that the draws are divided; the baseline hazard is worked out at each group's mean
 _PROBES = 4  # draws in which the rows' variances are compared
 
 

@@ -47,8 +47,8 @@ class Standardiser:
         if not (is_inside := np.isfinite(centre)).all():
             at_fault = table.iloc[is_inside.argmin()]
             raise StepwedgeError(
-                f"The mean under {at_fault.term} is {at_fault.estimate:.3g}, which is at or beyond the end of its range, "
-                "so it has no interval. Use the family's usual link, or simpler terms."
+                f"The mean under {at_fault.term} is {at_fault.estimate:.3g}, which is at or beyond the end of its "
+                "range, so it has no interval. Use the family's usual link, or simpler terms."
             )
         return table
 

@@ -19,7 +19,12 @@ NOT_OFFERED = {
     "protocols",
     "estimands",
 }
-CASES = [case for case in json.loads((HERE / "cases.json").read_text()) if case["topic"] not in NOT_OFFERED]
+OFFERED = {"non_inferiority", "margin_as_a_ratio"}  # all the same
+CASES = [
+    case
+    for case in json.loads((HERE / "cases.json").read_text())
+    if case["topic"] not in NOT_OFFERED or case["name"] in OFFERED
+]
 
 
 def run(case):
