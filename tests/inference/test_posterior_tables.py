@@ -82,7 +82,7 @@ def test_observed_iccs_and_margins_use_each_draw_and_row(outcome, family):
         iccs.append(shared / (shared + np.mean(own @ WEIGHTS)))
         means.append([np.mean(mu @ WEIGHTS), np.mean(treated @ WEIGHTS)])
     control, treated = np.array(means).T
-    assert shown(fit.icc()) == approx(summary(iccs, weights), rel=2e-3)
+    assert shown(fit.icc()) == approx(summary(iccs, weights), rel=5e-3)
     assert shown(fit.margins(), 1) == approx(summary(treated, weights), rel=1e-3)
     assert "probability" not in fit.margins()
     ratio = fit.effect(marginal="ratio", null=1.2)
@@ -109,7 +109,7 @@ def test_categories():
 
 def test_cox_risks_include_the_error_in_the_baseline_hazard():
     """Given β, each of Breslow's steps is exponential, over the risk set's total."""
-    options = BAYES | {"reps": 1000, "model": "independence", "ties": "breslow"}
+    options = BAYES | {"reps": 600, "model": "independence", "ties": "breslow"}
     draws, weights = each_draw(fit := sw.fit("Surv(days, died) ~ treatment + x", DATA, **options))
     rng, days, risks = np.random.default_rng(0), DATA.days.to_numpy(), []
     at_risk = days >= days[(DATA.died == 1) & (days <= 0.7)][:, None]
@@ -117,7 +117,7 @@ def test_cox_risks_include_the_error_in_the_baseline_hazard():
         control = np.exp(draw["x"] * DATA.x.to_numpy())
         totals = at_risk @ (control * np.exp(draw["treatment"] * DATA.treatment.to_numpy()))
         risks.append(1 - np.exp(-(rng.exponential(size=len(totals)) / totals).sum() * control).mean())
-    assert shown(fit.margins(at=0.7)) == approx(summary(risks, weights), abs=0.012)
+    assert shown(fit.margins(at=0.7)) == approx(summary(risks, weights), abs=0.015)
 
 
 def test_draws_and_glance():

@@ -11,7 +11,7 @@ from stepwedge.inference.icc.observed import DrawnScale
 from stepwedge.inference.icc.table import checked_scale, correlations_of
 from stepwedge.inference.merging import Merged
 
-_AT_ONCE, _SPLITS = 500, 16  # draws; and times that the rows are divided
+_AT_ONCE, _SPLITS = 500, 24  # draws; and times that the rows are divided
 
 
 def _batches(posterior: Posterior, scale: str) -> Iterator[tuple[Correlations, FloatArray]]:
