@@ -6,6 +6,7 @@ from typing import Any
 
 from stepwedge.covariance.models import implied_bars, resolve_model
 from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.bayes.draws import Draws, Posterior
 from stepwedge.engines.choice import engine_for
 from stepwedge.engines.engine import Engine, Offers
 from stepwedge.engines.model import Model
@@ -56,6 +57,9 @@ class Spec:
             model = engine.default_model
         return cls(trial, formula, family, model, engine, Inference.of(engine, given))
 
+    def random(self) -> RandomEffects:
+        return RandomEffects.of(self.trial, self.model, self.formula.bars)
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -76,6 +80,11 @@ class Analysis:
     @property
     def solution(self) -> Solution:
         return self.estimates.solution
+
+    @property
+    def draws(self) -> Draws | None:
+        """None unless it is a posterior."""
+        return self.solution.draws if isinstance(self.solution, Posterior) else None
 
     @property
     def model(self) -> Model:
@@ -105,8 +114,9 @@ class Analysis:
 
 
 def run(spec: Spec) -> Analysis:
-    random = RandomEffects.of(spec.trial, spec.model, spec.formula.bars)
+    random = spec.random()
     solution = spec.engine.solve(spec.trial, spec.formula, spec.family, random)
+    if Offers.POSTERIOR in spec.engine.offers:  # it has no optimiser, and its own notes say if the draws are poor
+        return Analysis(spec, PosteriorEstimates.of(solution, spec.inference), random.name)
     notes = () if solution.record.converged else (warn(NOT_CONVERGED),)
-    kind = PosteriorEstimates if Offers.POSTERIOR in spec.engine.offers else Estimates
-    return Analysis(spec, kind.of(solution, spec.inference), random.name, notes)
+    return Analysis(spec, Estimates.of(solution, spec.inference), random.name, notes)

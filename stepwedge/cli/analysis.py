@@ -48,7 +48,7 @@ model_options = source.together(
         "random_coefficient, basic_cohort, block_exchangeable, proportional_decay, cohort_random_intervention or "
         "independence. Give this or random terms.",
     ),
-    click.option("--method", metavar="NAME", help="mixed (the default) or gee."),
+    click.option("--method", metavar="NAME", help="mixed (the default), gee or bayes."),
     click.option(
         "--family",
         metavar="NAME",
@@ -190,7 +190,10 @@ def _summary(result: "Result", estimand: dict[str, Any], level: float, exponenti
         logged = estimand["marginal"] != "difference" if "marginal" in estimand else ratio
         opinion = second_opinion(result._analysis, level, ratio, **estimand)
         table = opinion.beneath(table) if opinion else table
-        lines += ["", *text.aligned(text.estimate_rows(title, table, level, "SE of log" if logged else "SE"))]
+        rows = text.estimate_rows(title, table, level, logged, draws := result._analysis.draws)
+        if draws is not None and "null" in estimand:
+            rows[0][-1] = "P(>margin)"
+        lines += ["", *text.aligned(rows)]
         lines += [f"  {_tested(result, estimand)}"] if estimand.keys() & _OF_TEST else []
         lines += text.bullets("To check", map(output.as_options, opinion.disagreements if opinion else ()))
     return "\n".join(lines)
@@ -201,11 +204,16 @@ def _tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> Non
     from stepwedge.diagnostics import checks
     from stepwedge.diagnostics.robustness import second_opinion
     from stepwedge.missing.pooling import PooledAnalysis
-    from stepwedge.present import imputation, wording
+    from stepwedge.present import imputation, posterior, wording
 
     if isinstance(result._analysis, PooledAnalysis):
         output.tell("Missing", imputation.completion(result._analysis))
         output.tell("Not checked", imputation.NOT_CHECKED)
+    if (draws := result._analysis.draws) is not None:
+        for names, words in posterior.priors(result._analysis, draws):
+            output.tell("Prior", f"{names}: {words}")
+        output.tell("Note", posterior.on_the_priors(result._analysis, draws))
+        output.tell("Draws", posterior.on_the_draws(result._analysis))
     opinion = second_opinion(result._analysis, level, **estimand)
     for message in (*(opinion.disagreements if opinion else ()), *checks.advice(result._checks)):
         output.tell("Check", message)

@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 import stepwedge as sw
-from stepwedge.cli import analysis, missing, output, source
+from stepwedge.cli import analysis, missing, output, priors, source
 from stepwedge.errors import StepwedgeError, proportion
 
 _single_fit_options = source.together(
+    priors.prior_option,
     click.option("--all", "every_check", is_flag=True, help="With --show checks, list every check and its status."),
     click.option("--anova", metavar="FORMULA", help="Print the likelihood-ratio test of this smaller model instead."),
 )
@@ -25,7 +26,7 @@ _loop_options = source.together(
         help="The effect to test, or NAME=NUMBER,... for several.",
     ),
     click.option("--conf-int", is_flag=True, default=None, help="Invert the permutation test for an interval."),
-    click.option("--reps", metavar="COUNT", type=int, help="Permutations, or bootstrap samples."),
+    click.option("--reps", metavar="COUNT", type=int, help="Permutations, bootstrap samples, or effective draws."),
     click.option("--seed", metavar="NUMBER", type=int, help="One seed gives one answer."),
     click.option("--n-jobs", metavar="COUNT", type=int, help="Processes for the refits; -1 for every core."),
 )
@@ -48,6 +49,7 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
       stepwedge fit trial.csv "y ~ treatment + C(period)" --permutation-test --seed 1
       stepwedge fit trial.csv "y ~ treatment + C(period)" --format csv --show effect
       stepwedge fit trial.csv "y ~ treatment + C(period)" --impute 20 --auxiliary age --seed 1
+      stepwedge fit trial.csv "y ~ treatment + C(period)" --method bayes --prior "treatment=normal(0, 5)"
       stepwedge fit wards.xlsx "cbind(events, n - events) ~ arm + C(month)" \\
           --cluster ward --period month --treatment arm --report wards.html
     """
@@ -77,7 +79,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         checked_path(report)
 
     arguments = source.trial_arguments(options) | source.taken(options, *analysis.MODEL)
-    arguments |= loop if arguments.get("se") == "bootstrap" or not permutes else {}
+    draws = arguments.get("se") == "bootstrap" or arguments.get("method") == "bayes"
+    arguments |= loop if draws or not permutes else {}
+    arguments |= {"priors": priors.read_priors(options["priors"])} if options["priors"] else {}
     result = sw.fit(formula, data := source.read_data(file, options), **arguments)
     if smaller is not None:
         table = sw.anova(sw.fit(smaller, data, **arguments), result)

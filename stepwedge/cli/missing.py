@@ -12,7 +12,7 @@ from stepwedge.errors import StepwedgeError, collected_warnings, proportion, who
 if TYPE_CHECKING:
     import pandas as pd
 
-_OF_ONE_FIT = ("permutation_test", "statistic", "strata", "allocations", "null", "conf_int", "anova")
+_OF_ONE_FIT = ("permutation_test", "statistic", "strata", "allocations", "null", "conf_int", "anova", "priors")
 
 impute_options = source.together(
     click.option(
@@ -43,6 +43,8 @@ def _pool_and_print(
     """`tables` makes the completed tables, given the arguments that they will be fitted with."""
     scale = {"level": proportion("level", options["level"]), "exponentiate": options["exponentiate"]}
     estimand = analysis.estimand_of(options)
+    if options["method"] == "bayes":
+        raise StepwedgeError("Rubin's rules pool estimates, and not posteriors. Use --method mixed or gee.")
     if report is not None:
         from stepwedge.present.report.page import checked_path
 

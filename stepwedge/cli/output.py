@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stepwedge.cli.priors import EXAMPLES
 from stepwedge.errors import StepwedgeError, StepwedgeWarning
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\.\.\.|-?\w+(?:\.\d+)?"
 # Quoted labels and calls such as bs(period, df=3) are matched only so as to be passed over.
 _ARGUMENT = re.compile(rf"{_QUOTED}|\w\((?:[^()]|\([^()]*\))*\)|(?<![\w\[])(?P<name>[a-z_]+)=(?!=)(?P<value>{_VALUE})?")
-_METHOD = re.compile(r"\b(tidy|icc|time_effects|effect_curve|variance_components|checks|sensitivity|influence)\(\)")
+_METHOD = re.compile(
+    r"\b(tidy|icc|time_effects|effect_curve|variance_components|checks|sensitivity|influence|draws)\(\)"
+)
 # A spreadsheet may also start a new cell after a semicolon, a tab or a line break.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?!-?\d+\.?\d*\Z)")
 
@@ -73,6 +76,10 @@ def as_options(message: str) -> str:
     message = re.sub(r"(?:with_inference|effect)\(([^()]+)\)", r"\1", message)
     if "--date" in known:
         message = message.replace("with sw.periods", "with --date in place of --period")
+    if "--prior" in known:
+        message = message.replace("priors=", "--prior")
+        for python, typed in EXAMPLES.items():
+            message = message.replace(python, typed)
     if "--show" in known:
         message = _METHOD.sub(r"--show \1", message).replace("permutation_test()", "--permutation-test")
     return _ARGUMENT.sub(option, message)
@@ -122,8 +129,12 @@ def write_table(table: "pd.DataFrame", form: str) -> None:
             return "-" if math.isnan(value) else f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
         return printable(str(value))
 
+    def chance(value: float) -> str:
+        """Draws cannot show that anything is certain."""
+        return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else cell(value)
+
     def column(name: str) -> list[str]:
-        cells = [name, *map(cell, table[name].tolist())]
+        cells = [name, *map(chance if name == "probability" else cell, table[name].tolist())]
         pad, width = str.rjust if table[name].dtype.kind in "iuf" else str.ljust, max(map(len, cells))
         return [pad(each, width) for each in cells]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,17 @@ from stepwedge.covariance.working import WORKING
 from stepwedge.diagnostics.comparison import criteria
 from stepwedge.diagnostics.proportional_hazards import early_and_late, trend_in_effect
 from stepwedge.diagnostics.proportional_odds import departures
-from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, varied, with_effects, with_model
+from stepwedge.diagnostics.variants import (
+    by_exposure,
+    constant_effects,
+    converged,
+    varied,
+    with_effects,
+    with_model,
+    without_priors,
+)
+from stepwedge.engines.bayes.draws import Draws
+from stepwedge.engines.bayes.pareto import UNRELIABLE
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.hypotheses import constancy
@@ -83,6 +93,8 @@ def _as_mixed(analysis: Analysis) -> Analysis:
 
 
 def _harm(analysis: Analysis) -> str:
+    if analysis.draws is not None:
+        return "the credible interval is likely to be wrong"
     return (
         "the standard error is likely to be wrong"
         if analysis.inference.is_model_based
@@ -101,10 +113,10 @@ def _and_cr2(analysis: Analysis) -> str:
 
 
 def _could_use_cr2(analysis: Analysis) -> bool:
-    return analysis.inference.is_model_based and analysis.model.random.blocks.allow_sandwich
+    return analysis.inference.is_model_based and analysis.draws is None and analysis.model.random.blocks.allow_sandwich
 
 
-def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
+def _variances(analysis: Analysis, fitted: Analysis) -> tuple[list[Check], Analysis, Analysis]:
     """Whether clusters differ, and then whether they vary by period.
 
     Also the model that allows for what they seem to do, and the richest that was fitted.
@@ -113,7 +125,7 @@ def _variances(analysis: Analysis) -> tuple[list[Check], Analysis, Analysis]:
     has_clusters = bool(working.names) if working else model.random.links_periods
     has_clusters |= bool(model.fixed.using(model.trial.roles.cluster).sum() >= len(model.trial.clusters) - 1)
     has_clusters |= bool(model.formula.strata and model.trial.roles.cluster in model.formula.strata.variables)
-    has_periods, checks, reference, richer = _has_cluster_periods(analysis), [], analysis, analysis
+    has_periods, checks, reference, richer = _has_cluster_periods(analysis), [], fitted, fitted
     for name, effects, is_there, what in (
         ("cluster", Effects.CLUSTER, has_clusters, "differ from each other"),
         ("cluster_period", Effects.CLUSTER_PERIOD, has_periods, "vary from period to period"),
@@ -255,7 +267,7 @@ def _model_in_words(analysis: Analysis) -> str:
     return "this working correlation" if analysis.solution.working else analysis.model.random.title
 
 
-def _influence(analysis: Analysis) -> Iterator[Check]:
+def _influence(analysis: Analysis, remedy: str) -> Iterator[Check]:
     """A block that moves the estimate by a standard error, and beyond chance, or holds half the information."""
     solution, blocks = analysis.solution, analysis.model.random.blocks
     if not blocks.allow_sandwich:
@@ -290,7 +302,7 @@ def _influence(analysis: Analysis) -> Iterator[Check]:
             f"{abs(shifts[worst]) / np.sqrt(variance):#.3g} model-based standard errors, and its variance is "
             f"{1 + added[worst] / variance:#.3g} times as large."
         )
-        yield Check("influence", "flagged", message, p[worst], "influence(), and with_inference(se='jackknife')")
+        yield Check("influence", "flagged", message, p[worst], remedy)
 
 
 def _proportional_odds(analysis: Analysis) -> Iterator[Check]:
@@ -337,10 +349,50 @@ def _proportional_hazards(analysis: Analysis) -> Iterator[Check]:
         yield Check(check, "flagged", message, p, f"the outcome {early} for an early ratio, and {late} for a late one")
 
 
-def run_checks(analysis: Analysis) -> list[Check]:
-    """The later checks rely on model-based errors, so they use the richer model where the data ask for it."""
-    variances, reference, richest = _variances(analysis)
+def _of_the_model(analysis: Analysis, fitted: Analysis) -> list[Check]:
+    """The later checks rely on model-based errors, so they use the richer model where the data ask for it.
+
+    `fitted` is the analysis itself or, for a posterior, its model by likelihood.
+    """
+    variances, reference, richest = _variances(analysis, fitted)
     decay, fading = _decay(analysis, richest)
     reference = fading or reference
-    checks = [*variances, decay, *few_clusters(analysis), *_exposure(reference), *_influence(reference)]
-    return [*checks, *_proportional_odds(analysis), *_proportional_hazards(analysis)]
+    if analysis.draws is None:
+        few, if_driven = few_clusters(analysis), "influence(), and with_inference(se='jackknife')"
+    else:
+        few, if_driven = [], "the same fit without those rows, to compare"
+    checks = [*variances, decay, *few, *_exposure(reference), *_influence(reference, if_driven)]
+    return [*checks, *_proportional_odds(fitted), *_proportional_hazards(fitted)]
+
+
+def _sampler(analysis: Analysis, draws: Draws) -> Check:
+    wanted = analysis.inference.loop.reps
+    facts = (
+        f"The weights leave {draws.effective:,.0f} effective draws, where {wanted:,} were asked for. Their Pareto "
+        f"shape is {draws.pareto_k:.2f}, and above {UNRELIABLE} is unreliable."
+    )
+    if analysis.converged and draws.effective >= wanted:
+        return Check("sampler", "passed", facts)
+    return Check("sampler", "flagged", facts, remedy="tighter priors, or simpler random terms")
+
+
+def _of_a_posterior(analysis: Analysis, draws: Draws) -> list[Check]:
+    try:
+        checks = _of_the_model(analysis, without_priors(analysis))
+    except StepwedgeError as reason:
+        checks = [Check("model", "not_run", str(reason))]
+    has_given = not all(prior.is_default for prior in draws.priors.values())
+
+    def said_so(check: Check) -> Check:
+        changes_model = check.status == "flagged" and check.check != "influence"
+        return replace(
+            check,
+            message=f"In a fit by likelihood, without the priors: {check.message}",
+            remedy=f"{check.remedy}, with priors to suit" if has_given and changes_model else check.remedy,
+        )
+
+    return [_sampler(analysis, draws), *(said_so(check) if check.is_needed else check for check in checks)]
+
+
+def run_checks(analysis: Analysis) -> list[Check]:
+    return _of_the_model(analysis, analysis) if analysis.draws is None else _of_a_posterior(analysis, analysis.draws)

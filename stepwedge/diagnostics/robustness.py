@@ -29,7 +29,7 @@ def second_opinion(
     analysis: Analysis, level: float = 0.95, exponentiate: bool = False, **estimand: Any
 ) -> SecondOpinion | None:
     """None where the fit's own error is not model-based, or it has no effect to give."""
-    if not analysis.inference.is_model_based or not analysis.converged:
+    if not analysis.inference.is_model_based or not analysis.converged or analysis.draws is not None:
         return None
     with collected_warnings():
         try:

@@ -11,7 +11,8 @@ import pandas as pd
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS
-from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, with_model
+from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, with_model, without_priors
+from stepwedge.engines.bayes.draws import Draws
 from stepwedge.engines.choice import engine_for
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, listing
@@ -48,14 +49,30 @@ def _is_cohort(analysis: Analysis) -> bool:
     return False
 
 
-def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
-    """Each one's title, what it used, and how to make it."""
+def _structures(analysis: Analysis) -> list[str]:
     cohort, is_mixed = _is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
     structures = ["basic_cohort", "block_exchangeable", "proportional_decay"] if cohort else []
     structures = structures or ["hussey_hughes", "nested_exchangeable", "exponential_decay"]
-    structures += [
-        "independence" if not is_mixed else "cohort_random_intervention" if cohort else "random_intervention"
-    ]
+    last = "independence" if not is_mixed else "cohort_random_intervention" if cohort else "random_intervention"
+    return [*structures, last]
+
+
+def _of_a_posterior(analysis: Analysis, draws: Draws, loop: Loop) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
+    from stepwedge.diagnostics.other_priors import OtherPriors  # scipy.stats is slow to import
+
+    others = OtherPriors.of(analysis, draws, loop)
+    yield "as fitted", "", partial(converged, analysis)
+    yield from others.all()
+    for name in _structures(analysis):
+        if name != analysis.model_name:
+            yield MODELS[name].title, "", partial(others.with_model, name)
+    title = "mixed model" if analysis.model.random.texts else "regression"
+    yield f"{title}, no priors", "the same model by likelihood, without priors", partial(without_priors, analysis)
+
+
+def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
+    """Each one's title, what it used, and how to make it."""
+    structures, is_mixed = _structures(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
     yield "as fitted", "", partial(converged, analysis)
     for name in structures:
         if name != analysis.model_name and not analysis.engine.is_independent:
@@ -76,8 +93,18 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     yield f"robust standard error ({se})", f"{STANDARD_ERRORS[se]} standard errors", robust
 
 
+def _on_the_priors(draws: Draws, other: Analysis) -> list[str]:
+    from stepwedge.diagnostics.other_priors import changed_priors
+
+    if other.draws is None:
+        return [f"By {other.engine.fitted_by()}: a confidence interval and a standard error, and not a posterior's."]
+    return [] if other.draws is draws else [changed_priors(draws, other.draws), *other.solution.notes]
+
+
 def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> tuple[pd.DataFrame, bool | None]:
     other, notes = converged(make()), []
+    if analysis.draws is not None:
+        notes += [note for note in _on_the_priors(analysis.draws, other) if note not in analysis.solution.notes]
     differs = measure(other.model) != measure(analysis.model)
     if differs:
         notes.append(f"A {measure(other.model)}.")
@@ -105,7 +132,15 @@ def _permutation(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -
     return found.table().assign(note=note), None
 
 
+def check_options(analysis: Analysis, scheme: Scheme, loop: Loop) -> None:
+    """A posterior's `reps` and `seed` are for its refits' draws, and it has no use for the rest."""
+    given = {"strata": scheme.strata, "allocations": scheme.accepted, "n_jobs": loop.n_jobs}
+    if analysis.draws is not None and (unused := [name for name, value in given.items() if value is not None]):
+        raise StepwedgeError(f"{unused[0]}= is for the permutation test, which a posterior has not. Leave it out.")
+
+
 def alternatives(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -> list[Alternative]:
+    check_options(analysis, scheme, loop)
     if scheme.accepted is not None:
         with collected_warnings():
             scheme.check(analysis.trial)
@@ -113,8 +148,15 @@ def alternatives(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -
     nothing = np.full(len(terms), np.nan)
     empty = t_table(terms, nothing, nothing, nothing, level)
     attempts: list[tuple[str, str, Callable[[], tuple[pd.DataFrame, bool | None]]]]
-    attempts = [(title, used, partial(_effect, analysis, make, level)) for title, used, make in _neighbours(analysis)]
-    attempts.append(("permutation", scheme.in_words, partial(_permutation, analysis, level, scheme, loop)))
+    with collected_warnings():
+        others = list(
+            _neighbours(analysis) if analysis.draws is None else _of_a_posterior(analysis, analysis.draws, loop)
+        )
+    attempts = [(title, used, partial(_effect, analysis, make, level)) for title, used, make in others]
+    if analysis.draws is None:
+        attempts.append(("permutation", scheme.in_words, partial(_permutation, analysis, level, scheme, loop)))
+    else:
+        empty["probability"] = nothing
     found: list[Alternative] = []
     for title, used, attempt in attempts:
         with collected_warnings() as said:

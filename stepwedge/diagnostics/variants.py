@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from stepwedge.analysis import Analysis, run
+from stepwedge.analysis import Analysis, Spec, run
 from stepwedge.covariance.grouping import find_grouping
 from stepwedge.covariance.models import MODELS, Effects, bar_of, bars_of
 from stepwedge.covariance.terms import RandomEffects
@@ -29,11 +29,22 @@ def varied(analysis: Analysis, se: str | None = None, **changes: Any) -> Analysi
 
 def converged(analysis: Analysis) -> Analysis:
     if not analysis.solution.record.converged:
-        raise StepwedgeError("The fit did not converge.")
+        is_drawn = analysis.draws is not None
+        raise StepwedgeError("The draws approximate the posterior poorly." if is_drawn else "The fit did not converge.")
     return analysis
 
 
+def without_priors(analysis: Analysis) -> Analysis:
+    """A posterior's model, fitted by likelihood."""
+    return varied(analysis, engine=engine_for("mixed", analysis.family))
+
+
 def with_model(analysis: Analysis, model: str | None, method: str | None = None) -> Analysis:
+    spec = spec_with_model(analysis, model, method)
+    return varied(analysis, formula=spec.formula, model=spec.model, engine=spec.engine)
+
+
+def spec_with_model(analysis: Analysis, model: str | None, method: str | None = None) -> Spec:
     """Under a named model in place of its random terms, and perhaps by another method.
 
     Terms that span clusters stay, where the model can be written beside them.
@@ -44,9 +55,8 @@ def with_model(analysis: Analysis, model: str | None, method: str | None = None)
     bars = tuple(bar for bar in analysis.spec.formula.bars if find_grouping(bar, analysis.trial).spans_clusters)
     if bars and model and method is None and not MODELS[model].people_decay:
         bars, model = (*bars, *bars_of(model, analysis.trial.roles)), None
-    return varied(
-        analysis, formula=replace(analysis.spec.formula, bars=() if model else bars), model=model, engine=engine
-    )
+    formula = replace(analysis.spec.formula, bars=() if model else bars)
+    return replace(analysis.spec, formula=formula, model=model, engine=engine)
 
 
 def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = ()) -> Analysis:

@@ -24,6 +24,7 @@ class Link:
     name: ClassVar[str]
     gives_ratios: ClassVar[bool] = False  # whether exp(β) is a ratio
     latent_variance: ClassVar[float | None] = None  # of the variable whose threshold gives this link, if one does
+    scale_name: ClassVar[str] = ""  # of the linear predictor, where it is not the mean or its log
     latent_name: ClassVar[str] = ""  # that variable's distribution
     is_collapsible: ClassVar[bool] = False  # whether a cluster's own effect is also the population's
 
@@ -95,7 +96,7 @@ class Log(Link):
 
 
 class Logit(Link):
-    name = "logit"
+    name, scale_name = "logit", "log odds"
     gives_ratios = True
     latent_variance, latent_name = np.pi**2 / 3, "logistic"
 
@@ -125,7 +126,7 @@ class ThinTailed(Link):
 
 
 class Probit(ThinTailed):
-    name = "probit"
+    name = scale_name = "probit"
     latent_variance, latent_name = 1.0, "normal"
 
     def linear(self, mean: FloatArray) -> FloatArray:
@@ -157,7 +158,7 @@ class Probit(ThinTailed):
 class CLogLog(ThinTailed):
     """μ = 1 − exp(−H), where H = exp(η) is the cumulative hazard."""
 
-    name = "cloglog"
+    name, scale_name = "cloglog", "complementary log-log"
     gives_ratios = True
     latent_variance, latent_name = np.pi**2 / 6, "extreme-value"
 

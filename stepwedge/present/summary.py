@@ -12,7 +12,7 @@ from stepwedge.estimands.effects import effect, time_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
 from stepwedge.inference.icc.table import USUAL_SCALE, usual_scale
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, events, imputation, wording
+from stepwedge.present import categories, events, imputation, posterior, wording
 from stepwedge.present.text import Text, aligned, bullets, estimate_rows, paragraph, spread
 
 _MOST_PERIODS = 12
@@ -28,7 +28,7 @@ def summarise(
 ) -> Text:
     """`formula` is as it was typed. `reword` is applied to the advice, for the command line to name its options."""
     ratio, notes = exponentiate or is_ratio(analysis.model), wording.notes(analysis)
-    error = "SE of log" if ratio else "SE"
+    draws = analysis.draws
 
     def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
         """What goes wrong in one table becomes a note, so that the rest can still be read."""
@@ -44,7 +44,7 @@ def summarise(
             found = spread(found, most)
         if len(found) > most:
             notes.append(f"Only the first {most} time effects are shown; see time_effects().")
-        rows = estimate_rows(title, found.head(most), level, error) if len(found) else []
+        rows = estimate_rows(title, found.head(most), level, ratio, draws) if len(found) else []
         return [[""] * len(rows[0]), *rows] if rows else []
 
     trial, model, estimates = analysis.trial, analysis.model, analysis.estimates
@@ -79,11 +79,15 @@ def summarise(
         "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in model.effects) if effects else "",
         "Time": wording.time_in_words(analysis),
         "Inference": estimates.describe(),
+        "Draws": "" if draws is None else f"{posterior.on_the_draws(analysis)} {posterior.on_the_likelihood(analysis)}",
         "Assumes": reword(" ".join(wording.assumptions(analysis))),
     }
-    lines = ["Stepped-wedge trial" if analysis.converged else "Stepped-wedge trial: THE FIT DID NOT CONVERGE"]
+    lines = ["Stepped-wedge trial" + ("" if analysis.converged else f": {wording.failure(analysis).upper()}")]
     lines += [paragraph(text, f"{label:<11}") for label, text in heading.items() if text]
     lines += aligned(tables) if tables else []
+    if draws is not None:
+        lines += bullets("Priors", (f"{names}: {words}" for names, words in posterior.priors(analysis, draws)))
+        lines.append(paragraph(posterior.on_the_priors(analysis, draws), "  "))
     counts = categories.by_condition(analysis) or events.by_condition(analysis)
     lines += ["", *aligned(counts)] if counts else []
     if isinstance(analysis, PooledAnalysis):

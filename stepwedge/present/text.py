@@ -7,7 +7,10 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from stepwedge.engines.bayes.draws import Draws
+
 WIDTH = 100
+_ENOUGH_FOR_THOUSANDTHS = 1000  # effective draws
 
 
 class Text(str):
@@ -44,6 +47,14 @@ def p_value(value: float) -> str:
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def probability(value: float, draws: Draws) -> str:
+    """Draws cannot show that anything is certain, so it is never 0 or 1."""
+    digits = 3 if draws.effective >= _ENOUGH_FOR_THOUSANDTHS else 2
+    if (least := 10.0**-digits) <= value <= 1 - least:
+        return f"{value:.{digits}f}"
+    return "-" if math.isnan(value) else f"<{least:g}" if value < least else f">{1 - least:g}"
+
+
 def interval(low: float, high: float) -> str:
     return "-" if math.isnan(low) and math.isnan(high) else f"{number(low)} to {number(high)}"
 
@@ -72,15 +83,25 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def estimate_rows(title: str, table: pd.DataFrame, level: float = 0.95, error: str = "SE") -> list[list[str]]:
-    """A heading and a row for each term of any tidy table. A pool's has one more column."""
+def estimate_rows(
+    title: str, table: pd.DataFrame, level: float = 0.95, logged: bool = False, draws: Draws | None = None
+) -> list[list[str]]:
+    """A heading and a row for each term of any tidy table. A pool's has one more column.
+
+    `logged` is for ratios, whose errors are on the log scale. `draws` are a posterior's.
+    """
+    error = ("SE" if draws is None else "SD") + (" of log" if logged else "")
     formats = {
         "estimate": lambda row: number(row.estimate),
         f"{100 * level:g}% interval": lambda row: interval(row.conf_low, row.conf_high),
         error: lambda row: number(row.std_error) if "std_error" in table else "",
-        "df": lambda row: f"{round(row.df, 1):g}".replace("nan", "-") if "df" in table else "",
-        "p": lambda row: p_value(row.p_value) if "p_value" in table else "",
     }
+    if draws is None:
+        formats["df"] = lambda row: f"{round(row.df, 1):g}".replace("nan", "-") if "df" in table else ""
+        formats["p"] = lambda row: p_value(row.p_value) if "p_value" in table else ""
+    else:
+        has_any = "probability" in table and table.probability.notna().any()
+        formats[f"P(>{logged:d})"] = lambda row: probability(row.probability, draws) if has_any else ""
     if "fmi" in table:
         formats["fmi"] = lambda row: f"{row.fmi:.2f}".replace("nan", "-")
     rows = [[f"  {row.term}", *(cell(row) for cell in formats.values())] for row in table.itertuples()]

@@ -16,7 +16,7 @@ from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
-from stepwedge.present import categories, events, imputation
+from stepwedge.present import categories, events, imputation, posterior
 from stepwedge.present.tables import variance_components
 from stepwedge.present.text import number
 from stepwedge.trial.schedule import steps
@@ -93,7 +93,7 @@ def levels(analysis: Analysis) -> str:
             count = len(np.unique(grouping.groups(trial.rows)))
             how = "lies above it" if grouping.is_above else "is crossed with it"
             sentences.append(f"{':'.join(grouping.columns)!r}, with {counted(count, 'group')}, {how}.")
-    if not random.blocks.allow_sandwich:
+    if not random.blocks.allow_sandwich or analysis.draws is not None:
         return " ".join(dict.fromkeys([*sentences, f"That leaves {random.blocks.in_words}."]))
     return " ".join(dict.fromkeys([*sentences, f"A sandwich or resampling rests on {random.blocks.in_words}."]))
 
@@ -105,11 +105,17 @@ def model(analysis: Analysis) -> str:
     if Offers.WORKING_CORRELATION in engine.offers:
         words = f"{kind} with the {MODELS[str(analysis.model_name)].working_title} working correlation"
         return f"{words}, {how}" if how else words
-    if not random.texts and analysis.family.is_survival:
-        return f"a Cox proportional hazards model with no frailties ({analysis.family.description})"
     if not random.texts:
-        return f"a regression model with no random effects ({analysis.family.description})"
+        words = "regression model with no random effects"
+        words = "Cox proportional hazards model with no frailties" if analysis.family.is_survival else words
+        words += f" ({analysis.family.description})"
+        return f"a {words}" if analysis.draws is None else f"a Bayesian {words}, fitted by {how}"
     return f"a {kind} with {random.in_words}, fitted by {how}"
+
+
+def failure(analysis: Analysis) -> str:
+    """What it means that it has not converged."""
+    return "The fit did not converge" if analysis.draws is None else posterior.POOR
 
 
 def engine(analysis: Analysis) -> str:
@@ -141,6 +147,10 @@ def _on_the_correlation(analysis: Analysis) -> list[str]:
     if not named.instead:
         return [named.assumption]
     doubt, other = named.instead
+    if analysis.draws is not None:
+        can_be_drawn = analysis.family.is_normal or not MODELS[other].people_decay
+        is_offered = can_be_drawn and not analysis.trial.calendar.is_daily
+        return [f"{named.assumption} {doubt}, try model={other!r}." if is_offered else named.assumption]
     if analysis.trial.calendar.is_daily:  # the other model would have an effect for each day
         return [f"{named.assumption} {doubt}, try se='cr2'." if analysis.inference.is_model_based else named.assumption]
     needs_gee = MODELS[other].people_decay and Offers.LINEAR_THEORY not in analysis.engine.offers

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from stepwedge.errors import StepwedgeError, collected_warnings
+from stepwedge.results.stored_priors import named
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Call:
                 and not isinstance(value, str | Set | Mapping)
             ):
                 return list(value)
+            if name == "priors" and isinstance(value, Mapping):
+                return dict(value)
             return copy(value) if isinstance(value, list | dict) else value
 
         return cls(function, formula, data, {name: copied(name, value) for name, value in arguments.items()})
@@ -44,9 +47,25 @@ class Call:
         return {name: value for name, value in self.arguments.items() if repr(value) != repr(defaults[name])}
 
     @property
+    def stored(self) -> dict[str, Any]:
+        """`given`, with priors as names and numbers where they have any."""
+        if priors := self.given.get("priors"):
+            return self.given | {"priors": {str(key): named(key, each) or each for key, each in priors.items()}}
+        return self.given
+
+    @property
+    def imports(self) -> str:
+        """What its code needs."""
+        return "import stepwedge as sw" + ("\nfrom scipy import stats" if self.given.get("priors") else "")
+
+    @property
     def keywords(self) -> str:
-        """The given arguments as code, each after a comma."""
-        return "".join(f", {name}={value!r}" for name, value in self.given.items())
+        """The given arguments as code, each after a comma. A prior of the user's own making is `priors[key]`."""
+        texts = {name: repr(value) for name, value in self.given.items()}
+        if priors := self.given.get("priors"):
+            items = (f"{str(key)!r}: {named(key, each) or f'priors[{str(key)!r}]'}" for key, each in priors.items())
+            texts["priors"] = f"{{{', '.join(items)}}}"
+        return "".join(f", {name}={text}" for name, text in texts.items())
 
     def __str__(self) -> str:
         return f"sw.fit({self.formula!r}, data{self.keywords})"

@@ -45,7 +45,7 @@ class Fit(Result):
 
     def __reduce__(self) -> tuple[Any, ...]:
         call = self._call.changed(n_jobs=None)
-        return restore, (1, call.function, call.formula, call.data, call.given)
+        return restore, (1, call.function, call.formula, call.data, call.stored)
 
     def with_inference(self, **changes: Any) -> "Fit":
         """The same estimates under another standard error or reference distribution, with no refit.
@@ -125,6 +125,8 @@ class Fit(Result):
     def checks(self, all: bool = False) -> pd.DataFrame:
         """A row for each sign of trouble: `check`, `p_value`, `message` and `remedy`. Empty if there is none.
 
+        A posterior's model is checked through its fit by likelihood, and the check "sampler" is on its draws.
+
         Parameters
         ----------
         all : bool
@@ -152,12 +154,15 @@ class Fit(Result):
 
         The columns are `analysis`, those of `effect`, and a `note` that gives the reason where a row is empty.
 
+        A posterior's rows are sceptical, vague and default priors, other correlation structures, and its model by
+        likelihood. `note` states the priors that a row changes.
+
         Parameters
         ----------
         level, exponentiate
             As for `tidy`.
         strata, reps, seed, n_jobs, allocations
-            As for `permutation_test`.
+            As for `permutation_test`. A posterior takes only `reps` and `seed`, for each refit's effective draws.
 
         Examples
         --------
@@ -299,7 +304,7 @@ class Fit(Result):
         level : float
             The confidence level.
         strata, reps, seed, n_jobs, allocations
-            For the permutation test among the sensitivity analyses, as for `sensitivity`.
+            For the sensitivity analyses, as for `sensitivity`.
 
         Examples
         --------
@@ -311,5 +316,6 @@ class Fit(Result):
     def _report(self, path: Any, level: float, scheme: Scheme, loop: Loop, command: str | None = None) -> Path:
         from stepwedge.present.report.page import Origin, write_report
 
-        origin = Origin(self._call.formula, f"fit = {self._call}", self._call.data.shape, command)
+        call = self._call
+        origin = Origin(call.formula, f"fit = {call}", call.data.shape, command, imports=call.imports)
         return write_report(self._analysis, origin, path, level, scheme, loop)

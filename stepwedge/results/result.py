@@ -241,15 +241,16 @@ class Result(Accessors, Printable):
         ----------
         kind : str, optional
             "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
-            "influence", "sensitivity", an ordinal outcome's "categories" or a Cox model's "survival". The default is
-            "effect_curve" if the effect may vary with time, and otherwise "categories", "survival" or "outcomes".
+            "influence", "sensitivity", an ordinal outcome's "categories", a Cox model's "survival" or a posterior's
+            "priors". The default is "effect_curve" if the effect may vary with time, and otherwise "categories",
+            "survival" or "outcomes".
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
         level : float
             The confidence level.
         **options
             For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed`, `n_jobs` and `allocations`.
-            For "influence": `exposure`.
+            For "influence": `exposure`. For "priors": the `parameter` to draw in place of the effect.
 
         Examples
         --------

@@ -62,12 +62,14 @@ class BayesEngine(Engine):
         self.wants_statsmodels("a Bayesian model")
         _likelihood(family).engine.check(family, model, has_sizes=has_sizes)
 
+    def likelihood(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Likelihood:
+        kind = _likelihood(family)
+        return kind.of(kind.engine.build(trial, formula, family, random))
+
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         from stepwedge.engines.bayes.posterior import posterior  # scipy.stats is slow to import
 
-        kind = _likelihood(family)
-        likelihood = kind.of(kind.engine.build(trial, formula, family, random))
-        return posterior(likelihood, self.priors or {}, self.reps, self.seed)
+        return posterior(self.likelihood(trial, formula, family, random), self.priors or {}, self.reps, self.seed)
 
     def to_statsmodels(self, solution: Solution) -> Any:
         raise StepwedgeError("statsmodels has no results for a posterior. Use draws() or to_arviz().")

@@ -13,7 +13,11 @@ from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
 OF_ONE_FIT = ("survival", "residuals", "random_effects", "sensitivity", "influence")
-_OPTIONS = {"sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"}, "influence": {"exposure"}}
+_OPTIONS = {
+    "sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"},
+    "influence": {"exposure"},
+    "priors": {"parameter"},
+}
 
 
 def effect_varies(analysis: Analysis) -> bool:
@@ -35,6 +39,12 @@ def _forest(
     )
 
 
+def _priors(analysis: Analysis, parameter: Any = None) -> Drawing:
+    from stepwedge.present.plots.priors import against_posterior  # scipy.stats is slow to import
+
+    return against_posterior(analysis, parameter)
+
+
 def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: Any) -> Drawing:
     kinds: dict[str, Callable[[], Drawing]] = {
         "design": lambda: trial.design(Tally.of_analysis(analysis)),
@@ -48,6 +58,7 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "random_effects": lambda: diagnostics.random_effects(analysis),
         "sensitivity": lambda: _forest(analysis, level, **options),
         "influence": lambda: effects.without_each_cluster(analysis, level, **options),
+        "priors": lambda: _priors(analysis, **options),
     }
     proportion("level", level)
     has_curves = analysis.family.is_survival and len(analysis.members) == 1

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import style
 from matplotlib.figure import Figure
 
+from stepwedge.engines.bayes.draws import Draws
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.present.plots.canvas import Drawing, drawn
 from stepwedge.present.text import estimate_rows
@@ -29,9 +30,11 @@ def listed(caption: str, items: Iterable[str]) -> Element:
     return Element("list", caption, [[item] for item in items])
 
 
-def estimates(caption: str, heading: str, table: pd.DataFrame, level: float, error: str = "SE") -> Element:
+def estimates(
+    caption: str, heading: str, table: pd.DataFrame, level: float, logged: bool, draws: Draws | None
+) -> Element:
     """Any tidy table, without the columns that it lacks."""
-    rows = estimate_rows(heading, table, level, error)
+    rows = estimate_rows(heading, table, level, logged, draws)
     return Element("table", caption, [[cell.strip() for cell, name in zip(row, rows[0]) if name] for row in rows])
 
 

@@ -7,10 +7,10 @@ from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.sensitivity import Alternative
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined
-from stepwedge.estimands.measures import measure
+from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.formula.dates import is_time
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, events, imputation, wording
+from stepwedge.present import categories, events, imputation, posterior, wording
 from stepwedge.present.wording import Time
 
 
@@ -91,16 +91,23 @@ def _effect(analysis: Analysis, level: float) -> str:
             sentences.append(f"The effect of {effect.name} {how}, and was estimated as {effect.describe()}.")
         else:
             sentences.append(f"The effect of {effect.name} was taken to be constant{effect.qualification}.")
-    sentences.append(
-        f"We report the {measure(model)} with a {100 * level:g}% confidence interval and a two-sided p-value, "
-        f"using {analysis.estimates.describe(len(model.trial.clusters))}."
-    )
+    if analysis.draws is None:
+        sentences.append(
+            f"We report the {measure(model)} with a {100 * level:g}% confidence interval and a two-sided p-value, "
+            f"using {analysis.estimates.describe(len(model.trial.clusters))}."
+        )
+    else:
+        sentences.append(
+            f"We report the posterior median of the {measure(model)}, with an equal-tailed {100 * level:g}% credible "
+            f"interval and the posterior probability that it is above {is_ratio(model):d}."
+        )
     if not analysis.family.is_normal:
         times = model.response.follow_up
         is_late = times is not None and times.entry is not None and times.entry.any()
         over = "the rows that were at risk from time 0" if is_late else "the analysed rows"
         over += " and the random effects" if model.random.covariance.names else ""
-        sentences.append(f"Marginal effects were standardised over {over}, with delta-method intervals.")
+        how = "with delta-method intervals" if analysis.draws is None else "in each draw"
+        sentences.append(f"Marginal effects were standardised over {over}, {how}.")
     return " ".join(sentences)
 
 
@@ -108,11 +115,25 @@ def _correlations(analysis: Analysis) -> str:
     if not len(analysis.solution.theta) or analysis.solution.why_no_icc or analysis.engine.known_variances is not None:
         return ""
     how = "the profile likelihood" if Offers.LIKELIHOOD in analysis.engine.offers else "a cluster jackknife"
+    how = how if analysis.draws is None else "the posterior draws"
     if isinstance(analysis, PooledAnalysis):
         how += " in each fit, and were pooled on Fisher's z scale or, for an autocorrelation, on its own"
     scale = "" if analysis.family.has_mean else ", which are on the latent scale,"
     scale = ", as Kendall's tau and on the latent scale," if analysis.family.is_survival else scale
     return f"Intervals for the intracluster correlations{scale} came from {how}."
+
+
+def _posterior(analysis: Analysis) -> str:
+    if (draws := analysis.draws) is None:
+        return ""
+    stated = "; ".join(f"for {names}, {words}" for names, words in posterior.priors(analysis, draws))
+    sentences = [
+        f"The priors were: {stated}.",
+        posterior.on_the_priors(analysis, draws),
+        posterior.on_the_likelihood(analysis),
+        f"We took {posterior.on_the_draws(analysis)}",
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def _sensitivity(alternatives: Sequence[Alternative]) -> str:
@@ -129,8 +150,9 @@ def methods_paragraph(analysis: Analysis, level: float, alternatives: Sequence[A
         categories.direction(analysis.model),
         f"{'For each completed table, we' if analysis.members[1:] else 'We'} used {wording.model(analysis)}.",
         _levels(analysis),
-        "" if analysis.converged else "The fit did not converge.",
+        "" if analysis.converged else f"{wording.failure(analysis)}.",
         _adjustment(analysis),
+        _posterior(analysis),
         _effect(analysis, level),
         _correlations(analysis),
         _sensitivity(alternatives),

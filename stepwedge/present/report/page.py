@@ -12,6 +12,7 @@ import jinja2
 
 from stepwedge import __version__
 from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.sensitivity import check_options
 from stepwedge.errors import StepwedgeError, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
@@ -45,11 +46,13 @@ class Origin:
     shape: tuple[int, int]  # of the data
     command: str | None = None  # the command line, if it came from one
     n_tables: int = 1  # `code` starts from one called `data`, or from a list called `tables`
+    imports: str = "import stepwedge as sw"
 
 
 def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, scheme: Scheme, loop: Loop) -> Path:
     """`scheme` and `loop` are for the permutation test, which a pool has not."""
     target, level, is_pool = checked_path(path), proportion("level", level), isinstance(analysis, PooledAnalysis)
+    check_options(analysis, scheme, loop)
     scheme.check(analysis.trial)
     options = {} if is_pool else {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed}
     given = "".join(f", {name}={value!r}" for name, value in {"level": level, **options}.items() if value is not None)
@@ -73,9 +76,10 @@ def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, sc
             "Engine": wording.engine(analysis),
         },
         converged=analysis.converged,
+        failure=wording.failure(analysis),
         sections=(PooledSections if is_pool else Sections)(analysis, level, scheme, loop).all(),
         command=origin.command,
-        call=f"import stepwedge as sw\n\n{origin.code}\nfit.report({target.name!r}{given})",
+        call=f"{origin.imports}\n\n{origin.code}\nfit.report({target.name!r}{given})",
         origin=origin,
         versions=versions,
     )

@@ -11,6 +11,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.checks import advice, few_clusters, not_run, run_checks
 from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
+from stepwedge.engines.bayes.draws import Draws
 from stepwedge.errors import joined
 from stepwedge.estimands.effects import coefficients, effect, effect_curve, time_effects
 from stepwedge.estimands.marginal import margins
@@ -21,13 +22,13 @@ from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis
-from stepwedge.present import categories, events, imputation, wording
+from stepwedge.present import categories, events, imputation, posterior, wording
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
 from stepwedge.present.report.methods import methods_paragraph
 from stepwedge.present.tables import variance_components
 from stepwedge.present.tally import Tally
-from stepwedge.present.text import number, spread
+from stepwedge.present.text import interval, number, spread
 from stepwedge.trial.columns import label_text
 
 _CORRELATIONS = {
@@ -41,7 +42,7 @@ _CORRELATIONS = {
     "within_period_treated": "Two treated people in the same period",
     "between_conditions": "Two people under different conditions",
 }
-_MOST_DAYS = 12
+_MOST_DAYS, _MOST_PRIORS_DRAWN = 12, 6
 _RAW_CURVES = (
     "Kaplan-Meier curves by condition, with the numbers at risk. They are unadjusted, so the gap between them is "
     "confounded with time, and is not the intervention's effect."
@@ -81,6 +82,7 @@ class Sections:
                 *self._plot("effect_curve", "The effect over time.", varies),
                 *attempted("The effect over time", self._curve if varies else list),
             ],
+            **self._of_a_posterior(),
             "Checks": attempted("The checks", self._checks) + attempted("The notes", self._notes),
             "Design": self._plot("design", "The trial as it was analysed.") + attempted("Sequences", self._sequences),
             "Outcomes by condition and period": [
@@ -119,8 +121,27 @@ class Sections:
         link = self.analysis.family.link
         return "" if link == IDENTITY else f"On the {link.name} scale."
 
+    def _table(self, caption: str, heading: str, table: pd.DataFrame, logged: bool = False) -> Element:
+        return estimates(caption, heading, table, self.level, logged, self.analysis.draws)
+
     def _estimates(self, caption: str, heading: str, table: pd.DataFrame) -> Element:
-        return estimates(caption, heading, table, self.level, "SE of log" if self._ratio else "SE")
+        return self._table(caption, heading, table, self._ratio)
+
+    def _of_a_posterior(self) -> dict[str, list[Element]]:
+        if (draws := self.analysis.draws) is None:
+            return {}
+        return {"Priors and draws": attempted("The priors", partial(self._priors, draws))}
+
+    def _priors(self, draws: Draws) -> Iterator[Element]:
+        """With plots of the effect, and of the first few variance parameters."""
+        analysis, caption = self.analysis, "The prior and the posterior of"
+        rows = [("Parameter", "prior"), *posterior.priors(analysis, draws)]
+        yield Element("table", posterior.on_the_priors(analysis, draws), rows, (0, 1))
+        drawn = f"There are {posterior.on_the_draws(analysis)} {posterior.on_the_likelihood(analysis)}"
+        yield Element("paragraph", drawn.strip())
+        yield from self._plot("priors", f"{caption} the effect.")
+        for name in list(draws.priors)[len(analysis.model.coefficients.shown.names) :][:_MOST_PRIORS_DRAWN]:
+            yield figure(f"{caption} {name}.", kinds.drawing_of(analysis, "priors", self.level, parameter=name))
 
     def _plot(self, kind: str, caption: str, wanted: bool = True) -> list[Element]:
         what = f"The plot of {kind.replace('_', ' ')}"
@@ -154,9 +175,9 @@ class Sections:
             f"Of the event by {name} = {time:.4g}, averaged over the rows that are at risk from the start. The "
             "software chose that time, as the latest that the follow-up allows. This assumes proportional hazards."
         )
-        yield estimates(caption, "Standardised risk", margins(found, None, level, time), level, "SE")
+        yield self._table(caption, "Standardised risk", margins(found, None, level, time))
         difference = effect(found, level, marginal="difference", at=time)
-        yield estimates("By the same time.", "Marginal risk difference", difference, level, "SE")
+        yield self._table("By the same time.", "Marginal risk difference", difference)
 
     def _marginals(self) -> Iterator[Element]:
         """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
@@ -170,7 +191,7 @@ class Sections:
             absolute, table = marginal == "difference", effect(analysis.estimates, self.level, marginal=marginal)
             caption = f"The {'absolute' if absolute else 'relative'} effect, averaged over the analysed rows"
             caption += ", each with its own offset." if analysis.model.formula.offsets and absolute else "."
-            return [estimates(caption, f"Marginal {name}", table, self.level, "SE" if absolute else "SE of log")]
+            return [self._table(caption, f"Marginal {name}", table, not absolute)]
 
         wanted = {"difference": analysis.family.link != IDENTITY, "ratio": analysis.family.link != LOG}
         for marginal, name in zip(wanted, names):
@@ -187,7 +208,7 @@ class Sections:
         }
         for heading, table in tables.items():
             terms = [f"{row.term}: {label_text(row.category)}" for row in table.itertuples()]
-            yield estimates(caption, heading, table.assign(term=terms), level, "SE")
+            yield self._table(caption, heading, table.assign(term=terms))
 
     def _curve(self) -> Iterator[Element]:
         table, calendar = effect_curve(self.analysis.estimates, self.level, self._ratio), self.analysis.trial.calendar
@@ -208,6 +229,8 @@ class Sections:
             yield Element(
                 "paragraph", f"No sign of trouble was found by the checks that were run: {', '.join(passed)}."
             )
+        if self.analysis.draws is not None:
+            yield Element("note", "The model was checked through its fit by likelihood, without the priors.")
         if skipped:
             yield listed("Checks that could not be run", skipped)
 
@@ -298,28 +321,31 @@ class Sections:
             }
             table["term"] = [names.get(term, term) for term in table.term]
             if len(table):
-                yield estimates(
-                    "" if solution.model.family.is_normal else caption, "Within a cluster", table, self.level
-                )
+                yield self._table("" if solution.model.family.is_normal else caption, "Within a cluster", table)
 
     def _variances(self) -> Iterator[Element]:
-        table = variance_components(self.analysis)
-        rows = [[row.term, number(row.estimate), number(row.std_dev)] for row in table.itertuples()]
-        if rows:
-            yield Element("table", self._scale, [["Variance component", "variance", "standard deviation"], *rows])
+        table = variance_components(self.analysis, self.level)
+        columns = {"Variance component": list(table.term), "variance": list(map(number, table.estimate))}
+        if "conf_low" in table:
+            columns[f"{100 * self.level:g}% interval"] = list(map(interval, table.conf_low, table.conf_high))
+        columns["standard deviation"] = list(map(number, table.std_dev))
+        if len(table):
+            yield Element("table", self._scale, [list(columns), *zip(*columns.values())])
 
     def _sensitivity(self) -> Iterator[Element]:
         self._alternatives = alternatives(self.analysis, self.level, self.scheme, self.loop)
         table = sensitivity_table(self.analysis, self._alternatives, self._ratio)
         names = table.analysis + ": " + table.term if table.term.nunique() > 1 else table.analysis
         caption = "These were chosen by the software, and are not a substitute for those in the analysis plan."
+        if self.analysis.draws is not None:
+            caption += " Each other posterior has draws of its own, so a small difference may be Monte Carlo error."
         element = self._estimates(caption, "Analysis", table.assign(term=names))
         rows = [[*row, note] for row, note in zip(element.rows, ["note", *table.note])]
         yield replace(element, rows=rows, words=(0, len(rows[0]) - 1))
         yield figure("The effect under each analysis.", effects.forest(self.analysis, self.level, self._alternatives))
 
     def _coefficients(self) -> Iterator[Element]:
-        yield estimates(self._scale, "Coefficient", coefficients(self.analysis.estimates, self.level), self.level)
+        yield self._table(self._scale, "Coefficient", coefficients(self.analysis.estimates, self.level))
 
 
 class PooledSections(Sections):
