@@ -27,6 +27,19 @@ def outer(left: FloatArray, right: FloatArray) -> FloatArray:
     return left[..., :, None] * right[..., None, :]
 
 
+def solved(matrices: FloatArray, columns: FloatArray) -> FloatArray:
+    """A⁻¹B for each of a stack. LAPACK is slow on a stack of 1 × 1 matrices."""
+    return columns / matrices if matrices.shape[-1] == 1 else np.linalg.solve(matrices, columns)
+
+
+def log_dets(matrices: FloatArray) -> FloatArray:
+    """log|A| for each of a stack, or NaN if the determinant is not positive."""
+    if matrices.shape[-1] == 1:
+        return np.log(np.where(matrices > 0, matrices, np.nan))[..., 0, 0]
+    sign, log_det = np.linalg.slogdet(matrices)
+    return np.where(sign > 0, log_det, np.nan)
+
+
 def symmetric_power(matrices: FloatArray, power: float, floor: float = 1e-10) -> FloatArray:
     """A power of each symmetric matrix, with eigenvalues at or below `floor` left at zero."""
     values, vectors = np.linalg.eigh(matrices)

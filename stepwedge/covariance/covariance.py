@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import BoolArray, FloatArray
+from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.covariance.persons import Person, PersonDecay, PersonIntercept
 from stepwedge.covariance.structures import Diagonal, Kind, Structure, differentiate
 from stepwedge.errors import StepwedgeError, is_number, listing, shown, suggestion
@@ -29,6 +29,19 @@ class Part:
         """The index, shaped (repeats, size, size), of its repeats in a block's matrix."""
         index = np.arange(self.effects.start, self.effects.stop).reshape(self.repeats, self.structure.size)
         return index[:, :, None], index[:, None, :]
+
+
+@dataclass(frozen=True)
+class Split:
+    """A term with one independent effect for each of a cluster's cells, such as its periods, and the other terms.
+
+    No row has two of the cells' effects, so their Z'Z is diagonal and they can be eliminated in closed form.
+    """
+
+    cells: slice  # of the effects
+    others: IntArray
+    covariance: "Covariance"  # of the other terms, with a cell in the place of a person
+    order: IntArray  # the parameters as that takes them, with the cells' standard deviation last
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,17 @@ class Covariance:
     def person_index(self) -> int:
         """Which value is the person's parameter."""
         return self.kinds.index(Kind.AUTOCORRELATION) if isinstance(self.person, PersonDecay) else len(self.names) - 1
+
+    @cached_property
+    def split(self) -> Split | None:
+        """At the term that has the most cells. There is none in a cohort, whose people link the cells."""
+        repeats = [count * (isinstance(each, Diagonal) and each.size == 1) for each, count in self.structures]
+        if self.person or max(repeats, default=0) < 2:
+            return None
+        part = self.parts[at := int(np.argmax(repeats))]
+        rest = Covariance(self.structures[:at] + self.structures[at + 1 :], PersonIntercept())
+        order = np.r_[np.delete(np.arange(len(self.names)), part.theta), part.theta.start]
+        return Split(part.effects, np.delete(np.arange(self.n_effects), part.effects), rest, order)
 
     def _each(self, method: str, vector: FloatArray) -> FloatArray:
         pieces = [getattr(part.structure, method)(vector[..., part.theta]) for part in self.parts]

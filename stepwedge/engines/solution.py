@@ -37,6 +37,10 @@ class Parameters:
         for array, values in zip(self._arrays(), others._arrays()):
             array[which] = values
 
+    def median(self) -> "Parameters":
+        """Of a batch, each on its own."""
+        return Parameters(*(np.median(array, axis=0) for array in self._arrays()))
+
     def repeated(self, count: int) -> "Parameters":
         """A batch of copies."""
         return Parameters(*(np.repeat(np.asarray(array, float)[None], count, axis=0) for array in self._arrays()))

@@ -53,7 +53,8 @@ class Binomial(Events):
         if self.link != LOGIT:
             return super().log_likelihood(linear, y, dispersion)
         small = np.exp(-np.abs(linear))
-        mean, slope = np.where(linear > 0, 1.0, small) / (1 + small), small / (1 + small) ** 2
+        larger = 1 / (1 + small)  # of the two probabilities
+        mean, slope = np.maximum(small, linear > 0) * larger, small * larger**2
         return y * linear - np.maximum(linear, 0) - np.log1p(small), y - mean, -slope, slope * (2 * mean - 1)
 
     def constant(self, y: FloatArray, trials: FloatArray) -> float:

@@ -65,11 +65,12 @@ class Cells:
             found.append(vectors @ roots @ vectors.T)
         return found
 
-    def loadings(self, theta: FloatArray) -> list[Any]:
-        """A and then its derivative in each of θ, each sparse and (cells, effects)."""
+    def loadings(self, theta: FloatArray, *, slopes: bool = True) -> list[Any]:
+        """A and then, with `slopes`, its derivative in each of θ, each sparse and (cells, effects)."""
         columns = zip(group_columns(self.covariance) + 1, self.roots(theta))
         values = np.concatenate([self.table[:, at : at + roots.shape[1]] @ roots for at, roots in columns], axis=-1)
         starts, shape = np.arange(len(self) + 1) * values.shape[-1], (len(self), self.n_effects)
+        values = values if slopes else values[:1]
         return [sparse.csr_matrix((each.ravel(), self.effects.ravel(), starts), shape) for each in values]
 
     def by_cluster(self, theta: FloatArray, u: FloatArray, n_clusters: int) -> FloatArray:

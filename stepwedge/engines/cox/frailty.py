@@ -19,6 +19,8 @@ from stepwedge.engines.optimiser import minimise
 from stepwedge.engines.solution import Parameters, Refits, Start
 
 _REFIT_TOLERANCE = 1e-6  # in deviance: θ is then within a thousandth of its standard error, and β far nearer
+# To weight a draw, a likelihood need only be right to about 1e-4, and a few more steps cost less than new information.
+_ROUGH_GAIN, _ROUGH_SLOW = 1e-7, 0.2
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,13 @@ class Frailty(Marginal):
         return self._given(units, parameters)[1].fitted
 
     def log_lik(self, units: Episodes, parameters: Parameters) -> FloatArray:
-        """At each of a batch of parameters, with the frailties integrated out."""
-        laplace, x = self._given(units, parameters[0])[0], units.centred(units.x)
+        """At each of a batch of parameters, with the frailties integrated out. Searches start from its centre."""
+        laplace, x = self._given(units, parameters.median())[0], units.centred(units.x)
         found, offset = np.full(len(parameters.beta), -np.inf), units.centred(units.offset)
         for at, (beta, theta) in enumerate(zip(parameters.beta, parameters.theta)):
             with suppress(np.linalg.LinAlgError):
-                if (mode := laplace.with_offset(x @ beta[: x.shape[1]] + offset).mode(theta)).converged:
+                own = laplace.with_offset(x @ beta[: x.shape[1]] + offset)
+                if (mode := own.mode(theta, _ROUGH_GAIN, _ROUGH_SLOW)).converged:
                     found[at] = -mode.deviance / 2
         return found
 

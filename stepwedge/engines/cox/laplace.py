@@ -105,11 +105,11 @@ class Laplace:
         return Information(self.x.T @ centred, self.by_cell @ centred, self.overlap.information(fitted), len(self.x))
 
     @np.errstate(all="ignore")
-    def mode(self, theta: FloatArray) -> Mode:
+    def mode(self, theta: FloatArray, last_gain: float = _LAST_GAIN, slow: float = _SLOW) -> Mode:
         """It raises LinAlgError where the hazards have overflowed."""
         if self._known and self._known[0] == theta.tobytes():
             return self._known[1]
-        (beta, working, information), a = self._last, self.cells.loadings(theta)[0]
+        (beta, working, information), a = self._last, self.cells.loadings(theta, slopes=False)[0]
         system, gain = System(information, a), np.inf
         u = system.solve(system.transposed @ working)
         here = self._fitted(beta, a @ u)
@@ -118,9 +118,9 @@ class Laplace:
         for _ in range(MOST_STEPS):
             score = here.residuals @ self.x, system.transposed @ self.cells.total(here.residuals) - u
             step, before = system.step(*score), gain
-            if (gain := step[0] @ score[0] + step[1] @ score[1]) < _LAST_GAIN:
+            if (gain := step[0] @ score[0] + step[1] @ score[1]) < last_gain:
                 break
-            if gain > _SLOW * before:
+            if gain > slow * before:
                 system = System(self._information(here), a)
                 step = system.step(*score)
             least = here.log_lik - u @ u / 2 - ROUNDING * abs(here.log_lik)
@@ -130,7 +130,7 @@ class Laplace:
                     beta, u, here = new_beta, new_u, there
                     break
         information = self._information(here)
-        mode = Mode(beta, u, here, System(information, a), bool(gain < _LAST_GAIN))
+        mode = Mode(beta, u, here, System(information, a), bool(gain < last_gain))
         if mode.converged:
             self._last = beta, self.cells.total(here.residuals) + information.cells @ mode.frailties, information
             self._known = theta.tobytes(), mode

@@ -9,14 +9,16 @@ modes' response to each parameter (Rasmussen and Williams 2006, section 5.5.1).
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray, IntArray, times, transposed
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, times, transposed
 from stepwedge.covariance.covariance import Covariance
-from stepwedge.engines.glmm.modes import ByCluster, Modes, Posterior, find_modes
+from stepwedge.engines.glmm.cells import Cells
+from stepwedge.engines.glmm.modes import LAST_STEP, ROUGH_STEP, Modes, Posteriors, by_cell, by_cluster, find_modes
 from stepwedge.engines.model import Sample
 from stepwedge.engines.optimiser import (
     FORWARD_STEP,
@@ -26,7 +28,7 @@ from stepwedge.engines.optimiser import (
     inverse_curvature,
     minimise_from_each,
 )
-from stepwedge.engines.ordinal.thresholds import Cuts
+from stepwedge.engines.ordinal.thresholds import Cuts, thresholds_of
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.solution import BATCH, Parameters, Refits, Start
 from stepwedge.families.family import Family
@@ -35,6 +37,8 @@ from stepwedge.families.ordinal import Ordinal
 _LEAST_DISPERSION = 1e-10  # the likelihood divides by it
 _LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
 _REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
+
+Search = Callable[[Parameters], Modes]
 
 
 @dataclass(frozen=True)
@@ -81,27 +85,43 @@ class Laplace:
     def _dispersion(self, parameters: Parameters) -> FloatArray | None:
         return parameters.dispersion[:, None, None] + _LEAST_DISPERSION if self.family.has_dispersion else None
 
-    def posterior(self, rows: Panel, visits: int, theta: FloatArray) -> Callable[[FloatArray], Posterior]:
-        """As a function of the rows' weights."""
-        return partial(ByCluster, rows.z, visits, self.covariance, theta, self.covariance.matrix(theta)[:, None])
+    def posteriors(self, z: FloatArray, visits: int) -> Posteriors:
+        split = self.covariance.split
+        return (by_cell(z, split) if split else None) or partial(by_cluster, z, visits, self.covariance)
 
     def modes(self, rows: Panel, visits: int, parameters: Parameters, guess: FloatArray | None = None) -> Modes:
         """For a batch of parameters."""
+        return self._search(rows, self.posteriors(rows.z, visits), parameters, guess, LAST_STEP)
+
+    def _search(
+        self, rows: Panel, posteriors: Posteriors, parameters: Parameters, guess: FloatArray | None, last_step: float
+    ) -> Modes:
         fixed = times(rows.x, parameters.beta[:, None]) + rows.offset
-        posterior = self.posterior(rows, visits, parameters.theta)
         if guess is None:
             guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
             guess = self.family.first_guess(guess, rows.y)
-        own = self._cuts(rows, parameters.beta).values if self.n_categories else self._dispersion(parameters)
-        return find_modes(rows, self.family, fixed, posterior, own, guess)
+        own = self._own(rows, parameters)
+        return find_modes(rows, self.family, fixed, posteriors(parameters.theta), own, guess, last_step)
+
+    def _own(self, rows: Panel, parameters: Parameters) -> FloatArray | None:
+        """The family's own parameters, as its likelihood takes them."""
+        return self._cuts(rows, parameters.beta).values if self.n_categories else self._dispersion(parameters)
 
     def _cuts(self, rows: Panel, beta: FloatArray) -> Cuts:
         return Cuts.of(rows, beta, self.n_categories)
 
+    def _value(self, rows: Panel, parameters: Parameters, modes: Modes) -> FloatArray:
+        """−log L, (fits,), or infinity where the modes were not found."""
+        value = (modes.penalised + modes.posterior.log_det() / 2).sum(axis=1)
+        if (dispersion := self._dispersion(parameters)) is not None:
+            value -= (rows.trials * self.family.dispersion_term(rows.y, dispersion)[0]).sum(axis=(1, 2))
+            if self.family.dispersion_is_scale:  # what merging took from the deviance
+                value += rows.squares.sum(axis=(1, 2)) / (2 * dispersion.ravel())
+        return np.where(modes.found.all(axis=1), value, np.inf)
+
     def _evaluate(self, rows: Panel, points: FloatArray, modes: Modes) -> tuple[FloatArray, FloatArray, Slopes]:
         """The deviance (fits,), its gradient in the points, and the slopes of log L that the scores come from."""
         parameters, posterior, score = self.parameters(points), modes.posterior, modes.score
-        value = (modes.penalised + posterior.log_det() / 2).sum(axis=1)
         # Half the log determinant changes with η by `direct`; the modes' own response takes back all but `net`.
         leverage = posterior.diagonal()
         direct = -modes.third * leverage / 2
@@ -116,14 +136,12 @@ class Laplace:
         gradient = [-slopes.scores(rows).sum(axis=1), in_theta]
         if (dispersion := self._dispersion(parameters)) is not None:
             own, first, second = self.family.in_dispersion(self.family.link.mean(modes.linear), rows.y, dispersion)
-            more, its_slope = self.family.dispersion_term(rows.y, dispersion)
-            value -= (rows.trials * more).sum(axis=(1, 2))
+            its_slope = self.family.dispersion_term(rows.y, dispersion)[1]
             slope = (rows.trials * (response * first - own - its_slope - leverage * second / 2)).sum(axis=(1, 2))
-            if self.family.dispersion_is_scale:  # what merging took from the deviance
-                within = (rows.squares / (2 * dispersion)).sum(axis=(1, 2))
-                value, slope = value + within, slope - within / dispersion.ravel()
+            if self.family.dispersion_is_scale:
+                slope -= rows.squares.sum(axis=(1, 2)) / (2 * dispersion.ravel() ** 2)
             gradient.append(2 * points[:, self.theta_place.stop :] * slope[:, None])
-        return np.where(modes.found.all(axis=1), 2 * value, np.inf), 2 * np.hstack(gradient), slopes
+        return 2 * self._value(rows, parameters, modes), 2 * np.hstack(gradient), slopes
 
     def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
         """Each problem's last modes are its next guess. With no index, all points share one problem."""
@@ -145,10 +163,52 @@ class Laplace:
 
         return in_batches(deviance, self.batch_size(units, index))
 
+    @np.errstate(all="ignore")
     def log_lik(self, units: Panel, parameters: Parameters) -> FloatArray:
-        """At each of a batch of parameters, less a constant."""
-        points = self.point(parameters)
-        return -self.objective(units)(points, np.zeros(len(points), int))[0] / 2
+        """At each of a batch of parameters, less a constant. It is −∞ where there are no modes.
+
+        They are sought from those at the batch's centre and, wherever that fails, afresh.
+        """
+        rows, found = units.batch(None), np.full(len(parameters.beta), -np.inf)
+
+        def at(search: Search, which: IntArray) -> FloatArray:
+            try:
+                return -self._value(rows, given := parameters[which], search(given))
+            except np.linalg.LinAlgError:  # at an absurd point, which must not take the batch with it
+                return np.hstack([at(search, each) for each in which[:, None]] if len(which) > 1 else [-np.inf])
+
+        left = np.flatnonzero(self._is_possible(rows, parameters))
+        searches = [(self._rough(units, None), self.batch_size(units, None))]
+        if len(left) > 1:
+            with suppress(np.linalg.LinAlgError):
+                if (centre := searches[0][0](parameters[left].median().repeated(1))).found.all():
+                    searches.insert(0, self._near(units, centre))
+        for search, size in searches:
+            for which in (left[start : start + size] for start in range(0, len(left), size)):
+                found[which] = at(search, which)
+            left = left[~np.isfinite(found[left])]
+        found[left] = -np.inf
+        return found
+
+    def _rough(self, units: Panel, guess: FloatArray | None) -> Search:
+        rows = units.batch(None)
+        return partial(self._search, rows, self.posteriors(rows.z, units.visits), guess=guess, last_step=ROUGH_STEP)
+
+    def _near(self, units: Panel, centre: Modes) -> tuple[Search, int]:
+        """A search that starts from these modes, and how many parameters to give it at once."""
+        if self.covariance.person or 2 * len((cells := Cells.of(units.batch(None))).sizes) > units.is_row.sum():
+            return self._rough(units, centre.linear), self.batch_size(units, None)
+        search = cells.search(self.family, self._own, self.posteriors(z := cells.z, 1), centre)
+        return search, max(BATCH // max(units.y.size, 4 * z.size), 1)
+
+    def _is_possible(self, rows: Panel, parameters: Parameters) -> BoolArray:
+        """What can be told without a search. A random effect can bring a mean back into range."""
+        if self.n_categories:
+            return (np.diff(thresholds_of(parameters.beta, self.n_categories)) > 0).all(axis=1)
+        if self.covariance.names or not self.family.can_leave_range():
+            return np.ones(len(parameters.beta), bool)
+        x, offset = rows.x[rows.is_row], rows.offset[rows.is_row]
+        return np.array([self.family.allows(self.family.link.mean(x @ b + offset)).all() for b in parameters.beta])
 
     def batch_size(self, units: Panel, index: IntArray | None) -> int:
         """How many points to evaluate at once."""
@@ -198,9 +258,8 @@ class Laplace:
 
     def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         with np.errstate(all="ignore"):
-            modes = self.modes(units.batch(None), units.visits, parameters.repeated(1))
-        posterior = modes.posterior
-        assert isinstance(posterior, ByCluster)
+            modes = self.modes(rows := units.batch(None), units.visits, parameters.repeated(1))
+        posterior = by_cluster(rows.z, units.visits, self.covariance, parameters.theta[None])(modes.posterior.weight)
         variance = posterior.person_variance
         is_person = units.is_row.any(axis=2)
         people = None if variance is None else (variance * posterior.by_person(modes.score))[0, is_person]

@@ -1,21 +1,23 @@
 """The conditional modes of the random effects, and their posterior covariance, for a batch of blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
-from stepwedge._arrays import BoolArray, FloatArray, outer, times, transposed
-from stepwedge.covariance.covariance import Covariance
+from stepwedge._arrays import BoolArray, FloatArray, log_dets, outer, solved, times, transposed
+from stepwedge.covariance.covariance import Covariance, Split
 from stepwedge.engines.panel import Panel
 from stepwedge.families.family import Family
 from stepwedge.families.links import Derivatives
 
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
-_LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step after would be rounding
+LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step after would be rounding
+ROUGH_STEP = 3e-5  # the same, for a likelihood that only weights a draw: it is then right to about 1e-4
 _ROUNDING = 1e-9  # by how much the penalised likelihood may seem to worsen on a sound step
+_SAME_Z = 1e-12  # the relative rounding in a mean of equal numbers
 
 
 class Posterior(Protocol):
@@ -92,7 +94,7 @@ class ByCluster:
     @cached_property
     def covariance(self) -> FloatArray:
         """Of the block's effects."""
-        return np.linalg.inv(self.inflation) @ self.g
+        return solved(self.inflation, self.g)
 
     def apply(self, columns: FloatArray) -> FloatArray:
         """Σ @ columns."""
@@ -109,10 +111,10 @@ class ByCluster:
         return shared if self.person_variance is None else shared + self.to_rows(self.shrunk)
 
     def log_det(self) -> FloatArray:
-        sign, log_det = np.linalg.slogdet(self.inflation)
+        log_det = log_dets(self.inflation)
         if self.person_variance is not None:
             log_det = log_det + np.log1p(self.person_variance * self.by_person(self.weight)).sum(axis=2)
-        return np.where(sign > 0, log_det, np.nan)
+        return log_det
 
     def effects(self, score: FloatArray) -> FloatArray:
         """Z'score. At the mode, G times this is the block's effects."""
@@ -134,6 +136,61 @@ class ByCluster:
 
 
 @dataclass(frozen=True)
+class ByCell:
+    """The posterior where a cell's rows share their random part, as in the nested-exchangeable model.
+
+    Each cell is then like a person with one visit, who has the cell's total weight. So no system is cells × cells.
+    """
+
+    indicators: FloatArray  # (fits, clusters, rows, cells)
+    split: Split
+    of_cells: Callable[[FloatArray], ByCluster]
+    weight: FloatArray
+
+    def _sums(self, values: FloatArray) -> FloatArray:
+        return times(transposed(self.indicators), values)
+
+    @cached_property
+    def cells(self) -> ByCluster:
+        return self.of_cells(self._sums(self.weight))
+
+    def total(self, values: FloatArray) -> FloatArray:
+        return values.sum(axis=2)
+
+    def apply(self, columns: FloatArray) -> FloatArray:
+        return self.indicators @ self.cells.apply(transposed(self.indicators) @ columns)
+
+    def times(self, vector: FloatArray) -> FloatArray:
+        return self.apply(vector[..., None])[..., 0]
+
+    def diagonal(self) -> FloatArray:
+        return times(self.indicators, self.cells.diagonal())
+
+    def log_det(self) -> FloatArray:
+        return self.cells.log_det()
+
+    def in_theta(self, score: FloatArray, random: FloatArray, direct: FloatArray, net: FloatArray) -> FloatArray:
+        return self.cells.in_theta(*map(self._sums, (score, random, direct, net)))[:, np.argsort(self.split.order)]
+
+
+Posteriors = Callable[[FloatArray], Callable[[FloatArray], Posterior]]  # given θ, and then the rows' weights
+
+
+def by_cluster(z: FloatArray, visits: int, covariance: Covariance, theta: FloatArray) -> "partial[ByCluster]":
+    return partial(ByCluster, z, visits, covariance, theta, covariance.matrix(theta)[:, None])
+
+
+def by_cell(z: FloatArray, split: Split) -> Posteriors | None:
+    """None unless the cells' effects are intercepts, and the rest of Z is constant in each cell."""
+    indicators, others = np.ascontiguousarray(z[..., split.cells]), z[..., split.others]
+    sizes = times(transposed(indicators), np.ones(z.shape[-2]))
+    own = transposed(indicators) @ others / np.maximum(sizes, 1)[..., None]
+    if (indicators**2 != indicators).any() or (np.abs(indicators @ own - others) > _SAME_Z * np.abs(others)).any():
+        return None
+    return lambda theta: partial(ByCell, indicators, split, by_cluster(own, 1, split.covariance, theta[:, split.order]))
+
+
+@dataclass(frozen=True)
 class Modes:
     linear: FloatArray  # the linear predictor, with the random effects at their modes
     random: FloatArray  # their part of it
@@ -151,12 +208,9 @@ def find_modes(
     posterior_at: Callable[[FloatArray], Posterior],
     dispersion: FloatArray | None,
     guess: FloatArray,
+    last_step: float,
 ) -> Modes:
-    """Newton's method with step halving, from a linear predictor at which the likelihood is finite.
-
-    Each step sets the random part Zb to Σ(score + W Zb). The random part is kept with its dual,
-    random = Cov(random) @ dual, so that the penalty is dual'random / 2 (Rasmussen and Williams 2006, section 3.4).
-    """
+    """From a linear predictor at which the likelihood is finite."""
     real = rows.is_row
     harmless = family.link.linear(np.array(0.5))
 
@@ -164,6 +218,23 @@ def find_modes(
         value, first, second, third = family.log_likelihood(np.where(real, linear, harmless), rows.y, dispersion)
         return rows.trials * value, rows.trials * first, -rows.trials * second, rows.trials * third
 
+    modes = newton(likelihood, real, fixed, posterior_at, guess, last_step)
+    return replace(modes, linear=np.where(real, modes.linear, harmless))
+
+
+def newton(
+    likelihood: Callable[[FloatArray], Derivatives],
+    real: BoolArray,
+    fixed: FloatArray,
+    posterior_at: Callable[[FloatArray], Posterior],
+    guess: FloatArray,
+    last_step: float,
+) -> Modes:
+    """Newton's method with step halving. `likelihood` gives the weight W in place of its second derivative.
+
+    Each step sets the random part Zb to Σ(score + W Zb). The random part is kept with its dual,
+    random = Cov(random) @ dual, so that the penalty is dual'random / 2 (Rasmussen and Williams 2006, section 3.4).
+    """
     _, score, weight, third = likelihood(guess)
     random, dual, penalised = guess - fixed, np.zeros(fixed.shape), np.full(fixed.shape[:2], np.inf)
     for iteration in range(_MOST_STEPS):
@@ -172,7 +243,7 @@ def find_modes(
         posterior = posterior_at(np.where(sound, weight, 0.0))
         working = score + weight * random
         target = posterior.times(working)
-        found = (np.abs(target - random) * real).max(axis=2) < _LAST_STEP * (1 + np.abs(fixed).max(axis=2))
+        found = (np.abs(target - random) * real).max(axis=2) < last_step * (1 + np.abs(fixed).max(axis=2))
         if iteration and (found | ~np.isfinite(penalised)).all():
             break
         target_dual = working - weight * target
@@ -188,5 +259,4 @@ def find_modes(
         else:
             reached = np.where(worse[..., 0], np.inf, reached)
         random, dual, penalised = target, target_dual, reached
-    linear = np.where(real, fixed + random, harmless)
-    return Modes(linear, random, penalised, score, third, posterior, found & np.isfinite(penalised))
+    return Modes(fixed + random, random, penalised, score, third, posterior, found & np.isfinite(penalised))

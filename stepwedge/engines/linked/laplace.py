@@ -1,6 +1,5 @@
 """The Laplace approximation of `glmm/laplace.py`, with one posterior for all the clusters' linked effects."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
-from stepwedge.engines.glmm.laplace import Laplace
-from stepwedge.engines.glmm.modes import Posterior
+from stepwedge.engines.glmm.laplace import Laplace, Search
+from stepwedge.engines.glmm.modes import Modes, Posteriors
 from stepwedge.engines.linked.factor import Factor, Prior
 from stepwedge.engines.linked.layout import Layout, as_copies
 from stepwedge.engines.optimiser import Objective
@@ -66,9 +65,13 @@ class _OnLayout(Laplace):
     """For one set of units, and one point at a time."""
 
     layout: Layout
+    is_row: BoolArray  # one fit × clusters × rows
 
-    def posterior(self, rows: Panel, visits: int, theta: FloatArray) -> Callable[[FloatArray], Posterior]:
-        return partial(_Posterior, self.layout, rows.is_row, self.layout.prior(theta[0]))
+    def posteriors(self, z: FloatArray, visits: int) -> Posteriors:
+        return lambda theta: partial(_Posterior, self.layout, self.is_row, self.layout.prior(theta[0]))
+
+    def _near(self, units: Panel, centre: Modes) -> tuple[Search, int]:
+        return self._rough(units, centre.linear), 1
 
     def batch_size(self, units: Panel, index: IntArray | None) -> int:
         return 1
@@ -80,7 +83,8 @@ class LinkedLaplace(Laplace):
 
     def _on(self, units: Panel) -> _OnLayout:
         layout = Layout.of(self.covariance, units.z[units.is_row])
-        return _OnLayout(self.covariance, self.family, self.rank, self.level, self.n_categories, layout)
+        is_row = units.batch(None).is_row
+        return _OnLayout(self.covariance, self.family, self.rank, self.level, self.n_categories, layout, is_row)
 
     def _take(self, units: Panel, index: IntArray) -> Panel:
         index = index[index >= 0]
@@ -90,6 +94,9 @@ class LinkedLaplace(Laplace):
     def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
         assert index is None
         return self._on(units).objective(units)
+
+    def log_lik(self, units: Panel, parameters: Parameters) -> FloatArray:
+        return self._on(units).log_lik(units, parameters)
 
     def refit(self, units: Panel, index: IntArray, start: Start) -> Refits:
         taken = (self._take(units, row) for row in index)

@@ -16,8 +16,8 @@ from functools import partial
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray, IntArray, outer, times, transposed
-from stepwedge.covariance.covariance import Covariance
+from stepwedge._arrays import FloatArray, IntArray, log_dets, outer, solved, times, transposed
+from stepwedge.covariance.covariance import Covariance, Split
 from stepwedge.covariance.persons import PersonIntercept
 from stepwedge.covariance.structures import differentiate
 from stepwedge.engines.lmm.products import Products, cross_products, weighted_rows
@@ -40,6 +40,23 @@ class Evaluation:
     information: FloatArray  # X'V⁻¹X
     scale: FloatArray  # σ̂²
     df: FloatArray
+
+
+def _without_cells(plain: FloatArray, split: Split, variances: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """With the cells' effects taken into R: each unit's Z'R⁻¹[Z X y], the total [X y]'R⁻¹[X y], and log|R|.
+
+    A cell of size n, whose columns have the sums s, takes ss'τ² / (1 + nτ²) from the products.
+    """
+    q, count = len(split.others), len(variances)
+    kept = np.delete(np.arange(plain.shape[-1]), split.cells)
+    sums, products = plain[:, split.cells][..., kept], plain[:, kept[:, None], kept]
+    inflation = 1 + np.diagonal(plain, axis1=1, axis2=2)[:, None, split.cells] * variances[:, None]
+    shrunk = variances[:, None] / inflation  # (units, draws, cells)
+    in_z = shrunk @ outer(sums[..., :q], sums).reshape(*sums.shape[:2], -1)
+    in_z = products[:, :q] - in_z.reshape(len(plain), count, q, len(kept)).swapaxes(0, 1)
+    taken = sum(each @ outer(own, own).reshape(len(own), -1) for each, own in zip(shrunk, sums[..., q:]))
+    total = products[:, q:, q:].sum(axis=0)
+    return in_z, total - np.reshape(taken, (count, *total.shape)), np.log(inflation).sum(axis=0).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -79,8 +96,8 @@ class LinearMixed:
         products, log_det, *in_person = self._decorrelated(units, index, theta)
         g, chain = self.covariance.linearised(theta)
         inflation = products[..., :q, :q] @ g[:, None] + np.eye(q)
-        solved = np.linalg.inv(inflation) @ products[..., :q, :]  # Z'V⁻¹[Z X y]
-        zz, zx = solved[..., :q], solved[..., q:]
+        in_z = np.linalg.inv(inflation) @ products[..., :q, :]  # Z'V⁻¹[Z X y]
+        zz, zx = in_z[..., :q], in_z[..., q:]
         effects = g[:, None] @ zx
         width = products.shape[-1] - q
         stacked = products[..., :q, q:].reshape(len(products), -1, width)
@@ -104,12 +121,21 @@ class LinearMixed:
 
     def weighted_products(self, units: Products, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """[X y]'V⁻¹[X y] and log|V|, for a batch of θ."""
-        q, found = self.covariance.n_effects, []
-        for part in np.array_split(theta, len(theta) * units.plain.size // BATCH + 1):
-            (products, log_det, *_), g = self._decorrelated(units, None, part), self.covariance.matrix(part)[:, None]
-            inflation, crossed = products[..., :q, :q] @ g + np.eye(q), products[..., :q, q:]
-            total = products[..., q:, q:] - transposed(crossed) @ g @ np.linalg.solve(inflation, crossed)
-            found.append((total.sum(axis=1), log_det + np.linalg.slogdet(inflation)[1].sum(axis=1)))
+        split, found = self.covariance.split, []
+        held = units.plain[:, : 2 + len(split.others)] if split else units.plain
+        for part in np.array_split(theta, len(theta) * held.size // BATCH + 1):
+            if split:
+                g = split.covariance.matrix(part[:, split.order])[:, None]
+                in_z, total, log_det = _without_cells(units.plain, split, part[:, split.order[-1]] ** 2)
+            else:
+                q, g = self.covariance.n_effects, self.covariance.matrix(part)[:, None]
+                products, log_det, *_ = self._decorrelated(units, None, part)
+                in_z, total = products[..., :q, :], products[..., q:, q:].sum(axis=1)
+            zz, crossed = np.split(in_z, [g.shape[-1]], axis=-1)
+            inflation, width = g @ zz + np.eye(g.shape[-1]), total.shape[-1]
+            effects = solved(inflation, g) @ crossed
+            taken = transposed(crossed.reshape(len(crossed), -1, width)) @ effects.reshape(len(effects), -1, width)
+            found.append((total - taken, log_det + log_dets(inflation).sum(axis=1)))
         total, log_det = map(np.concatenate, zip(*found))
         return total, log_det
 
