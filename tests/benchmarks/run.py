@@ -2,8 +2,9 @@
 
     python tests/benchmarks/run.py [WORKLOAD ...]
 
-The peers are R with lme4, lmerTest, glmmTMB, geepack, survival and ordinal, and from PyPI mixedlm and mixedlm-rs. One
-that is not installed is reported as such. Everything runs on one thread. The exit status is 1 if any answers disagree.
+The peers are R with lme4, lmerTest, glmmTMB, geepack, survival and ordinal, JAGS, and from PyPI mixedlm and
+mixedlm-rs. One that is not installed is reported as such. Everything runs on one thread. The exit status is 1 if any
+answers disagree.
 """
 
 import os
@@ -21,6 +22,7 @@ from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
+import jags
 import numpy as np
 import pandas as pd
 
@@ -75,13 +77,13 @@ def trial(size):
     return make_trial(*(SIZES | {"weekly": (24, 52, 10), "half": (24, 5, 50)})[size])
 
 
-def timed(work):
+def timed(work, clock=time.perf_counter):
     """The best of up to five runs, stopping once ten seconds have been spent, and the answer."""
     times = []
     while len(times) < 5 and sum(times) < 10:
-        start = time.perf_counter()
+        start = clock()
         answer = work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), np.array(answer, float)
 
 
@@ -192,6 +194,7 @@ FAMILIES = [
     ("ordinal, nested", "half families", ours("grade", NESTED, family="ordinal"), "clmm", "ordinal", 10),
     ("gamma, nested", "small families", ours("cost", NESTED, family="gamma"), "glmmTMB", "gamma", 5),
 ]
+BAYES = [("continuous", "y", "gaussian", 30), ("binary", "event", "binomial", 100)]  # and the most native fits
 
 
 def compare(comparisons):
@@ -225,6 +228,49 @@ def families():
         verdict = f"at most 20{' (missed)' * bool(frailty > 20 * marginal)}"
         print(f"| {size} | {marginal:.3g} | {frailty:.3g} | {frailty / marginal:.1f} | {verdict} |", flush=True)
     return agreed
+
+
+def bayes():
+    """A nested-exchangeable posterior on the small trial, against a native fit and against JAGS, in CPU time."""
+    data, agreed, costs = trial("small"), True, []
+    print(
+        "\n| outcome | JAGS is given | stepwedge (s) | effective | JAGS (s) | effective | ratio | target | difference |"
+    )
+    print("|---" * 9 + "|")
+    for (name, outcome, family, most), by_person in product(BAYES, (True, False)):
+        formula, is_binary = f"{outcome} {TERMS if by_person else TERMS.removesuffix(' + age')}", family == "binomial"
+        fit = partial(sw.fit, formula, data, family=family, model="nested_exchangeable")
+        seconds, (mean, sd, effective) = timed(
+            partial(our_posterior, fit, jags.priors(is_binary, by_person)), time.process_time
+        )
+        if by_person:
+            native = timed(lambda fit=fit: fit(engine="native").effect().estimate, time.process_time)[0]
+            verdict = f"at most {most}{' (missed)' * bool(seconds > most * native)}"
+            costs.append(f"| {name} | {native:.3g} | {seconds:.3g} | {seconds / native:.1f} | {verdict} |")
+        shown = f"| {name} | {'people' if by_person else 'cell totals'} | {seconds:.3g} | {effective:,.0f} |"
+        try:
+            theirs, chain = jags.sample(data, is_binary, by_person, 500 if by_person else 5000)
+        except (OSError, subprocess.CalledProcessError) as error:
+            print(f"{shown} not run: {type(error).__name__} | | | | |")
+            continue
+        count = jags.effective_number(chain)
+        # The larger gap, in the mean or the standard deviation, in Monte Carlo errors of that gap.
+        difference = max(abs(chain.mean() - mean), 2**0.5 * abs(chain.std() - sd)) / sd
+        difference /= (1 / count + 1 / effective) ** 0.5
+        agreed &= difference < 4
+        ratio = theirs / count / (seconds / effective)
+        verdict = f"50{' (missed)' * bool(ratio < 50)}" if by_person else ""
+        print(f"{shown} {theirs:.3g} | {count:,.0f} | {ratio:.1f} | {verdict} | {difference:.1f} |", flush=True)
+    print("\n| outcome | native fit (s) | posterior (s) | ratio | target |", "|---" * 5 + "|", *costs, sep="\n")
+    return agreed
+
+
+def our_posterior(fit, priors):
+    """The effect's posterior mean and standard deviation, and its effective draws."""
+    result = fit(method="bayes", priors=priors, seed=1)
+    sd, draws = result.effect().std_error.iloc[0], result._analysis.solution.draws
+    effect = draws.values["treatment"]
+    return effect @ draws.weights, sd, draws.effective_numbers(effect[None])[0]
 
 
 def peak_memory(work, data):
@@ -335,9 +381,10 @@ if __name__ == "__main__":
 
     comparisons = [each for each in COMPARISONS if chosen(each[0])]
     agreed = not comparisons or compare(comparisons)
-    if chosen("families"):
-        agreed &= families()
+    for part in (families, bayes):
+        if chosen(part.__name__):
+            agreed &= part()
     for part in (engines, levels, scale, imputation, alone):
         if chosen(part.__name__):
             part()
-    sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error.")
+    sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error, or 4 Monte Carlo errors.")

@@ -204,7 +204,7 @@ class Laplace:
     def _is_possible(self, rows: Panel, parameters: Parameters) -> BoolArray:
         """What can be told without a search. A random effect can bring a mean back into range."""
         if self.n_categories:
-            return (np.diff(thresholds_of(parameters.beta, self.n_categories)) > 0).all(axis=1)
+            return np.diff(thresholds_of(parameters.beta, self.n_categories)).min(axis=1, initial=np.inf) > 0
         if self.covariance.names or not self.family.can_leave_range():
             return np.ones(len(parameters.beta), bool)
         x, offset = rows.x[rows.is_row], rows.offset[rows.is_row]
