@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import stepwedge as sw
-from stepwedge.cli import output, source
+from stepwedge.cli import output, priors, source
 from stepwedge.errors import StepwedgeError
 
 _DESIGNS = ("stepped", "parallel", "crossover", "concurrent", "replacement", "supplementation", "factorial")
@@ -87,6 +87,9 @@ _test_options = source.together(
         "--df", metavar="NAME", type=source.number_or_word, help="normal (the default), clusters or a number."
     ),
     click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
+    click.option(
+        "--prior", "priors", metavar="TEXT", multiple=True, help='On the time effects: "time=normal(0, 0.1)".'
+    ),
     click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),
     click.option("--direction", metavar="NAME", help="The effect to solve for is an increase or a decrease."),
@@ -122,6 +125,8 @@ def power(sequences: list[int], design: str, form: str, paragraph: bool, **optio
     if paragraph and form == "csv":
         raise StepwedgeError("CSV holds only the table. Leave out --paragraph, or use --format json.")
     arguments = source.taken(options, *options)
+    if "priors" in arguments:
+        arguments["priors"] = priors.read_priors(arguments["priors"])
     solves = {"solve", "power", "direction"} & set(arguments)
     result = (sw.sample_size if solves else sw.power)(planned, **arguments)
     if form == "json":

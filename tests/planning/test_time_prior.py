@@ -1,9 +1,13 @@
+import json
+
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from pytest import approx
 from scipy import stats
 
 import stepwedge as sw
+from stepwedge.cli import main
 
 DESIGN, PRIOR = sw.Design.stepped([2, 2, 2]), {"time": stats.norm(0, 0.1)}
 PLAN = {"effect": 0.3, "sd": 1, "icc": 0.1}
@@ -46,3 +50,9 @@ def test_a_prior_that_would_be_ignored_is_refused(options, message):
         sw.power(DESIGN, n=20, **PLAN, **{"priors": PRIOR} | options)
     with pytest.raises(sw.StepwedgeError, match="belongs to an analysis"):
         sw.simulate(DESIGN, n=20, priors=PRIOR, **PLAN)
+
+
+def test_the_command_line_takes_it():
+    line = "power --sequences 2,2,2 --n 20 --effect 0.3 --sd 1 --icc 0.1 --prior time=normal(0,0.1) --format json"
+    row = json.loads(CliRunner().invoke(main, line.split()).stdout)["tidy"][0]
+    assert row["power"] == approx(sw.power(DESIGN, n=20, priors=PRIOR, **PLAN).tidy().power[0])
