@@ -88,7 +88,7 @@ _test_options = source.together(
     ),
     click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
     click.option(
-        "--prior", "priors", metavar="TEXT", multiple=True, help='On the time effects: "time=normal(0, 0.1)".'
+        "--prior", "priors", metavar="TEXT", multiple=True, help='Such as "time=normal(0, 0.1)".'
     ),
     click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),
