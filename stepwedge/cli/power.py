@@ -87,9 +87,7 @@ _test_options = source.together(
         "--df", metavar="NAME", type=source.number_or_word, help="normal (the default), clusters or a number."
     ),
     click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
-    click.option(
-        "--prior", "priors", metavar="TEXT", multiple=True, help='Such as "time=normal(0, 0.1)".'
-    ),
+    click.option("--prior", "priors", metavar="TEXT", multiple=True, help='Such as "time=normal(0, 0.1)".'),
     click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),
     click.option("--direction", metavar="NAME", help="The effect to solve for is an increase or a decrease."),

@@ -1,5 +1,7 @@
 """The posterior, against plain sums over a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -8,7 +10,7 @@ from pytest import approx
 from scipy import special, stats
 
 import stepwedge as sw
-from stepwedge.engines.bayes import sampler
+from stepwedge.engines.bayes import merging, sampler
 from stepwedge.engines.bayes.pareto import smoothed
 from tests.data import linked_trial, random_trial
 
@@ -171,3 +173,17 @@ def test_the_laplace_approximations_weakness_is_named():
 def test_refusals(options, message):
     with pytest.raises(sw.StepwedgeError, match=message):
         posterior(**options)
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("count", "poisson"), ("count % 3", "ordinal")])
+def test_merged_rows_stand_in_only_where_they_give_the_same_likelihood(outcome, family, monkeypatch):
+    data, verdicts = random_trial(1, clusters=4, periods=3, people=100), []
+    holds_at = merging.Merged.holds_at
+
+    def compared(self, draws):
+        verdicts.extend([holds_at(self, draws), holds_at(replace(self, lost=lambda beta: beta[:, 1] * 10), draws)])
+        return verdicts[0]
+
+    monkeypatch.setattr(merging.Merged, "holds_at", compared)
+    posterior("z ~ treatment + C(period) + age", data.assign(z=data.eval(outcome)), family=family, reps=100)
+    assert verdicts == [True, False]

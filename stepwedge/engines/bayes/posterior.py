@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from stepwedge._arrays import FloatArray
 from stepwedge.covariance.terms import RandomTerm
 from stepwedge.engines.bayes.coefficient_priors import TIME, CoefficientPriors
 from stepwedge.engines.bayes.draws import Draws, Posterior
 from stepwedge.engines.bayes.likelihoods import Likelihood
+from stepwedge.engines.bayes.merging import N_COMPARED, merged
 from stepwedge.engines.bayes.pareto import UNRELIABLE, smoothed
 from stepwedge.engines.bayes.prior import Prior
-from stepwedge.engines.bayes.sampler import Sampler
+from stepwedge.engines.bayes.sampler import Sample, Sampler
 from stepwedge.engines.bayes.variance_priors import ICC_KEYS, VariancePriors
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Parameters, Record, Start
@@ -49,11 +51,26 @@ def _read(likelihood: Likelihood, priors: Mapping[Any, Any]) -> dict[str, Prior]
     return found
 
 
+def _sample(sampler: Sampler, wanted: int) -> Sample:
+    """From merged rows, where those prove to give the same likelihood."""
+    variances = sampler.variances
+
+    def parameters(u: FloatArray) -> Parameters:
+        return variances.parameters(variances.from_line(u)[0])
+
+    if quick := merged(sampler.likelihood, sampler.coefficients, parameters(variances.first_guess()[0][None])[0]):
+        sample = replace(sampler, likelihood=quick).sample(wanted)
+        some = sampler.generator.choice(len(sample.u), N_COMPARED, p=smoothed(sample.log_weights)[0])
+        if quick.holds_at(replace(parameters(sample.u[some]), beta=sample.beta[some])):
+            return sample
+    return sampler.sample(wanted)
+
+
 def posterior(likelihood: Likelihood, priors: Mapping[Any, Any], wanted: int, seed: int) -> Posterior:
     given, model = _read(likelihood, priors), likelihood.model
     coefficients, variances = CoefficientPriors.of(likelihood, given), VariancePriors.of(likelihood, given)
     with np.errstate(all="ignore"):
-        sample = Sampler(likelihood, coefficients, variances, np.random.default_rng(seed)).sample(wanted)
+        sample = _sample(Sampler(likelihood, coefficients, variances, np.random.default_rng(seed)), wanted)
         weights, pareto_k = smoothed(sample.log_weights)
         kept = np.isfinite(sample.log_weights) & (weights > 0)
         beta, values = sample.beta[kept], variances.from_line(sample.u[kept])[0]
