@@ -68,6 +68,31 @@ class Trend(Dependence):
         means[:, self.matrix.where(self.depends)] = self._part.build(rows).piece()
         return means
 
+    @property
+    def unmixed(self) -> IntArray:
+        """The periods whose effect is time's alone. By calendar time, one with no controls holds an intervention's."""
+        trial = self.matrix.trial
+        periods = trial.periods
+        for name in trial.roles.treatments:
+            if Effect(self.matrix, self.people, name).by_calendar:
+                periods = np.intersect1d(periods, trial.rows.period[trial.rows.exposure[name] == 0])
+        return periods
+
+    @property
+    def which(self) -> str:
+        """Those periods, in words that follow 'each'."""
+        return "period" if len(self.unmixed) == len(self.matrix.trial.periods) else "period with controls"
+
+    def for_a_prior(self) -> FloatArray:
+        """Each later one of those against the first period, as contrasts of the columns."""
+        if self.matrix.trial.periods[0] not in (periods := self.unmixed):
+            raise StepwedgeError(
+                "The prior 'time' is for each period against the first, which has no controls, so calendar_time() "
+                "cannot tell it from the intervention. Leave out that period, or the prior."
+            )
+        means = self.mean_rows(periods)
+        return means[1:] - means[0]
+
 
 class Effect(Dependence):
     """One intervention's effect."""

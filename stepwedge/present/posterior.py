@@ -9,6 +9,7 @@ from stepwedge.engines.bayes.pareto import UNRELIABLE
 from stepwedge.errors import joined
 from stepwedge.estimands.drawn import drawn_effects, sampling
 from stepwedge.families.links import IDENTITY, LOG
+from stepwedge.formula.effects import Trend
 
 POOR = "The draws approximate the posterior poorly"
 
@@ -30,7 +31,8 @@ def priors(analysis: Analysis, draws: Draws) -> list[tuple[str, str]]:
     fixed = analysis.model.fixed
     timed = set(compress(fixed.names, fixed.where(fixed.is_time)))
     has_own = any(prior.key in timed and not prior.is_default for prior in draws.priors.values())
-    periods = f"each {'other ' if has_own else ''}period against the first"
+    which = Trend(fixed, analysis.model.response.people, fixed.trial.roles.period).which
+    periods = f"each {'other ' if has_own else ''}{which} against the first"
     for name, prior in draws.priors.items():
         names_of.setdefault((prior.is_default, str(prior)), []).append(name if name == prior.key else periods)
     return [

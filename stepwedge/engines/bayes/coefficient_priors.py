@@ -105,15 +105,15 @@ def _time_effects(
             f"priors= has {TIME!r}, and this model has no time effects among its coefficients. Leave it out, or add "
             f"C({trial.roles.period}) to the formula, in place of any strata({trial.roles.period})."
         )
-    means = Trend(model.fixed, model.response.people, trial.roles.period).mean_rows(trial.periods)
-    contrasts = model.on_beta(means[1:] - means[0])[:, :p]
+    trend = Trend(model.fixed, model.response.people, trial.roles.period)
+    contrasts = model.on_beta(trend.for_a_prior())[:, :p]
     if not all(_adds(list(contrasts[:at]), row) for at, row in enumerate(contrasts)):
         raise StepwedgeError(
             f"The prior {TIME!r} is for an effect in each period, and this formula has fewer. Give priors to its own "
             f"coefficients instead: {listing(map(repr, np.array(model.fixed.names)[timed].tolist()))}."
         )
     own, found = [row for name, row in rows.items() if name in given], {}
-    for period, contrast in zip(trial.periods[1:], contrasts):
+    for period, contrast in zip(trend.unmixed[1:], contrasts):
         same = (name for name, row in rows.items() if np.allclose(row, contrast, 0, _DEPENDENT * np.abs(row).max()))
         if (name := next(same, f"{TIME}[{trial.calendar.texts[period]}]")) in given:
             continue

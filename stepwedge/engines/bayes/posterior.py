@@ -27,6 +27,13 @@ _FAR, _LEVEL = 25.0, 10.0  # a move in the linear predictor's root mean square, 
 _SPARSE = 5  # binary or ordinal outcomes, or expected events, for each random effect
 
 
+def _nearest(model: Model, key: Any, known: list[str]) -> str:
+    """No one name is offered for a column that has several coefficients, as the others would keep their defaults."""
+    if len(own := np.array(model.fixed.names)[model.fixed.using(key)].tolist()) > 1:
+        return f" That column has several coefficients, so give a prior to each that needs one: {listing(own)}."
+    return suggestion(f"sd({key})" if f"sd({key})" in known else key, known)
+
+
 def _read(likelihood: Likelihood, priors: Mapping[Any, Any]) -> dict[str, Prior]:
     """A key is matched whatever its spaces. One that matches nothing is refused."""
     coefficients, variances = likelihood.model.coefficients.shown.names, VariancePriors.of(likelihood, {}).names
@@ -38,7 +45,7 @@ def _read(likelihood: Likelihood, priors: Mapping[Any, Any]) -> dict[str, Prior]
             found |= {key: value} if key in known else {}
             continue
         if (name := spellings.get(key) or spellings.get("".join(str(key).split()))) is None:
-            near = suggestion(f"sd({key})" if f"sd({key})" in known else key, known)
+            near = _nearest(likelihood.model, key, known)
             raise StepwedgeError(
                 f"priors= has {key!r}, which matches nothing in this model.{near} It takes: "
                 f"{listing([*variances, TIME, *coefficients], 20)}."

@@ -13,7 +13,8 @@ from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power import wording
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
-from stepwedge.planning.power.time_prior import read_time_prior
+from stepwedge.planning.power.time_prior import prior_in_words
+from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.present.text import Printable, Text, aligned, bullets, number, paragraph, printable
 
 if TYPE_CHECKING:
@@ -165,7 +166,7 @@ def _heading(
         "Design": f"{design}; {wording.sampling(scenario)}{sizes}",
         "Analysis": f"{layout.text}, for {wording.outcome(scenario)}, by {wording.estimator(scenario, estimator)}",
         "Assumes": "; ".join(filter(None, [scenario.variation.random.title, wording.inputs(scenario, listed)])),
-        "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario.given.priors),
+        "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario),
         "Effect": "; ".join(estimands) + scale,
         "Test": wording.test(first.test, None if varies == "clusters" else first.n_clusters),
     }
@@ -173,8 +174,8 @@ def _heading(
     return title, *(paragraph(text, f"{name}:".ljust(10)) for name, text in lines.items() if text)
 
 
-def _prior(priors: Any) -> str:
-    return "" if priors is None else f"{read_time_prior(priors)}, on each period's effect against the first"
+def _prior(scenario: Scenario) -> str:
+    return "" if scenario.given.priors is None else prior_in_words(scenario.layout, scenario.given.priors)
 
 
 def _with_few_clusters(plans: list[Plan]) -> tuple[float, ...]:

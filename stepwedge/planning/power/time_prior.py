@@ -32,13 +32,20 @@ def read_time_prior(priors: Any) -> "Prior":
     return prior
 
 
+def _trend(layout: Layout) -> Trend:
+    return Trend(layout.fixed, np.ones(len(layout.trial.rows)), layout.trial.roles.period)
+
+
+def prior_in_words(layout: Layout, priors: Any) -> str:
+    return f"{read_time_prior(priors)}, on the effect of each {_trend(layout).which} against the first"
+
+
 def time_precision(layout: Layout, basis: FloatArray, priors: Any) -> FloatArray:
     """C'C / s², (p, p), for the contrasts C of each period with the first."""
-    sd, trial = read_time_prior(priors).scale, layout.trial
+    sd = read_time_prior(priors).scale
     contrasts = np.zeros((0, basis.shape[1]))
     if layout.fixed.where(layout.fixed.is_time).any():
-        means = Trend(layout.fixed, np.ones(len(trial.rows)), trial.roles.period).mean_rows(trial.periods)
-        contrasts = (means[1:] - means[0]) @ basis
+        contrasts = _trend(layout).for_a_prior() @ basis
     if not len(contrasts) or np.linalg.matrix_rank(contrasts) < len(contrasts):
         raise StepwedgeError("The prior 'time' is for an effect in each period. Put C(period) in the formula.")
     return contrasts.T @ contrasts / sd**2

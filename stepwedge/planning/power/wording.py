@@ -10,7 +10,7 @@ from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
-from stepwedge.planning.power.time_prior import read_time_prior
+from stepwedge.planning.power.time_prior import prior_in_words
 from stepwedge.planning.scenario.assumptions import CORRELATIONS, Caution, Source
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.present.text import number
@@ -160,7 +160,7 @@ def time_prior(plan: Plan) -> str:
             "over all the cluster-periods"
         )
     return (
-        f"Each period's effect against the first has the prior {read_time_prior(plan.scenario.given.priors)}, and the "
+        f"{prior_in_words(plan.scenario.layout, plan.scenario.given.priors)}. The "
         "power is averaged over time effects drawn from it. Without the prior, the power would be "
         f"{percent(without['power_without_prior'][weakest])}, {saving}."
     )
