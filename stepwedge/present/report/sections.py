@@ -18,6 +18,7 @@ from stepwedge.estimands.marginal import margins
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.estimands.risks import latest_time
 from stepwedge.families.links import IDENTITY, LOG
+from stepwedge.formula.effects import Trend
 from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
@@ -93,7 +94,7 @@ class Sections:
             ],
             "Time effects": [
                 *attempted("The time effects", self._time if timed else lambda: [Element("note", untimed)]),
-                *self._plot("time_effects", "Each period against the first, under control.", timed),
+                *self._plot("time_effects", self._time_caption, timed),
             ],
             "Correlation": [
                 *attempted("The ICCs", self._correlations),
@@ -287,6 +288,13 @@ class Sections:
     def _imputed(self) -> dict[str, pd.Series]:
         """A further column for `_numbers`."""
         return {}
+
+    @property
+    def _time_caption(self) -> str:
+        model = self.analysis.model
+        if len(Trend(model.fixed, model.response.people, model.trial.roles.period).unmixed) < len(model.trial.periods):
+            return "Each period against the first. A period with no controls includes the intervention's effect."
+        return "Each period against the first, under control."
 
     def _time(self) -> Iterator[Element]:
         trial = self.analysis.trial

@@ -141,3 +141,8 @@ def test_a_failed_write_leaves_the_old_report(tmp_path, monkeypatch, no_plots):
 def test_bad_arguments_are_refused(fit, tmp_path, name, options, message):
     with pytest.raises(sw.StepwedgeError, match=message):
         fit.report(tmp_path / name, **options)
+
+
+def test_a_period_with_no_controls_is_not_said_to_be_under_control():
+    fit = sw.fit("y ~ calendar_time(treatment) + C(period)", DATA, engine="native")
+    assert "includes the intervention's effect" in sections.Sections(fit._analysis, 0.95, None, None)._time_caption
