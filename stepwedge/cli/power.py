@@ -56,6 +56,8 @@ assumption_options = source.together(
     click.option("--formula", metavar="TEXT", help="The analysis. The default is the interventions plus C(period)."),
     click.option("--model", metavar="NAME", help="As for fit. The default is the one that the inputs imply."),
     click.option("--effect", metavar="NUMBER,...", type=_effect, help="On the link's scale; or NAME=NUMBER,..."),
+    click.option("--ratio", metavar="NUMBER,...", type=_effect, help="In place of --effect, such as an odds ratio."),
+    click.option("--treated", metavar="NUMBER,...", type=_effect, help="In place of --effect: the mean when treated."),
     click.option(
         "--variances",
         metavar="NAME=NUMBER,...",
@@ -82,7 +84,9 @@ assumption_options = source.together(
 )
 _test_options = source.together(
     click.option("--exposure", metavar="TIME[,TIME]", type=source.exposure_window, help="The time or window to test."),
-    click.option("--alpha", metavar="NUMBER", type=float, help="The two-sided level. The default is 0.05."),
+    click.option("--alpha", metavar="NUMBER", type=float, help="The test's level. The default is 0.05."),
+    click.option("--null", metavar="NUMBER", type=float, help="The margin, on the scale of --effect or --ratio."),
+    click.option("--alternative", metavar="NAME", help="two-sided (the default); or greater or less, one-sided."),
     click.option(
         "--df", metavar="NAME", type=source.number_or_word, help="normal (the default), clusters or a number."
     ),
@@ -109,7 +113,7 @@ def design_of(kind: str, sequences: list[int], options: dict[str, Any]) -> "sw.D
 def power(sequences: list[int], design: str, form: str, paragraph: bool, **options: Any) -> None:
     """Calculate a planned trial's power or sample size.
 
-    A list for --effect, --icc, --cv, --cac, --iac or --decay gives a row for each combination. --formula runs Python,
+    A list for the effect, --icc, --cv, --cac, --iac or --decay gives a row for each combination. --formula runs Python,
     so it must be one that you trust.
 
     \b

@@ -49,7 +49,7 @@ class Plan:
 
     @property
     def power(self) -> FloatArray:
-        return self.test.power(self.precision.ratio, self.n_clusters)
+        return self.test.power(self.precision, self.n_clusters)
 
     @property
     def bias(self) -> FloatArray:

@@ -8,7 +8,8 @@ from stepwedge.planning.power.wording import LABELS, figure
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import PALE, Drawing
 
-_TITLES = LABELS | {"effect": "effect", "power": "power", "n": "people per cluster-period", "n_clusters": "clusters"}
+_TITLES = LABELS | {"ratio": "ratio", "treated": "mean under treatment"}
+_TITLES |= {"effect": "effect", "power": "power", "n": "people per cluster-period", "n_clusters": "clusters"}
 
 
 def plot_curves(table: pd.DataFrame, listed: list[str], height: str, ax: Axes | None) -> Axes:

@@ -9,6 +9,7 @@ from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import ESTIMATORS, Estimator, Test
 from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import NAMES, Assumptions
+from stepwedge.planning.scenario.hypothesis import Hypothesis
 from stepwedge.planning.scenario.layout import default_formula
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.scenario.survival import is_survival
@@ -39,11 +40,15 @@ def power(
     df: str | float = "normal",
     estimator: str = "gls",
     priors: Mapping[str, Any] | None = None,
+    treated: Any = None,
+    ratio: Any = None,
+    null: float | None = None,
+    alternative: str | None = None,
     **refused: Any,
 ) -> Power:
     """The power of a design, under the formula and model that will analyse it.
 
-    An input that the model would ignore is refused. A list for `effect`, `icc`, `cv`, `cac`, `iac` or `decay` gives a
+    An input that the model would ignore is refused. A list for the effect, `icc`, `cv`, `cac`, `iac` or `decay` gives a
     row for each combination.
 
     Parameters
@@ -84,7 +89,7 @@ def power(
     exposure : int or (int, int), optional
         The exposure time, or window, that the effect is averaged over.
     alpha : float
-        The two-sided significance level.
+        The significance level, which is one-sided if `alternative` is.
     df : {"normal", "clusters"} or float
         The test's reference distribution; "clusters" is t on clusters - 2 degrees of freedom.
     estimator : {"gls", "within_cluster"}
@@ -93,6 +98,13 @@ def power(
     priors : dict, optional
         ``{"time": scipy.stats.norm(0, sd)}``: a prior on each period's effect against the first, on the link's scale.
         The table then adds `power_without_prior`, and `n_without_prior`, the size that would give the same power.
+    treated, ratio : float or dict, optional
+        In place of `effect`: the mean under treatment, against the mean of `baseline`; or the ratio that the link
+        measures, such as an odds ratio.
+    null : float, optional
+        The margin to test against: a ratio beside `ratio`, and otherwise on the link's scale. The default is no effect.
+    alternative : {"two-sided", "greater", "less"}, optional
+        Where the trial is to show that the effect lies, against `null`. The default is "two-sided".
     **refused
         Any other argument is refused by name. For hospitals, clinicians and missing outcomes, use `evaluate`.
 
@@ -109,7 +121,10 @@ def power(
     0  treatment        0.1  0.703
     """
     given = Assumptions.of("power", {name: value for name, value in locals().items() if name in NAMES} | refused)
-    given, test = given.for_interventions(pattern_of(design).names), Test.of(alpha, df)
+    given, test = (
+        given.for_interventions(pattern_of(design).names),
+        Test.of(alpha, df, Hypothesis.of(null, alternative, given)),
+    )
     cases, estimate = prepare(design, formula, given, estimator)
     return Power._of([Plan(case, estimate, test) for case in cases], given.listed, estimator)
 

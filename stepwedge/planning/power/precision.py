@@ -11,8 +11,8 @@ from stepwedge._arrays import FloatArray, outer
 from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportion
 from stepwedge.families.links import IDENTITY
 from stepwedge.formula.effects import effect_contrasts
-from stepwedge.inference.wald import t_quantile
 from stepwedge.planning.power.time_prior import time_precision
+from stepwedge.planning.scenario.hypothesis import NO_EFFECT, Hypothesis
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.scenario.variation import diagonal
 
@@ -22,19 +22,20 @@ _SINGULAR = 1e-14  # the least eigenvalue of a correlation matrix that can be in
 
 @dataclass(frozen=True)
 class Test:
-    """A two-sided Wald test."""
+    """A Wald test, whose `alpha` is one-sided if its hypothesis is."""
 
     alpha: float
     df: str | float
+    hypothesis: Hypothesis = NO_EFFECT
 
     @classmethod
-    def of(cls, alpha: Any, df: Any) -> "Test":
+    def of(cls, alpha: Any, df: Any, hypothesis: Hypothesis) -> "Test":
         alpha, df = plain(alpha), plain(df)
         if not is_number(df):
             one_of("df", df, ("normal", "clusters"))
         elif not df >= 1:
             raise StepwedgeError(f"df={float(df):g} must be 1 or more.")
-        return cls(proportion("alpha", alpha), df)
+        return cls(proportion("alpha", alpha), df, hypothesis)
 
     def degrees_of_freedom(self, clusters: int) -> float:
         if self.df == "clusters" and clusters < 3:
@@ -43,16 +44,19 @@ class Test:
             )
         return {"normal": np.inf, "clusters": clusters - 2.0}[self.df] if isinstance(self.df, str) else self.df
 
-    def power(self, ratio: FloatArray, clusters: int) -> FloatArray:
-        """Both tails, where `ratio` is the expected estimate over its standard error."""
-        ratio, df = np.abs(ratio), self.degrees_of_freedom(clusters)
+    def power(self, precision: "Precision", clusters: int) -> FloatArray:
+        return self.power_at((precision.expected - self.hypothesis.null) / np.sqrt(precision.variance), clusters)
+
+    def power_at(self, z: FloatArray, clusters: int) -> FloatArray:
+        """Where the estimate is expected to be `z` standard errors above the null. A two-sided test has both tails."""
+        side, df = self.hypothesis.side, self.degrees_of_freedom(clusters)
+        shifts = np.multiply.outer([side] if side else [1, -1], z)
+        level = self.alpha / len(shifts)
         if df > 1e8:
-            critical = -special.ndtri(self.alpha / 2)
-            return special.ndtr(ratio - critical) + special.ndtr(-ratio - critical)
+            return special.ndtr(shifts + special.ndtri(level)).sum(axis=0)
+        tails = special.nctdtr(df, -np.clip(shifts, -1e4, 1e4), special.stdtrit(df, level))
         # The non-central t gives NaN far out in its tails.
-        ratio, critical = np.minimum(ratio, 1e4), t_quantile(df, 1 - self.alpha)
-        near, far = (special.nctdtr(df, sign * ratio, -critical) for sign in (-1, 1))
-        return np.minimum(np.nan_to_num(near, nan=1.0) + np.nan_to_num(far), 1.0)
+        return np.minimum(np.where(np.isnan(tails), shifts > 0, tails).sum(axis=0), 1.0)
 
 
 def covariance_of_means(scenario: Scenario) -> FloatArray:
@@ -99,10 +103,6 @@ class Precision:
     expected: FloatArray
     variance: FloatArray
     best: FloatArray  # the variance by generalised least squares
-
-    @property
-    def ratio(self) -> FloatArray:
-        return self.expected / np.sqrt(self.variance)
 
 
 Estimator = Callable[[Scenario], Precision]

@@ -1,6 +1,6 @@
 """The result of `power` and `sample_size`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.diagram import extent
-from stepwedge.planning.power import wording
+from stepwedge.planning.power import aims, wording
 from stepwedge.planning.power.plan import Plan
-from stepwedge.planning.power.precision import Test
 from stepwedge.planning.power.time_prior import prior_in_words
+from stepwedge.planning.scenario.assumptions import EFFECTS
+from stepwedge.planning.scenario.hypothesis import NO_EFFECT
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.present.text import Printable, Text, aligned, bullets, number, paragraph, printable
 
@@ -57,6 +58,7 @@ class Power(Printable):
         rows = []
         for plan in plans:
             columns = plan.columns() | plan.scenario.given.given(*(name for name in listed if name != "effect"))
+            columns |= {name: value for name, value in aims.restated(plan).items() if name not in listed}
             count = len(plan.terms)
             rows += [
                 dict(zip(columns, row)) for row in zip(*(np.broadcast_to(c, count).tolist() for c in columns.values()))
@@ -69,7 +71,11 @@ class Power(Printable):
             tuple(Design(plan.scenario.layout.pattern) for plan in plans),
             _heading(plans, listed, estimator, solved, target),
             tuple(wording.protocol(plan, estimator, solved, target) for plan in plans),
-            (*map(str, wording.cautions(plans[0].scenario)), *(warn(wording.bias_note(plan)) for plan in biased[:1])),
+            (
+                *map(str, wording.cautions(plans[0].scenario)),
+                *(warn(wording.bias_note(plan)) for plan in biased[:1]),
+                *map(warn, list(filter(None, map(aims.wrong_side, plans)))[:1]),
+            ),
             tuple(listed),
             solved,
             _with_few_clusters(plans),
@@ -84,6 +90,8 @@ class Power(Printable):
 
     def tidy(self) -> pd.DataFrame:
         """`term`, `effect`, `n` (its mean), `n_clusters`, `std_error`, `power`, `design_effect` and any listed input.
+
+        `ratio` and `treated` restate an effect that is on a link's scale, as a ratio and as the mean under treatment.
 
         The design effect is the variance over that of a two-arm trial with as many measurements, all independent
         (for counts with `cv`, one with no variation between clusters). The within-cluster estimator adds `efficiency`,
@@ -108,7 +116,8 @@ class Power(Printable):
         True
         """
         table = self._table
-        names = ["term", *(name for name in self._listed if name != "effect")]
+        names = ["term", *(name for name in self._listed if name not in EFFECTS)]
+        names += [name for name in EFFECTS if name in table]
         names += [name for name in table if name not in (*names, "power")]
         formats: dict[str, Any] = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {
             "term": str
@@ -169,6 +178,7 @@ def _heading(
         "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario),
         "Effect": "; ".join(estimands) + scale,
         "Test": wording.test(first.test, None if varies == "clusters" else first.n_clusters),
+        "To show": "" if first.test.hypothesis == NO_EFFECT else f"that {aims.claim(first)}",
     }
     title = _TITLES[solved] + (f" for {100 * target:g}% power" if target else "")
     return title, *(paragraph(text, f"{name}:".ljust(10)) for name, text in lines.items() if text)
@@ -181,9 +191,8 @@ def _prior(scenario: Scenario) -> str:
 def _with_few_clusters(plans: list[Plan]) -> tuple[float, ...]:
     if plans[0].test.df != "normal" or not any(2 < plan.n_clusters < FEW_CLUSTERS for plan in plans):
         return ()
-    test = Test(plans[0].test.alpha, "clusters")
+    test = replace(plans[0].test, df="clusters")
     powers = [
-        test.power(plan.precision.ratio, plan.n_clusters) if plan.n_clusters > 2 else np.nan * plan.effects
-        for plan in plans
+        test.power(plan.precision, plan.n_clusters) if plan.n_clusters > 2 else np.nan * plan.effects for plan in plans
     ]
     return tuple(np.concatenate(powers).tolist())

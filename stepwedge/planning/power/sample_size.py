@@ -10,11 +10,13 @@ from stepwedge._arrays import ranks_within
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.patterns import MAX_CLUSTERS
+from stepwedge.planning.power.aims import wrong_side
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.power import prepare
 from stepwedge.planning.power.precision import ESTIMATORS, Test
 from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.hypothesis import Hypothesis
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of
 from stepwedge.planning.scenario.sizes import MAX_SIZE
@@ -36,13 +38,15 @@ def sample_size(
     alpha: float = 0.05,
     df: str | float = "normal",
     estimator: str = "gls",
+    null: float | None = None,
+    alternative: str | None = None,
     **assumptions: Any,
 ) -> Power:
     """The smallest size, number of clusters or effect that gives every intervention the power.
 
     Parameters
     ----------
-    design, formula, alpha, df, estimator, **assumptions
+    design, formula, alpha, df, estimator, null, alternative, **assumptions
         As for `power`, less the `n` or `effect` that is solved for.
     power : float
         The power to reach.
@@ -50,6 +54,7 @@ def sample_size(
         People per cluster-period; clusters, keeping the sequences in the design's proportions; or the effect.
     direction : {"increase", "decrease"}, optional
         The sign of the effect to solve for, which matters for binary and count outcomes. The default is an increase.
+        With `null`, it is the side of the margin; and a one-sided `alternative` settles it.
 
     Returns
     -------
@@ -67,22 +72,35 @@ def sample_size(
     >>> sw.sample_size(sw.Design.stepped([3, 3, 3]), effect=0.2, sd=1, icc=0).tidy().n.tolist()
     [50.0]
     """
-    given, test, target = Assumptions.of("sample_size", assumptions), Test.of(alpha, df), proportion("power", power)
+    given, target = Assumptions.of("sample_size", assumptions), proportion("power", power)
+    test = Test.of(alpha, df, Hypothesis.of(null, alternative, given))
     if target <= test.alpha:
         raise StepwedgeError(f"power={target:g} must be above alpha={test.alpha:g}, which is the power with no effect.")
     if one_of("solve", solve, ("n", "clusters", "effect")) != "effect" and direction is not None:
         raise StepwedgeError("direction= is for solve='effect'. Otherwise the sign of effect= gives it.")
     if solve != "clusters":
-        if given.given(solve):
-            raise StepwedgeError(f"{solve}= would be ignored, as solve={solve!r} finds it. Leave it out.")
-        falling = direction is not None and one_of("direction", direction, ("increase", "decrease")) == "decrease"
-        start: dict[str, Any] = {solve: -1 if falling else 1}
+        if given.given(found := given.stated_by if solve == "effect" else solve):
+            raise StepwedgeError(f"{found}= would be ignored, as solve={solve!r} finds it. Leave it out.")
+        start: dict[str, Any] = {solve: _sign(direction, test.hypothesis) if solve == "effect" else 1}
         given = replace(given, **start)
     given = given.for_interventions(pattern_of(design).names)
     cases, estimate = prepare(design, formula, given, estimator)
+    if solve != "effect" and (said := next(filter(None, (wrong_side(Plan(c, estimate, test)) for c in cases)), "")):
+        raise StepwedgeError(f"{said} No size helps. Check {given.stated_by}=, null= and alternative=.")
     solver = {"n": _people, "effect": _effect, "clusters": lambda plan, target: _clusters(plan, target, estimator)}
     plans = [solver[solve](Plan(case, estimate, test), target) for case in cases]
     return Power._of(plans, given.listed, estimator, solve, target)
+
+
+def _sign(direction: Any, hypothesis: Hypothesis) -> int:
+    if direction is None:
+        return hypothesis.side or 1
+    sign = 1 if one_of("direction", direction, ("increase", "decrease")) == "increase" else -1
+    if sign == -hypothesis.side:
+        raise StepwedgeError(
+            f"direction={direction!r} is the opposite of alternative={hypothesis.alternative!r}. Leave direction= out."
+        )
+    return sign
 
 
 def _smallest(reaches: Callable[[int], bool], low: int, high: int) -> int:
@@ -131,8 +149,8 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
     unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
 
     def reaches(count: int) -> bool:
-        ratio = plan.changed(copies=count / copies).precision.ratio
-        return bool(plan.test.power(ratio, count * len(unit)).min() >= target)
+        precision = plan.changed(copies=count / copies).precision
+        return bool(plan.test.power(precision, count * len(unit)).min() >= target)
 
     least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)
     if not reaches(most):
@@ -145,25 +163,26 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
 
 
 def _effect(plan: Plan, target: float) -> Plan:
-    """Each effect is a fixed multiple of its standard error, which for binary and count outcomes it changes."""
+    """Each effect is a fixed number of standard errors from the null. For binary and count outcomes it changes them."""
     from scipy.optimize import brentq
 
     def scaled(sizes: np.ndarray) -> Plan:
         factors = dict(zip(plan.terms, sizes))
         return plan.changed(truths={name: t.times(factors.get(name, 0.0)) for name, t in plan.scenario.truths.items()})
 
-    sizes = np.zeros(len(plan.terms))
+    signs = plan.effects
+    sizes = start = signs * plan.test.hypothesis.null
     current = scaled(sizes)
     if current.bias.any():
         raise StepwedgeError(
             "The trend in baseline= biases this analysis, so there is no detectable effect to speak of. "
             "Adjust for time with C(period), or give one baseline."
         )
-    ratio = brentq(lambda ratio: plan.test.power(ratio, plan.n_clusters) - target, 0, 1e12, xtol=1e-13, maxiter=500)
+    z = brentq(lambda z: plan.test.power_at(signs[0] * z, plan.n_clusters) - target, 0, 1e12, xtol=1e-13, maxiter=500)
     pace = 1.0
     for _ in range(1000):
-        step = ratio * (1 + _OVERSHOOT) * np.sqrt(current.precision.variance) - sizes
-        if (np.abs(step) <= _LAST_STEP * sizes).all():
+        step = start + z * (1 + _OVERSHOOT) * np.sqrt(current.precision.variance) - sizes
+        if (np.abs(step) <= _LAST_STEP * (sizes - start)).all():
             return current
         try:
             (trial := scaled(sizes + pace * step)).power  # noqa: B018

@@ -8,6 +8,7 @@ import numpy as np
 from stepwedge.errors import counted, listing
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.diagram import extent
+from stepwedge.planning.power import aims
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
 from stepwedge.planning.power.time_prior import prior_in_words
@@ -80,7 +81,8 @@ def estimator(scenario: Scenario, name: str) -> str:
 def test(chosen: Test, clusters: int | None) -> str:
     df = "clusters - 2" if chosen.df == "clusters" and not clusters else f"{chosen.degrees_of_freedom(clusters or 0):g}"
     reference = "the normal distribution" if df == "inf" else f"the t distribution on {df} degrees of freedom"
-    return f"a two-sided test at the {100 * chosen.alpha:g}% level, using {reference}"
+    sides = "one" if chosen.hypothesis.side else "two"
+    return f"a {sides}-sided test at the {100 * chosen.alpha:g}% level, using {reference}"
 
 
 def inputs(scenario: Scenario, listed: list[str]) -> str:
@@ -129,12 +131,9 @@ def estimand(plan: Plan, index: int) -> str:
 
 
 def _target(plan: Plan, index: int) -> str:
-    family, value = plan.scenario.family, plan.effects[index]
-    name = family.effect_name
-    size = figure(np.exp(value) if family.link.gives_ratios else value)
     term = f" for {plan.terms[index]}" if len(plan.scenario.truths) > 1 else ""
-    article = "an" if name[0] == "o" else "a"
-    return f"{percent(plan.power[index])} power to detect {article} {name} of {size}{term} ({estimand(plan, index)})"
+    change = f", which is {words}" if (words := aims.change(plan, index)) else ""
+    return f"{percent(plan.power[index])} power {aims.aim(plan, index)}{term} ({estimand(plan, index)}){change}"
 
 
 def _curves(plan: Plan) -> list[str]:
@@ -171,7 +170,8 @@ def bias_note(plan: Plan) -> str:
     return (
         f"Under these assumptions the analysis is biased: its estimate for {plan.terms[index]} averages "
         f"{number(plan.precision.expected[index])} where the effect is {number(plan.effects[index])}. "
-        "The power is its chance of rejecting no effect, bias included."
+        f"The power is its chance of rejecting {'the margin' if plan.test.hypothesis.null else 'no effect'}, bias "
+        "included."
     )
 
 
@@ -179,6 +179,8 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
     """What CONSORT's item 7a asks for."""
     scenario = plan.scenario
     smallest = {"n": "cluster-period size", "clusters": "number of clusters in these proportions", "effect": "effect"}
+    if plan.test.hypothesis.null:
+        smallest["effect"] = "distance from the margin"
     if scenario.given.given("cv"):
         smallest["n"] = "cluster-period size, in whole units of person-time,"
     sentences = [
@@ -186,6 +188,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "
         f"in {test(plan.test, plan.n_clusters)}.",
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
+        aims.wrong_side(plan),
         f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with the formula "
         f"{scenario.layout.text}, under {scenario.variation.random.title}.",
         f"It assumes: {inputs(scenario, [])}.",

@@ -13,6 +13,7 @@ from stepwedge.covariance.icc import Scale
 from stepwedge.errors import StepwedgeError, is_number, plain, shown, suggestion
 from stepwedge.families.ordinal import Ordinal
 
+EFFECTS = ("effect", "ratio", "treated")  # the ways to state one
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 # What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
 LEVELS, DRIFT = {"hospital": "hospitals", "clinician": "clinicians"}, "cluster_time"
@@ -49,6 +50,8 @@ class Assumptions:
     """The arguments that `power`, `sample_size`, `simulate` and `evaluate` share, and those of the last two alone."""
 
     effect: Any = None
+    ratio: Any = None
+    treated: Any = None
     n: Any = None
     model: Any = None
     variances: Any = None
@@ -84,15 +87,26 @@ class Assumptions:
             raise StepwedgeError(
                 "priors= belongs to an analysis: give sw.evaluate one that has it, and method='bayes'."
             )
+        if len(ways := [name for name in EFFECTS if given.get(name) is not None]) > 1:
+            raise StepwedgeError(f"Give {ways[0]}= or {ways[1]}=, not both: each states the effect.")
         return cls(**{name: plain(value) for name, value in given.items()})
 
     def for_interventions(self, names: tuple[str, ...]) -> "Assumptions":
         """A Series of effects that is labelled by intervention is a dict, and not a list of cases."""
-        if isinstance(self.effect, pd.Series) and not set(self.effect.index).isdisjoint(names):
-            if self.effect.index.has_duplicates:
-                raise StepwedgeError("effect= has a label more than once. Give each intervention one effect.")
-            return replace(self, effect=self.effect.to_dict())
+        stated = getattr(self, self.stated_by)
+        if isinstance(stated, pd.Series) and not set(stated.index).isdisjoint(names):
+            if stated.index.has_duplicates:
+                raise StepwedgeError(
+                    f"{self.stated_by}= has a label more than once. Give each intervention one effect."
+                )
+            by_name: dict[str, Any] = {self.stated_by: stated.to_dict()}
+            return replace(self, **by_name)
         return self
+
+    @property
+    def stated_by(self) -> str:
+        """The argument that gives the effect."""
+        return next(iter(self.given(*EFFECTS)), "effect")
 
     @property
     def is_ordinal(self) -> bool:
@@ -118,7 +132,7 @@ class Assumptions:
     @property
     def listed(self) -> list[str]:
         """The arguments that have a list of values, one for each row of a table."""
-        given = self.given("effect", *CORRELATIONS)
+        given = self.given(*EFFECTS, *CORRELATIONS)
         return [name for name, value in given.items() if isinstance(value, _LISTS) and getattr(value, "ndim", True)]
 
     def each(self) -> Iterator["Assumptions"]:

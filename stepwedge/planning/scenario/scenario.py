@@ -20,6 +20,7 @@ from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.rates import is_poisson, split_variance
 from stepwedge.planning.scenario.sizes import read_sizes
+from stepwedge.planning.scenario.stated import effect_on_link
 from stepwedge.planning.scenario.survival import is_survival, read_frailties, read_kendall, survival_formula
 from stepwedge.planning.scenario.truth import Truth, read_truths
 from stepwedge.planning.scenario.variation import Variation, read_variation, variance_function
@@ -60,7 +61,8 @@ class Scenario:
         if variation.cv is None and len(odd := sizes[(sizes > 0) & (sizes < 1)]):
             raise StepwedgeError(f"n= has {odd[0]:g}. A size is at least 1 person, or 0 for an unobserved cell.")
         churn = 0.0 if given.churn is None else between("churn", given.churn, 0, 1)
-        truths = read_truths(layout, given.effect, given.exposure)
+        effect = effect_on_link(given, family, baseline[layout.pattern.observed_periods])
+        truths = read_truths(layout, effect, given.exposure, given.stated_by)
         return cls(layout, given, family, baseline, truths, variation, churn, sizes, kendall)
 
     @cached_property
@@ -75,8 +77,8 @@ class Scenario:
             mean = self.family.link.mean(self.linear)
         if len(odd := mean[~self.family.allows(mean) | (np.abs(mean) > 1e100)]):
             raise StepwedgeError(
-                f"effect= and baseline= give a mean of {odd[0]:.3g}, which a {self.family.name} outcome cannot have. "
-                f"The effect is on the scale of the {self.family.link.name} link."
+                f"{self.given.stated_by}= and baseline= give a mean of {odd[0]:.3g}, which a {self.family.name} "
+                f"outcome cannot have. The effect is on the scale of the {self.family.link.name} link."
             )
         return mean
 

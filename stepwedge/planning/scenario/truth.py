@@ -30,12 +30,16 @@ class Truth:
         return Truth(self.value * factor, self.cells * factor, lambda time: self.at(time) * factor)
 
 
-def read_truths(layout: Layout, effect: Any, exposure: Any) -> dict[str, Truth]:
+def read_truths(layout: Layout, effect: Any, exposure: Any, argument: str) -> dict[str, Truth]:
     names = layout.pattern.names
     if effect is None:
-        raise StepwedgeError("Pass effect=..., the effect of the intervention.")
+        raise StepwedgeError(
+            "Pass effect=..., the effect of the intervention; or ratio=, or treated=, the mean under it."
+        )
     if isinstance(effect, Mapping) and set(effect) != set(names):
-        raise StepwedgeError(f"effect= has the keys {listing(effect)}, and needs one for each of: {listing(names)}.")
+        raise StepwedgeError(
+            f"{argument}= has the keys {listing(effect)}, and needs one for each of: {listing(names)}."
+        )
     modelled, truths = {each.name: each for each in layout.effects}, {}
     for name in names:
         value = effect[name] if isinstance(effect, Mapping) else effect

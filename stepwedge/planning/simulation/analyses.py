@@ -18,6 +18,7 @@ from stepwedge.families import family_of
 from stepwedge.formula.syntax import without_bars
 from stepwedge.planning.scenario.assumptions import DRIFT
 from stepwedge.planning.scenario.conduct import Conduct
+from stepwedge.planning.scenario.hypothesis import NO_EFFECT, Hypothesis
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.scenario import Scenario
@@ -69,10 +70,17 @@ def _failed(reason: str) -> list[tuple[Any, ...]]:
     return [(None, np.nan, *[np.nan] * len(STATISTICS), reason)]
 
 
-def read_analyses(analyses: Any, scenario: Scenario, conduct: Conduct, level: float) -> list[Candidate]:
+def read_analyses(
+    analyses: Any, scenario: Scenario, conduct: Conduct, level: float, hypothesis: Hypothesis
+) -> list[Candidate]:
     takes = "analyses= takes a dict from names to sw.fit's arguments or to functions, such as {'kr': {'se': 'kr'}}."
     if not isinstance(analyses, Mapping) or not analyses or len(set(map(str, analyses))) < len(analyses):
         raise StepwedgeError(takes)
+    if hypothesis != NO_EFFECT and (own := [str(name) for name, each in analyses.items() if callable(each)]):
+        said = f"null= and alternative= do not reach {own[0]!r}, a function, whose own p-value is counted."
+        if len(own) == len(analyses):
+            raise StepwedgeError(f"{said} Leave them out, and pass them to fit.effect() in the function.")
+        warn(f"{said} Pass them to fit.effect() in the function.")
     found, truths = [], {name: truth.value for name, truth in scenario.truths.items()}
     for name, each in analyses.items():
         if callable(each):
@@ -81,7 +89,7 @@ def read_analyses(analyses: Any, scenario: Scenario, conduct: Conduct, level: fl
             raise StepwedgeError(takes)
         else:
             try:
-                found.append(_from_arguments(str(name), dict(each), scenario, conduct, level))
+                found.append(_from_arguments(str(name), dict(each), scenario, conduct, level, hypothesis))
             except StepwedgeError as error:
                 raise StepwedgeError(f"In the analysis {str(name)!r}: {error}") from None
     return found
@@ -112,12 +120,19 @@ def _by_fit(
 def _by_posterior(
     formula: str, arguments: dict[str, Any], effect: dict[str, Any], data: pd.DataFrame, fits: Fits
 ) -> pd.DataFrame:
-    """In place of a p-value is twice the smaller tail, which is below alpha where the interval excludes no effect."""
-    table = fit(formula, data, **arguments | {"seed": data.attrs["seed"]}).effect(**effect)
-    return table.assign(p_value=2 * np.minimum(table.probability, 1 - table.probability))
+    """In place of a p-value is twice the smaller tail, which is below alpha where the interval excludes the null.
+
+    For a one-sided test it is the tail on the null's side.
+    """
+    asked = {name: value for name, value in effect.items() if name != "alternative"}
+    table = fit(formula, data, **arguments | {"seed": data.attrs["seed"]}).effect(**asked)
+    tails = {"less": table.probability, "greater": 1 - table.probability}
+    return table.assign(p_value=tails.get(effect.get("alternative", ""), 2 * np.minimum(*tails.values())))
 
 
-def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct: Conduct, level: float) -> Candidate:
+def _from_arguments(
+    name: str, own: dict[str, Any], scenario: Scenario, conduct: Conduct, level: float, hypothesis: Hypothesis
+) -> Candidate:
     """What an analysis leaves unsaid is as it was simulated. All that needs no data is checked at once."""
     known = [each for each in (*_DEFAULTS, "formula", "exposure") if each not in _SETTLED]
     if unknown := [key for key in own if key not in known]:
@@ -150,7 +165,15 @@ def _from_arguments(name: str, own: dict[str, Any], scenario: Scenario, conduct:
     if any(truth.cells.any() for truth in scenario.truths.values()):
         truths = _on_its_scale(name, truths, spec, scenario)
     analyse = _by_posterior if Offers.POSTERIOR in spec.engine.offers else _by_fit
-    table = partial(analyse, formula, arguments, {"exposure": exposure, "level": level})
+    effect_arguments = {"exposure": exposure, "level": level}
+    if hypothesis.null and spec.family.link != scenario.family.link:
+        raise StepwedgeError(f"null= is on the scale of the {scenario.family.link.name} link. Fit with that link.")
+    if hypothesis != NO_EFFECT:
+        effect_arguments |= {
+            "null": dict.fromkeys((each.name for each in layout.effects), hypothesis.null),
+            "alternative": hypothesis.alternative,
+        }
+    table = partial(analyse, formula, arguments, effect_arguments)
     return Candidate(name, table, truths, by_exposure)
 
 

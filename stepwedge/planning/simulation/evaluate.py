@@ -14,6 +14,7 @@ from stepwedge.inference.loops import run
 from stepwedge.inference.options import Loop
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.hypothesis import NO_EFFECT, Hypothesis
 from stepwedge.planning.scenario.rates import is_poisson
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.simulation.analyses import STATISTICS, Candidate, Fits, read_analyses
@@ -32,6 +33,8 @@ def evaluate(
     seed: int | None = None,
     n_jobs: int | None = None,
     alpha: float = 0.05,
+    null: float | None = None,
+    alternative: str | None = None,
     **assumptions: Any,
 ) -> Evaluation:
     """Simulate many trials, and compare analyses of them.
@@ -60,6 +63,9 @@ def evaluate(
         Processes, through joblib; -1 for every core.
     alpha : float
         The level of the tests, and one less the level of `fit`'s intervals.
+    null, alternative
+        As for `power`: the hypothesis that `rejection_rate` is for. Intervals stay two-sided. An analysis that is a
+        function makes its own test.
 
     Returns
     -------
@@ -78,8 +84,11 @@ def evaluate(
     if loop.reps > MAX_REPS:
         raise StepwedgeError(f"reps={shown(reps)} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
+    hypothesis = Hypothesis.of(null, alternative, scenario.given)
     default = {"as simulated": {"method": "mixed" if _is_mixed_model(scenario) else "gee"}}
-    chosen = read_analyses(default if analyses is None else analyses, scenario, simulator.conduct, 1 - alpha)
+    chosen = read_analyses(
+        default if analyses is None else analyses, scenario, simulator.conduct, 1 - alpha, hypothesis
+    )
     if not any(each.uses_window for each in chosen):
         scenario.require_window()
     seeds = (np.random.SeedSequence(loop.seed).generate_state(loop.reps, np.uint64) >> np.uint64(1)).tolist()
@@ -87,7 +96,8 @@ def evaluate(
     pieces = [trials[start : start + PIECE] for start in range(0, loop.reps, PIECE)]
     found = run(partial(_work, simulator, chosen), pieces, loop.n_jobs, "Simulated trials")
     columns = ["trial", "seed", "analysis", "term", "truth", *STATISTICS, "failure"]
-    return Evaluation._of(pd.DataFrame([row for piece in found for row in piece], columns=columns), loop, alpha)
+    rows = pd.DataFrame([row for piece in found for row in piece], columns=columns)
+    return Evaluation._of(rows, loop, alpha, "" if hypothesis == NO_EFFECT else hypothesis.claim(scenario.family))
 
 
 def _is_mixed_model(scenario: Scenario) -> bool:

@@ -27,9 +27,10 @@ class Evaluation(Printable):
     _loop: Loop
     _alpha: float
     _notes: tuple[str, ...]
+    _claim: str = ""  # what a rejection shows, unless it is only that there is an effect
 
     @classmethod
-    def _of(cls, rows: pd.DataFrame, loop: Loop, alpha: float) -> "Evaluation":
+    def _of(cls, rows: pd.DataFrame, loop: Loop, alpha: float, claim: str) -> "Evaluation":
         """A row has failed too if it lacks a statistic that its analysis gives in other trials."""
         present = rows[list(STATISTICS)].notna()
         usual = present.groupby([rows.analysis, rows.term.fillna("")]).transform("any")
@@ -42,7 +43,7 @@ class Evaluation(Printable):
             )
             for name, failed in rows[rows.failure.notna()].groupby("analysis", sort=False)
         ]
-        return cls(rows, loop, alpha, tuple(notes))
+        return cls(rows, loop, alpha, tuple(notes), claim)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each `analysis` and `term`, over the `n_fits` trials that did not fail.
@@ -108,7 +109,14 @@ class Evaluation(Printable):
                 ]
             )
         title = f"{counted(self._loop.reps, 'simulated trial')} (seed {self._loop.seed})"
-        lines = [f"{title}, with Monte Carlo errors in brackets", "", *aligned(rows), *bullets("Failures", self._notes)]
+        aim = [f"The tests are to show that {self._claim}."] if self._claim else []
+        lines = [
+            f"{title}, with Monte Carlo errors in brackets",
+            *aim,
+            "",
+            *aligned(rows),
+            *bullets("Failures", self._notes),
+        ]
         return Text("\n".join(lines))
 
 
