@@ -9,7 +9,16 @@ import stepwedge as sw
 from stepwedge.cli import output, priors, source
 from stepwedge.errors import StepwedgeError
 
-_DESIGNS = ("stepped", "parallel", "crossover", "concurrent", "replacement", "supplementation", "factorial")
+_DESIGNS = (
+    "stepped",
+    "staircase",
+    "parallel",
+    "crossover",
+    "concurrent",
+    "replacement",
+    "supplementation",
+    "factorial",
+)
 _LAYOUT = ("before", "after", "transition_periods", "n_periods", "lag", "interventions")
 
 
@@ -25,6 +34,10 @@ def _effect(text: str) -> float | list[float] | dict[str, float]:
     return source.named_numbers(text) if "=" in text else numbers(text)
 
 
+def _batches(text: str) -> list[list[int]]:
+    return [source.whole_numbers(each) for each in text.split("/")]
+
+
 def _listed(name: str, text: str) -> Any:
     return click.option(name, metavar="NUMBER,...", type=numbers, help=text)
 
@@ -33,10 +46,11 @@ design_options = source.together(
     click.option(
         "--sequences",
         metavar="COUNT,...",
-        type=source.whole_numbers,
+        type=_batches,
         required=True,
-        help="The clusters in each sequence, such as 6,6,6,6.",
+        help="The clusters in each sequence, such as 6,6,6,6; or 3,3/2,2,2 for batches that differ.",
     ),
+    click.option("--starts", metavar="PERIOD,...", type=source.whole_numbers, help="When each batch begins, as 1,4."),
     click.option(
         "--design",
         type=click.Choice(_DESIGNS),
@@ -44,8 +58,8 @@ design_options = source.together(
         metavar="NAME",
         help=f"{', '.join(_DESIGNS)}. The default is stepped.",
     ),
-    click.option("--before", metavar="COUNT", type=int, help="Periods with every cluster under control."),
-    click.option("--after", metavar="COUNT", type=int, help="Extra periods with every cluster treated."),
+    click.option("--before", metavar="COUNT", type=int, help="Periods with all under control, or before a stair."),
+    click.option("--after", metavar="COUNT", type=int, help="Extra periods with all treated, or after a stair."),
     click.option("--transition-periods", metavar="COUNT", type=int, help="Unobserved periods at each switch."),
     click.option("--n-periods", metavar="COUNT", type=int, help="The length of a parallel or crossover trial."),
     click.option("--lag", metavar="COUNT", type=int, help="Periods from one intervention to the next."),
@@ -100,17 +114,22 @@ _test_options = source.together(
 )
 
 
-def design_of(kind: str, sequences: list[int], options: dict[str, Any]) -> "sw.Design":
+def design_of(kind: str, sequences: list[list[int]], options: dict[str, Any]) -> "sw.Design":
     """It takes the design's own options out of `options`."""
     build, layout = getattr(sw.Design, kind), source.taken(options, *_LAYOUT)
     if unused := [name for name in layout if name not in inspect.signature(build).parameters]:
         raise StepwedgeError(f"{unused[0]}= does not go with --design {kind}.")
-    return build(sequences, **layout)
+    designs, starts = [build(each, **layout) for each in sequences], options.pop("starts")
+    if starts is None:
+        if len(designs) > 1:
+            raise StepwedgeError("Batches need starts=, the period in which each begins.")
+        return designs[0]
+    return sw.Design.batched(designs * len(starts) if len(designs) == 1 else designs, starts)
 
 
 @click.command(cls=output.Command)
 @source.together(design_options, assumption_options, _test_options)
-def power(sequences: list[int], design: str, form: str, paragraph: bool, **options: Any) -> None:
+def power(sequences: list[list[int]], design: str, form: str, paragraph: bool, **options: Any) -> None:
     """Calculate a planned trial's power or sample size.
 
     A list for the effect, --icc, --cv, --cac, --iac or --decay gives a row for each combination. --formula runs Python,

@@ -62,7 +62,7 @@ _options = source.together(
 
 @click.command(cls=output.Command)
 @source.together(design_options, assumption_options, _options)
-def simulate(sequences: list[int], design: str, **options: Any) -> None:
+def simulate(sequences: list[list[int]], design: str, **options: Any) -> None:
     """Draw one trial from a plan's assumptions, and write it as CSV.
 
     --formula runs Python, so it must be one that you trust.

@@ -7,6 +7,7 @@ import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing, warn
+from stepwedge.formula.batches import Batches
 from stepwedge.formula.encodings import CalendarTime
 from stepwedge.formula.factors import Encoded
 from stepwedge.formula.matrix import Built, CodedTerm, Matrix
@@ -94,6 +95,8 @@ def find_aliased(matrix: Matrix, root: Root) -> tuple[BoolArray, list[str]]:
     if (aliased & expected).any():
         notes.append(f"{listing(names[aliased & expected])} cannot be told from time, as every cluster is treated.")
     empty = [":".join(f.expression.name for f, _ in term.factors) for term in matrix.terms if not term.names]
+    if aliased.any() and (batches := Batches.of(matrix, aliased)):
+        expected = expected | batches.columns  # periods in which a batch has no rows
     if dropped := [*names[aliased & ~expected], *empty]:
         notes.append(warn(f"Dropped {listing(dropped)} from the model: constant, or determined by the other terms."))
     for name in roles.treatments:

@@ -9,6 +9,7 @@ import numpy as np
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, listing, warn, whole_number
 from stepwedge.formula.aliasing import contrasted_periods
+from stepwedge.formula.batches import Batches
 from stepwedge.formula.encodings import CalendarTime
 from stepwedge.formula.factors import observed_exposures
 from stepwedge.formula.matrix import CodedTerm, Matrix
@@ -62,6 +63,11 @@ class Trend(Dependence):
     def mean_rows(self, periods: IntArray) -> FloatArray:
         """Under control, periods × columns."""
         if self.averaged_over:
+            if (batches := Batches.of(self.matrix)) and batches.are_staggered:
+                raise StepwedgeError(
+                    f"Each {batches.name} has its own time effects, over its own periods, so the trial has no one "
+                    "trend to show or to put a prior on. The coefficients are in tidy()."
+                )
             return np.array([self.mean_row(0, period) for period in periods])
         rows = replace(self.matrix.trial.rows[np.zeros(len(periods), int)].under(None, 0), period=periods)
         means = np.zeros((len(periods), len(self.matrix.names)))

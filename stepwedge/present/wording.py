@@ -13,6 +13,7 @@ from stepwedge.covariance.terms import RandomTerm
 from stepwedge.diagnostics.dispersion import pearson_dispersion
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
+from stepwedge.formula.batches import Batches
 from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
@@ -54,8 +55,19 @@ def time(analysis: Analysis) -> Time:
     return Time.LINEAR if is_plain and count == 1 else Time.CURVE
 
 
+def time_by_batch(analysis: Analysis) -> str:
+    """Empty unless groups of clusters have their own time effects."""
+    if (strata := analysis.spec.formula.strata) and time(analysis) is Time.STRATA:
+        others = [name for name in strata.variables if name != analysis.trial.roles.period]
+        return f"{Time.STRATA.value} in each level of {joined(others)}" if others else ""
+    batches = Batches.of(analysis.model.fixed)
+    return f"a fixed effect for each period in each level of {batches.name}" if batches else ""
+
+
 def time_in_words(analysis: Analysis) -> str:
     kind, dates = time(analysis), joined(analysis.model.fixed.time_dates)
+    if not dates and (by_batch := time_by_batch(analysis)):
+        return by_batch
     if kind is Time.NONE and analysis.model.random.has_time_effects:
         return "random effects only, which do not fully adjust for a trend"
     if not dates or kind is Time.NONE:
@@ -71,7 +83,9 @@ def design(analysis: Analysis) -> str:
     low, high = cells[cells > 0].min(), cells.max()
     # A switch that was not seen would look like a sequence of its own.
     hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
-    sequences = len(set(steps(trial)[~hidden | (hidden.mean() > 0.5)]))
+    batches = Batches.of(analysis.model.fixed)
+    step = steps(trial) + (batches.of_cluster * len(hidden) if batches and batches.are_staggered else 0)
+    sequences = len(set(step[~hidden | (hidden.mean() > 0.5)]))
     rows = counted(len(trial.rows), "row")
     if people.max() > 1:
         rows += f", standing for {people.sum():,.0f} people"

@@ -33,7 +33,12 @@ def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.Data
         groups = _codes("strata", labels, count)
         table["stratum"] = labels
     rows = np.empty(count, int)
-    rows[np.lexsort([rng.permutation(count), rng.permutation(count)[groups]])] = _interleaved(pattern.sequences, rng)
+    order = np.lexsort([rng.permutation(count), rng.permutation(count)[groups]])
+    batches = np.zeros(count, int) if pattern.batches is None else pattern.batches
+    for batch in np.unique(batches):
+        own = np.flatnonzero(batches == batch)
+        rows[order[batches[order] == batch]] = own[_interleaved(pattern.sequences[own], rng)]
+    table = table.assign(**pattern.columns)
     table["sequence"] = pattern.sequences[rows] + 1
     for name, treated in zip(pattern.names, pattern.treated[:, rows]):
         starts = pd.Series(treated.argmax(axis=1) + 1, dtype="Int64").where(treated.any(axis=1))

@@ -1,6 +1,7 @@
 """`Design`: who is treated when."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of, whole_number
 from stepwedge.planning.design import patterns
 from stepwedge.planning.design.allocation import allocate
+from stepwedge.planning.design.batches import in_batches
 from stepwedge.planning.design.diagram import diagram
 from stepwedge.planning.design.patterns import Pattern, from_spans, read_counts, read_names
 from stepwedge.present.text import Printable
@@ -65,6 +67,40 @@ class Design(Printable):
         """
         transition = whole_number("transition_periods", transition_periods, 0)
         return cls(_wedge(("treatment",), clusters, [[0]], before, after, transition=transition))
+
+    @classmethod
+    def staircase(cls, clusters: Sequence[int], before: int = 1, after: int = 1) -> "Design":
+        """A stepped wedge in which each sequence is measured only `before` and `after` periods around its switch.
+
+        Examples
+        --------
+        >>> Design.staircase([1, 1]).matrix().tolist()
+        [[0.0, 1.0, nan], [nan, 0.0, 1.0]]
+        """
+        before, after = whole_number("before", before, 1), whole_number("after", after, 1)
+        wedge = _wedge(("treatment",), clusters, [[0]], before, after - 1)
+        since = np.arange(wedge.observed.shape[1]) - wedge.treated[0].argmax(axis=1)[:, None]
+        return cls(replace(wedge, observed=(-before <= since) & (since < after)))
+
+    @classmethod
+    def batched(cls, designs: Sequence["Design"], starts: Sequence[int]) -> "Design":
+        """Batches of clusters that begin at different times. By default, each has its own time effects.
+
+        Parameters
+        ----------
+        designs : list of Design
+            One for each batch. Their clusters follow one another in this order.
+        starts : list of int
+            The period in which each begins, counted from 1. Batches may overlap, or leave gaps.
+
+        Examples
+        --------
+        >>> Design.batched([Design.stepped([2, 2])] * 2, starts=[1, 3])
+        8 clusters in 4 sequences and 2 batches, over 5 periods...
+        """
+        if not isinstance(designs, Sequence) or not designs or not all(isinstance(each, Design) for each in designs):
+            raise StepwedgeError("Give a list with a Design for each batch, such as [Design.stepped([2, 2])] * 2.")
+        return cls(in_batches([each._pattern for each in designs], starts))
 
     @classmethod
     def parallel(cls, clusters: Sequence[int], n_periods: int = 1, before: int = 0) -> "Design":
@@ -233,6 +269,8 @@ class Design(Printable):
 
     def allocate(self, clusters: Sequence[Any] | None = None, *, strata: Any = None, seed: int) -> pd.DataFrame:
         """Randomise clusters to the sequences: `cluster`, `stratum`, `sequence` and `start`, the first treated period.
+
+        In a batched design, clusters are listed a batch at a time and stay in their own, which is in a column `batch`.
 
         Parameters
         ----------

@@ -13,6 +13,8 @@ CONTROL, UNOBSERVED = "0", "."
 def extent(pattern: Pattern) -> str:
     clusters, periods = pattern.observed.shape
     sequences = counted(pattern.sequences.max() + 1, "sequence")
+    if pattern.batches is not None:
+        sequences += f" and {pattern.batches.max() + 1} batches"
     return f"{counted(clusters, 'cluster')} in {sequences}, over {counted(periods, 'period')}"
 
 
@@ -30,6 +32,8 @@ def diagram(pattern: Pattern) -> Text:
     cells, counts = symbols(pattern)
     heading = ["sequence", "clusters", *map(str, range(1, cells.shape[1] + 1))]
     rows = [[str(number), str(count), *row] for number, (count, row) in enumerate(zip(counts, cells), 1)]
+    for name, values in pattern.columns.items():
+        heading, rows = [name, *heading], [[str(each), *row] for each, row in zip(values[pattern.examples], rows)]
     key = [f"{CONTROL} control", *(f"{number} {name}" for number, name in enumerate(pattern.names, 1))]
     if not pattern.observed.all():
         key.append(f"{UNOBSERVED} unobserved")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,24 @@ from stepwedge.errors import StepwedgeError, is_number, listing, plain, shown, w
 from stepwedge.planning.design.frames import CLUSTERS, PERIODS, aligned, dated_step, in_time_order, numbers_of
 from stepwedge.planning.design.labels import Axis, places
 from stepwedge.trial.reading import as_list, find_roles, read_trial
-from stepwedge.trial.schedule import Schedule
+from stepwedge.trial.schedule import Schedule, kinds
 from stepwedge.trial.table import as_frame, fold
 from stepwedge.trial.time.scales import MAX_PERIODS
 from stepwedge.trial.trial import Trial
 
 MAX_CLUSTERS = 10_000
 RESERVED = ("cluster", "period", "individual", "y")
+BATCH = "batch"  # the column that a batched trial adds
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern(Schedule):
     """A design's schedule, with the names of its clusters and periods."""
 
-    # Stored designs may lack these two, and then read the defaults from the class.
+    # Stored designs may lack these, and then read the defaults from the class.
     clusters: Axis = CLUSTERS
     periods: Axis = PERIODS
+    batches: IntArray | None = None  # each cluster's, from 0
 
     def __post_init__(self) -> None:
         check_size(*self.observed.shape)
@@ -36,7 +39,18 @@ class Pattern(Schedule):
 
     def take(self, clusters: IntArray) -> "Pattern":
         """New clusters, with no names, that have these ones' sequences."""
-        return Pattern(self.names, self.treated[:, clusters], self.observed[clusters], periods=self.periods)
+        batches = None if self.batches is None else self.batches[clusters]
+        return Pattern(self.names, self.treated[:, clusters], self.observed[clusters], CLUSTERS, self.periods, batches)
+
+    @cached_property
+    def sequences(self) -> IntArray:
+        """No two batches share a sequence, even if they run together."""
+        return kinds(np.column_stack([*self.treated, self.observed, *self.columns.values()]))
+
+    @property
+    def columns(self) -> dict[str, IntArray]:
+        """What it adds to a trial's table, for each cluster."""
+        return {} if self.batches is None else {BATCH: self.batches + 1}
 
     @property
     def observed_periods(self) -> BoolArray:

@@ -32,7 +32,12 @@ def plot_design(pattern: Pattern, ax: Axes | None) -> Axes:
         if UNOBSERVED in cells:
             handles.append(Patch(facecolor="white", edgecolor=GREY, label="unobserved"))
         shown, periods = np.arange(0, len(cells), len(cells) // 20 + 1), range(1, cells.shape[1] + 1)
-        ax.set_yticks(shown, [f"{row + 1} ({counts[row]})" for row in shown])
+        labels = [f"{row + 1} ({count})" for row, count in enumerate(counts)]
+        if pattern.batches is not None:
+            batches = pattern.batches[pattern.examples]
+            labels = [f"batch {batch + 1}: {label}" for batch, label in zip(batches, labels)]
+            ax.hlines(np.flatnonzero(np.diff(batches)) + 0.5, 0.5, len(periods) + 0.5, color=GREY, linewidth=1)
+        ax.set_yticks(shown, [labels[row] for row in shown])
         canvas.label_x(ax, periods, periods)
         ax.set(xlim=(0.5, len(periods) + 0.5), ylim=(len(cells) - 0.5, -0.5))
         ax.set(xlabel="Period", ylabel="Sequence (clusters)")

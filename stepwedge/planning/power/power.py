@@ -135,7 +135,7 @@ def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) ->
         raise StepwedgeError("There is no power calculation for family='cox'. Find it by simulation, with sw.evaluate.")
     given.refuse_simulated(pattern.names)
     if one_of("estimator", estimator, ESTIMATORS) == "within_cluster" and formula is None:
-        formula = default_formula(pattern.names, time=False)
+        formula = default_formula(pattern, time=False)
     cases = list(scenarios(pattern, formula, given))
     cases[0].require_window()
     return cases, ESTIMATORS[estimator](cases[0])

@@ -43,6 +43,8 @@ def prior_in_words(layout: Layout, priors: Any) -> str:
 def time_precision(layout: Layout, basis: FloatArray, priors: Any) -> FloatArray:
     """C'C / s², (p, p), for the contrasts C of each period with the first."""
     sd = read_time_prior(priors).scale
+    if layout.fixed.using(*layout.pattern.columns).any():
+        raise StepwedgeError("The prior 'time' is for one trend, and each batch has its own. Leave priors= out.")
     contrasts = np.zeros((0, basis.shape[1]))
     if layout.fixed.where(layout.fixed.is_time).any():
         contrasts = _trend(layout).for_a_prior() @ basis

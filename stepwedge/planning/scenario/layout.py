@@ -15,7 +15,7 @@ from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
 from stepwedge.formula.survival import SURV
 from stepwedge.formula.syntax import Bar, Formula, Term, parse
-from stepwedge.planning.design.patterns import RESERVED, Pattern
+from stepwedge.planning.design.patterns import BATCH, RESERVED, Pattern
 from stepwedge.planning.scenario.assumptions import LEVELS
 from stepwedge.trial.columns import Labels
 from stepwedge.trial.conditions import CONTROL, TREATED
@@ -29,8 +29,10 @@ _SOURCE = pd.DataFrame({"period": [1]})  # all that is asked of a trial's table 
 _ADDED_BY = LEVELS | {"date": "length", "when": "recruitment", "auxiliary": "auxiliary"}
 
 
-def default_formula(names: tuple[str, ...], *, time: bool = True) -> str:
-    return f"y ~ {' + '.join(map(in_formula, names))}{' + C(period)' if time else ''}"
+def default_formula(pattern: Pattern, *, time: bool = True) -> str:
+    by = [*pattern.columns, *(["period"] if pattern.observed.shape[1] > 1 else [])]
+    times = [":".join(f"C({name})" for name in by)] if time and by else []
+    return f"y ~ {' + '.join([*map(in_formula, pattern.names), *times])}"
 
 
 def has_surv(text: str) -> bool:
@@ -92,7 +94,8 @@ def cell_trial(pattern: Pattern) -> Trial:
                 "has nothing to compare."
             )
     people = {"individual": Labels(cluster, clusters)}
-    rows = Rows(np.arange(len(cluster)), cluster, period, exposure, {"cluster": cluster + 1.0}, people)
+    numbers: dict[str, Any] = {name: each[cluster].astype(float) for name, each in pattern.columns.items()}
+    rows = Rows(np.arange(len(cluster)), cluster, period, exposure, {"cluster": cluster + 1.0} | numbers, people)
     roles = Roles("cluster", "period", pattern.names, "individual")
     named = {each.name: each for each in rollouts}
     return Trial(_SOURCE, roles, clusters, calendar, named, rows, rows, np.zeros(len(rows), bool))
@@ -116,8 +119,12 @@ class Layout:
                 f"{clusters:,} clusters × {periods:,} periods² is over the limit of {MAX_COVARIANCES:,}. "
                 "Use fewer, longer periods."
             )
-        text = default_formula(pattern.names, time=periods > 1) if text is None else text
-        formula = read_formula(text, pattern.names, added)
+        text = default_formula(pattern) if text is None else text
+        formula = read_formula(text, pattern.names, (*added, *pattern.columns))
+        if odd := [bar for bar in formula.bars if not pattern.columns.keys().isdisjoint(bar.groups)]:
+            raise StepwedgeError(
+                f"A plan's batches have fixed effects. Replace {odd[0].text} with C({BATCH}):C(period)."
+            )
         written = tuple(map(_without_hospital, formula.bars)) if "hospital" in added else formula.bars
         terms = tuple(term for term in formula.terms if not _uses(added, term))
         bars = tuple(bar for bar in written if not (set(added) & set(bar.groups) or _uses(added, *bar.terms)))

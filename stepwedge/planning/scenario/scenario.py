@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import FloatArray
-from stepwedge.errors import StepwedgeError, shown
+from stepwedge.errors import StepwedgeError, shown, warn
 from stepwedge.families import family_of
 from stepwedge.families.family import Family
 from stepwedge.planning.design.design import Design
@@ -116,6 +116,8 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Condu
     formula = survival_formula(pattern, formula, given) if is_survival(formula, given) else formula
     layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
     layout = conduct.planned(layout) if conduct else layout
+    if formula is not None and pattern.columns and not layout.fixed.using(*pattern.columns).any():
+        warn("By this formula the batches share their time effects. To give each its own, use C(batch):C(period).")
     if not given.is_ordinal:
         given = replace(given, baseline=by_period(given.baseline, layout.pattern))
     given = borrow(given.variances._analysis, given, layout) if isinstance(given.variances, Fit) else given

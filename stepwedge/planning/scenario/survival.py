@@ -35,7 +35,8 @@ def survival_formula(pattern: Pattern, formula: Any, given: Assumptions) -> Any:
         )
     if formula is not None:
         return formula
-    time = ["strata(period)"] if pattern.observed.shape[1] > 1 else []
+    by = [*pattern.columns, *(["period"] if pattern.observed.shape[1] > 1 else [])]
+    time = [f"strata({', '.join(by)})"] if by else []
     return f"Surv(time, event) ~ {' + '.join([*map(in_formula, pattern.names), *time])}"
 
 

@@ -76,10 +76,10 @@ def simulate(
     Returns
     -------
     DataFrame
-        `cluster`, `period`, each intervention, `individual` for a cohort, the columns that the other parameters add,
-        and the formula's outcome. An unobserved period that would hide when a cluster switched has one row, with the
-        outcome missing. Clusters and periods are numbered from 1 in the design's order; but where that would give a
-        cluster another's number, all keep their own.
+        `cluster`, `period`, each intervention, `batch` for batches, `individual` for a cohort, the columns that the
+        other parameters add, and the formula's outcome. An unobserved period that would hide when a cluster switched
+        has one row, with the outcome missing. Clusters and periods are numbered from 1 in the design's order; but where
+        that would give a cluster another's number, all keep their own.
 
     Examples
     --------
@@ -129,7 +129,7 @@ class Simulator:
         shared, own, outcome = outcome_model(scenario, drift)
         outcome.check(scenario.sizes)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
-        response = _response(scenario.layout.text, (*pattern.names, *conduct.columns))
+        response = _response(scenario.layout.text, (*pattern.names, *pattern.columns, *conduct.columns))
         by_person = scenario.given.given("clinicians", "missing", "auxiliary") or (drift and ["recruitment"])
         if scenario.layout.formula.has_totals and len(response) > 1 and by_person:
             raise StepwedgeError(
@@ -235,6 +235,7 @@ class Simulator:
         cluster, period = np.divmod(cell, observed.shape[1])
         treated = {n: each.ravel()[cell].astype(np.int64) for n, each in zip(self.pattern.names, self.pattern.treated)}
         layout = {"cluster": self.numbers[cluster], "period": period + 1, **treated}
+        layout = {name: each[cluster] for name, each in self.pattern.columns.items()} | layout
         if names := self.conduct.hospital_names:
             layout = {"hospital": pd.Series(names).to_numpy()[self.conduct.hospital[cluster]], **layout}
         return pd.DataFrame({**layout, **times_of, **columns}, copy=False)
@@ -263,7 +264,12 @@ def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
     """The unobserved cells that a reader of the data needs: those beside a switch, and one in an empty period."""
     switch = np.logical_or.reduce(np.diff(pattern.treated, axis=2, prepend=False))
     needed = switch | np.pad(switch[:, 1:], ((0, 0), (0, 1)))
-    needed[0] |= ~(observed | needed).any(axis=0)
+    empty = ~(observed | needed).any(axis=0)
+    if pattern.batches is None:
+        needed[0] |= empty
+    else:  # a gap between batches is in no cluster's time
+        during = (observed.cumsum(axis=1) > 0) & (observed[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+        needed |= empty & during & (during.cumsum(axis=0) == 1)
     return needed & ~observed
 
 

@@ -68,6 +68,8 @@ def _adjustment(analysis: Analysis) -> str:
             Time.NONE: "Calendar time was not adjusted for, so any secular trend is confounded with the intervention.",
         }[kind]
     ]
+    if not model.fixed.time_dates and (by_batch := wording.time_by_batch(analysis)):
+        sentences = [f"Calendar time was adjusted for with {by_batch}."]
     if kind is Time.NONE and model.random.has_time_effects:
         sentences = ["Periods had only random effects, so a secular trend is partly confounded with the intervention."]
     if stratified := events.strata(model):
