@@ -56,6 +56,7 @@ nav:
       - reporting.md
   - Design:
       - planning.md
+      - randomisation.md
   - Reference:
       - command-line.md
       - api.md

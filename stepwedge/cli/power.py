@@ -42,7 +42,7 @@ def _listed(name: str, text: str) -> Any:
     return click.option(name, metavar="NUMBER,...", type=numbers, help=text)
 
 
-design_options = source.together(
+layout_options = source.together(
     click.option(
         "--sequences",
         metavar="COUNT,...",
@@ -64,6 +64,9 @@ design_options = source.together(
     click.option("--n-periods", metavar="COUNT", type=int, help="The length of a parallel or crossover trial."),
     click.option("--lag", metavar="COUNT", type=int, help="Periods from one intervention to the next."),
     click.option("--interventions", metavar="NAME,...", type=source.items, help="Their names. The default is a,b."),
+)
+design_options = source.together(
+    layout_options,
     _listed("--n", "People per cluster-period (for counts with --cv, or person-time): a number, or one per cluster."),
 )
 assumption_options = source.together(

@@ -17,8 +17,8 @@ from stepwedge.trial.schedule import Schedule
 from stepwedge.trial.table import as_frame, fold, role_column
 from stepwedge.trial.trial import Trial
 
-_ROW_NAMES = ("column_1", "Unnamed: 0")  # what sw.read and pandas call the row names that R's write.csv saves
-_LAYOUT = "a row for each allocation, a column for each cluster, and sequences numbered from 1 in order of switching"
+ROW_NAMES = ("column_1", "Unnamed: 0")  # what sw.read and pandas call the row names that R's write.csv saves
+LAYOUT = "a row for each allocation, a column for each cluster, and sequences numbered from 1 in order of switching"
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def read_strata(trial: Trial, strata: Any) -> IntArray:
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
-def _in_order_of_switching(schedule: Schedule) -> IntArray:
+def in_order_of_switching(schedule: Schedule) -> IntArray:
     """The sequences by their first switch, and then by that to each intervention in turn."""
     treated = schedule.treated[:, schedule.examples]
     starts = np.where(treated.any(axis=2), treated.argmax(axis=2), treated.shape[2])
@@ -93,7 +93,7 @@ def _columns(table: pd.DataFrame, trial: Trial, count: int) -> list[int]:
     if lacking := [label for label, name in zip(trial.clusters, own) if names.count(name) != 1]:
         raise StepwedgeError(
             f"allocations= needs one column named for cluster {listing(lacking)}, and has: {listing(table.columns)}. "
-            f"It takes {_LAYOUT}."
+            f"It takes {LAYOUT}."
         )
     others = [column for column, name in zip(table.columns, names) if name not in own]
     # A cluster that left the trial has a column of sequences, unlike a score or a row number.
@@ -112,9 +112,9 @@ def _read_accepted(given: Any, trial: Trial, schedule: Schedule) -> IntArray:
     """Allocations × clusters, in the schedule's numbers for the sequences."""
     is_columns = isinstance(given, Mapping) and len({np.shape(each) for each in given.values()} - {()}) == 1
     if not is_columns and not hasattr(given, "columns"):
-        raise StepwedgeError(f"allocations= takes a DataFrame with {_LAYOUT}, not {shown(given)}.")
+        raise StepwedgeError(f"allocations= takes a DataFrame with {LAYOUT}, not {shown(given)}.")
     table = given if isinstance(given, pd.DataFrame) else as_frame(given)
-    table, order = table.drop(columns=list(_ROW_NAMES), errors="ignore"), _in_order_of_switching(schedule)
+    table, order = table.drop(columns=list(ROW_NAMES), errors="ignore"), in_order_of_switching(schedule)
     columns = _columns(table, trial, len(order))
     if (repeated := table.duplicated()).any():
         warn(f"allocations= repeats {counted(repeated.sum(), 'row')}. Each allocation was counted once.")
@@ -128,14 +128,14 @@ def _read_accepted(given: Any, trial: Trial, schedule: Schedule) -> IntArray:
     if (wrong := ~np.isin(numbers, np.arange(len(order)) + 1)).any():
         raise StepwedgeError(
             f"allocations= has {shown(cells.to_numpy()[wrong][0])}, and the trial's sequences are 1 to {len(order)}. "
-            f"It takes {_LAYOUT}."
+            f"It takes {LAYOUT}."
         )
     accepted = order[numbers.astype(int) - 1]
     if not (accepted == schedule.sequences).all(axis=1).any():
         own = (f"{label}: {at + 1}" for label, at in zip(trial.clusters, np.argsort(order)[schedule.sequences]))
         raise StepwedgeError(
             f"The trial's own allocation ({listing(own, 30)}) is not among allocations=, so they cannot be those that "
-            f"it was drawn from. Check that the table has {_LAYOUT}."
+            f"it was drawn from. Check that the table has {LAYOUT}."
         )
     if (accepted == schedule.sequences).all():
         raise StepwedgeError("allocations= has only the trial's own allocation. List all that were accepted.")

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import IntArray, ranks_within
-from stepwedge.errors import StepwedgeError, plain, whole_number
+from stepwedge.errors import StepwedgeError, counted, listing, plain, warn, whole_number
+from stepwedge.inference.randomisation.scheme import LAYOUT, ROW_NAMES, in_order_of_switching
 from stepwedge.planning.design.labels import ABSENT, Axis, find, flat, is_default, is_row_numbers, places, warn_of_order
 from stepwedge.planning.design.patterns import Pattern
-from stepwedge.trial.columns import read_labels
+from stepwedge.planning.design.space import distinct_rows
+from stepwedge.trial.columns import natural_order, read_labels
 from stepwedge.trial.reading import as_list
+from stepwedge.trial.table import as_frame
 
 
 def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.DataFrame:
@@ -38,7 +41,65 @@ def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.Data
     for batch in np.unique(batches):
         own = np.flatnonzero(batches == batch)
         rows[order[batches[order] == batch]] = own[_interleaved(pattern.sequences[own], rng)]
-    table = table.assign(**pattern.columns)
+    return _with_sequences(table.assign(**pattern.columns), pattern, rows)
+
+
+def allocate_among(pattern: Pattern, among: Any, clusters: Any, strata: Any, seed: Any) -> pd.DataFrame:
+    """One row of `among`, each with the same chance, whatever the order of its rows and columns."""
+    rng = np.random.default_rng(whole_number("seed", plain(seed), 0))
+    if clusters is not None or strata is not None:
+        raise StepwedgeError(
+            "among= names the clusters and lists all that is allowed. Leave out clusters= and strata=."
+        )
+    names, accepted = _read_among(among, pattern)
+    distinct = distinct_rows(accepted[:, sorted(range(len(names)), key=lambda place: natural_order(names[place]))])
+    if len(distinct) == 1:
+        raise StepwedgeError("among= has only one allocation, so nothing would be random. List all that were accepted.")
+    if len(distinct) < len(accepted):
+        warn(f"among= repeats {counted(len(accepted) - len(distinct), 'row')}. Each allocation was counted once.")
+    rows = pattern.examples[accepted[rng.choice(distinct)]]
+    return _with_sequences(pd.DataFrame({"cluster": names}), pattern, rows)
+
+
+def switching_order(pattern: Pattern) -> IntArray:
+    """The design's sequences, in the order in which a table of allocations numbers them."""
+    if pattern.batches is not None:
+        raise StepwedgeError(
+            "A batched design is randomised a batch at a time. Use each batch's own design, with its own clusters."
+        )
+    try:
+        return in_order_of_switching(pattern)
+    except StepwedgeError:  # its way out is for a finished trial
+        raise StepwedgeError(
+            "A table of allocations numbers sequences in order of switching, but two of this design's switch together "
+            "and differ in other periods. Randomise with a design that has one sequence for each switch."
+        ) from None
+
+
+def _read_among(among: Any, pattern: Pattern) -> tuple[list[Any], IntArray]:
+    """The clusters' names; and allocations × clusters, in the design's numbers for the sequences."""
+    if not (hasattr(among, "columns") or isinstance(among, Mapping)) or not len(among):
+        raise StepwedgeError(f"among= takes a table such as candidates gives, with {LAYOUT}.")
+    table = (among if isinstance(among, pd.DataFrame) else as_frame(among)).drop(
+        columns=list(ROW_NAMES), errors="ignore"
+    )
+    order, names, count = switching_order(pattern), table.columns.tolist(), len(pattern.observed)
+    if len(names) != count or len(set(_codes("among", names, count))) < count:
+        raise StepwedgeError(
+            f"among= needs one column for each of the design's {count} clusters, and has: {listing(names, 30)}."
+        )
+    numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    sizes = np.bincount(pattern.sequences)[order]
+    if (wrong := (np.sort(numbers) != np.repeat(np.arange(len(order)) + 1, sizes)).any(axis=1)).any():
+        raise StepwedgeError(
+            f"Row {wrong.argmax() + 1} of among= does not give sequences 1 to {len(order)} the design's "
+            f"{listing(sizes, 30)} clusters. It takes {LAYOUT}."
+        )
+    return names, order[numbers.astype(int) - 1]
+
+
+def _with_sequences(table: pd.DataFrame, pattern: Pattern, rows: IntArray) -> pd.DataFrame:
+    """Each cluster takes the sequence of one of the design's `rows`."""
     table["sequence"] = pattern.sequences[rows] + 1
     for name, treated in zip(pattern.names, pattern.treated[:, rows]):
         starts = pd.Series(treated.argmax(axis=1) + 1, dtype="Int64").where(treated.any(axis=1))

@@ -10,7 +10,8 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of, whole_number
 from stepwedge.planning.design import patterns
-from stepwedge.planning.design.allocation import allocate
+from stepwedge.planning.design.allocation import allocate, allocate_among
+from stepwedge.planning.design.balance import candidates
 from stepwedge.planning.design.batches import in_batches
 from stepwedge.planning.design.diagram import diagram
 from stepwedge.planning.design.patterns import Pattern, from_spans, read_counts, read_names
@@ -267,7 +268,9 @@ class Design(Printable):
         name = names[0] if intervention is None and len(names) == 1 else one_of("intervention", intervention, names)
         return np.where(self._pattern.observed, self._pattern.treated[names.index(name)], np.nan)
 
-    def allocate(self, clusters: Sequence[Any] | None = None, *, strata: Any = None, seed: int) -> pd.DataFrame:
+    def allocate(
+        self, clusters: Sequence[Any] | None = None, *, strata: Any = None, seed: int, among: Any = None
+    ) -> pd.DataFrame:
         """Randomise clusters to the sequences: `cluster`, `stratum`, `sequence` and `start`, the first treated period.
 
         In a batched design, clusters are listed a batch at a time and stay in their own, which is in a column `batch`.
@@ -281,6 +284,8 @@ class Design(Printable):
             proportion to their sizes.
         seed : int
             Keep it, with the order of `clusters`, so that the draw can be audited.
+        among : DataFrame, optional
+            The allocations to draw one from, as `candidates` gives them, in place of `clusters` and `strata`.
 
         Examples
         --------
@@ -288,7 +293,48 @@ class Design(Printable):
         >>> drawn.groupby("stratum").sequence.nunique().tolist()
         [2, 2]
         """
+        if among is not None:
+            return allocate_among(self._pattern, among, clusters, strata, seed)
         return allocate(self._pattern, clusters, strata, seed)
+
+    def candidates(
+        self,
+        table: Any,
+        balance: str | Sequence[str],
+        *,
+        keep: float = 0.2,
+        strata: str | Sequence[str] | None = None,
+        seed: int | None = None,
+        cluster: str = "cluster",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The allocations that best balance covariates, for `allocate(among=)` and `permutation_test(allocations=)`.
+
+        A row is an allocation, a column a cluster, and a value its sequence, numbered from 1 in order of switching.
+        With u a standardised covariate and f a cluster's share of treated periods, the score is Σ (Σ(2f − 1)u)².
+
+        Parameters
+        ----------
+        table : DataFrame
+            A row for each cluster, named in the column `cluster`.
+        balance : str or list of str
+            The columns to balance: numbers or categories.
+        keep : float
+            Allocations at or below this quantile of the scores are kept, with their ties.
+        strata : str or list of str, optional
+            Columns whose combinations are each spread over the sequences in proportion to their sizes.
+        seed : int, optional
+            For the sample that is scored where there are too many allocations to list.
+        alpha : float
+            There is a warning if too few are kept for a permutation test to reach this level.
+
+        Examples
+        --------
+        >>> wards = {"cluster": list("ABCDEFGH"), "beds": [52, 77, 13, 83, 32, 87, 45, 60]}
+        >>> Design.stepped([2, 2, 2, 2]).candidates(wards, balance="beds", keep=0.5).shape[1]
+        8
+        """
+        return candidates(self._pattern, table, balance, keep, strata, seed, cluster, alpha)
 
     def summary(self) -> str:
         """The diagram, as text.
