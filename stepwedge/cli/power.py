@@ -92,12 +92,19 @@ assumption_options = source.together(
     click.option(
         "--family",
         metavar="NAME",
-        help="gaussian (the default), binomial, poisson, negative_binomial, gamma or ordinal.",
+        help="gaussian (the default), binomial, poisson, negative_binomial, gamma, ordinal or cox.",
     ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
     click.option(
         "--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion, or a gamma's squared CV."
     ),
+    click.option(
+        "--kendall",
+        metavar="WITHIN,BETWEEN",
+        type=numbers,
+        help="With --family cox, Kendall's tau within a period and between periods.",
+    ),
+    _listed("--size-cv", "The coefficient of variation of cluster sizes, which are gamma about --n."),
 )
 _test_options = source.together(
     click.option("--exposure", metavar="TIME[,TIME]", type=source.exposure_window, help="The time or window to test."),
@@ -107,7 +114,7 @@ _test_options = source.together(
     click.option(
         "--df", metavar="NAME", type=source.number_or_word, help="normal (the default), clusters or a number."
     ),
-    click.option("--estimator", metavar="NAME", help="gls (the default) or within_cluster."),
+    click.option("--estimator", metavar="NAME", help="gls (the default), within_cluster or maximum_likelihood."),
     click.option("--prior", "priors", metavar="TEXT", multiple=True, help='Such as "time=normal(0, 0.1)".'),
     click.option("--solve", metavar="NAME", help="Find the smallest n, clusters or effect that reaches --power."),
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),

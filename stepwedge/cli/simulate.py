@@ -6,7 +6,7 @@ import click
 
 import stepwedge as sw
 from stepwedge.cli import output, source
-from stepwedge.cli.power import assumption_options, design_of, design_options, numbers
+from stepwedge.cli.power import assumption_options, design_of, design_options
 
 
 def _by_condition(text: str) -> float | str | dict[str, float]:
@@ -49,12 +49,6 @@ _options = source.together(
         metavar="NUMBER",
         type=_by_condition,
         help="The odds ratio of a loss for each unit of that variable; or by condition.",
-    ),
-    click.option(
-        "--kendall",
-        metavar="WITHIN,BETWEEN",
-        type=numbers,
-        help="With --family cox, Kendall's tau within a period and between periods.",
     ),
     click.option("--seed", metavar="NUMBER", type=int, help="One seed gives one trial."),
 )

@@ -83,19 +83,6 @@ def test_refusals(changes, message):
         sw.simulate(DESIGN, **PLAN | changes)
 
 
-@pytest.mark.parametrize("function", [sw.power, sw.sample_size])
-def test_power_is_refused_by_name(function):
-    with pytest.raises(sw.StepwedgeError, match=r"family='cox'.*sw\.evaluate"):
-        function(
-            DESIGN,
-            family="cox",
-            baseline=2,
-            effect=0.3,
-            kendall=(0.1, 0.05),
-            **{"n": 9} if function is sw.power else {},
-        )
-
-
 def test_from_the_command_line():
     line = "simulate --sequences 2,2,2 --n 20 --family cox --baseline 2 --effect -0.5 --kendall 0.1,0.05 --seed 1"
     written = pd.read_csv(io.StringIO(CliRunner().invoke(main, line.split()).stdout))

@@ -51,6 +51,14 @@ class Plan:
     def power(self) -> FloatArray:
         return self.test.power(self.precision, self.n_clusters)
 
+    @cached_property
+    def percentiles(self) -> dict[str, FloatArray]:
+        """The 10th and 90th of the power, where sizes are drawn."""
+        if self.precision.draws is None:
+            return {}
+        low, high = np.quantile(self.test.powers(self.precision, self.n_clusters), [0.1, 0.9], axis=0)
+        return {"power_low": low, "power_high": high}
+
     @property
     def bias(self) -> FloatArray:
         """Exactly zero where it is only rounding."""
@@ -58,7 +66,9 @@ class Plan:
         return np.where(np.abs(bias) > rounding + _NO_BIAS * np.sqrt(self.precision.variance), bias, 0.0)
 
     def columns(self) -> dict[str, Any]:
-        variance = self.precision.variance
+        variance, individual = self.precision.variance, self.precision.individual
+        if individual is None:
+            individual = individually_randomised(self.scenario, self.effects)
         return {
             "term": self.terms,
             "effect": self.effects,
@@ -66,7 +76,8 @@ class Plan:
             "n_clusters": self.n_clusters,
             "std_error": np.sqrt(variance),
             "power": self.power,
-            "design_effect": variance / individually_randomised(self.scenario, self.effects),
+            **self.percentiles,
+            "design_effect": variance / individual,
             "efficiency": variance / self.precision.best,
             "bias": self.bias,
         } | ({} if self.scenario.given.priors is None else self.without_prior)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stepwedge.errors import StepwedgeError, one_of
+from stepwedge.errors import one_of
 from stepwedge.planning.design.design import Design
+from stepwedge.planning.power.estimators import ESTIMATORS, estimator_for
 from stepwedge.planning.power.plan import Plan
-from stepwedge.planning.power.precision import ESTIMATORS, Estimator, Test
+from stepwedge.planning.power.precision import Estimator, Test
 from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import NAMES, Assumptions
 from stepwedge.planning.scenario.hypothesis import Hypothesis
@@ -44,6 +45,8 @@ def power(
     ratio: Any = None,
     null: float | None = None,
     alternative: str | None = None,
+    size_cv: Any = None,
+    kendall: tuple[float, float] | None = None,
     **refused: Any,
 ) -> Power:
     """The power of a design, under the formula and model that will analyse it.
@@ -92,9 +95,10 @@ def power(
         The significance level, which is one-sided if `alternative` is.
     df : {"normal", "clusters"} or float
         The test's reference distribution; "clusters" is t on clusters - 2 degrees of freedom.
-    estimator : {"gls", "within_cluster"}
+    estimator : {"gls", "within_cluster", "maximum_likelihood"}
         Generalised least squares, or each cluster's treated mean less its control mean. With the second, the default
-        formula has no time effect, and is what `efficiency` compares with.
+        formula has no time effect, and is what `efficiency` compares with. The third is the exact likelihood of a
+        binary Hussey-Hughes model with ``link="identity"``.
     priors : dict, optional
         ``{"time": scipy.stats.norm(0, sd)}``: a prior on each period's effect against the first, on the link's scale.
         The table then adds `power_without_prior`, and `n_without_prior`, the size that would give the same power.
@@ -105,6 +109,12 @@ def power(
         The margin to test against: a ratio beside `ratio`, and otherwise on the link's scale. The default is no effect.
     alternative : {"two-sided", "greater", "less"}, optional
         Where the trial is to show that the effect lies, against `null`. The default is "two-sided".
+    size_cv : float, optional
+        Clusters' sizes are gamma about `n` with this coefficient of variation, and are allocated at random. `power` is
+        the mean over 2,000 draws, and `power_low` and `power_high` are the 10th and 90th percentiles. It may be a list.
+    kendall : (float, float), optional
+        With ``family="cox"``, Kendall's tau for two people of a cluster in one period, and in two. `baseline` is then
+        the hazard per longest follow-up, and `effect` a marginal log hazard ratio.
     **refused
         Any other argument is refused by name. For hospitals, clinicians and missing outcomes, use `evaluate`.
 
@@ -131,11 +141,13 @@ def power(
 
 def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) -> tuple[list[Scenario], Estimator]:
     pattern = pattern_of(design)
-    if is_survival(formula, given):
-        raise StepwedgeError("There is no power calculation for family='cox'. Find it by simulation, with sw.evaluate.")
     given.refuse_simulated(pattern.names)
-    if one_of("estimator", estimator, ESTIMATORS) == "within_cluster" and formula is None:
+    if (
+        one_of("estimator", estimator, ESTIMATORS) == "within_cluster"
+        and formula is None
+        and not is_survival(formula, given)
+    ):
         formula = default_formula(pattern, time=False)
     cases = list(scenarios(pattern, formula, given))
     cases[0].require_window()
-    return cases, ESTIMATORS[estimator](cases[0])
+    return cases, estimator_for(estimator, cases[0])

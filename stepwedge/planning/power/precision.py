@@ -1,7 +1,7 @@
 """An estimator's mean and variance, from the cluster-period means, and the power that follows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportio
 from stepwedge.families.links import IDENTITY
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.planning.power.time_prior import time_precision
+from stepwedge.planning.power.unequal import drawn_least_squares, drawn_variance
 from stepwedge.planning.scenario.hypothesis import NO_EFFECT, Hypothesis
 from stepwedge.planning.scenario.scenario import Scenario
+from stepwedge.planning.scenario.sizes import MAX_SIZE
 from stepwedge.planning.scenario.variation import diagonal
 
 _ROUNDING = 1e-9  # so that a correlation exactly on its bound is allowed
@@ -45,7 +47,12 @@ class Test:
         return {"normal": np.inf, "clusters": clusters - 2.0}[self.df] if isinstance(self.df, str) else self.df
 
     def power(self, precision: "Precision", clusters: int) -> FloatArray:
-        return self.power_at((precision.expected - self.hypothesis.null) / np.sqrt(precision.variance), clusters)
+        return self.powers(precision, clusters).mean(axis=0)
+
+    def powers(self, precision: "Precision", clusters: int) -> FloatArray:
+        """Draws of the sizes × interventions."""
+        expected, variance = precision.each
+        return self.power_at((expected - self.hypothesis.null) / np.sqrt(variance), clusters)
 
     def power_at(self, z: FloatArray, clusters: int) -> FloatArray:
         """Where the estimate is expected to be `z` standard errors above the null. A two-sided test has both tails."""
@@ -103,6 +110,21 @@ class Precision:
     expected: FloatArray
     variance: FloatArray
     best: FloatArray  # the variance by generalised least squares
+    draws: FloatArray | None = None  # with size_cv=: `expected` and `variance` in each draw, of which those are means
+    individual: FloatArray | None = None  # the variance without clusters, if `individually_randomised` cannot give it
+    largest: int = MAX_SIZE  # the most people per cluster-period that the estimator takes
+    roughness: float = 0.0  # relative: how far the standard error may jump with a tiny change in the effect
+
+    @classmethod
+    def over(cls, expected: FloatArray, variance: FloatArray) -> "Precision":
+        """From draws × interventions."""
+        mean = variance.mean(axis=0)
+        return cls(expected.mean(axis=0), mean, mean, np.array([expected, variance]))
+
+    @property
+    def each(self) -> FloatArray:
+        """`expected` and `variance`, each draws × interventions. Known sizes are one draw."""
+        return np.array([[self.expected], [self.variance]]) if self.draws is None else self.draws
 
 
 Estimator = Callable[[Scenario], Precision]
@@ -130,6 +152,10 @@ def least_squares(first: Scenario) -> Estimator:
         linear = scenario.linear[layout.pattern.observed]
         fitted = np.linalg.lstsq(x[layout.pattern.observed], linear, rcond=None)[0]
         missed = layout.grid(linear - x[layout.pattern.observed] @ fitted)
+        if scenario.given.size_cv is not None:
+            known = 0.0 if scenario.given.priors is None else prior
+            bias, variances = drawn_least_squares(scenario, covariance_of_means, x, missed, contrasts, known)
+            return Precision.over(contrasts @ fitted + bias, variances)
         return Precision(contrasts @ fitted + weights @ (missed.ravel() @ weighted), variance, variance)
 
     return precision
@@ -161,13 +187,14 @@ def within_cluster(first: Scenario) -> Estimator:
     weights = (after - before) / share * effect_contrasts(layout.effects, first.given.exposure)[:, column]
 
     def precision(scenario: Scenario) -> Precision:
+        expected, best = np.array([(weights * scenario.linear).sum()]), efficient(scenario).best
+        if scenario.given.size_cv is not None:
+            variances = drawn_variance(scenario, covariance_of_means, weights)
+            return replace(Precision.over(np.full_like(variances, expected[0]), variances), best=best)
         variance = (outer(weights, weights) * covariance_of_means(scenario)).sum() / scenario.copies
-        return Precision(np.array([(weights * scenario.linear).sum()]), np.array([variance]), efficient(scenario).best)
+        return Precision(expected, np.array([variance]), best)
 
     return precision
-
-
-ESTIMATORS = {"gls": least_squares, "within_cluster": within_cluster}
 
 
 def individually_randomised(scenario: Scenario, effects: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.diagram import extent
-from stepwedge.planning.power import aims, wording
+from stepwedge.planning.power import aims, methods, wording
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.time_prior import prior_in_words
 from stepwedge.planning.scenario.assumptions import EFFECTS
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FEW_CLUSTERS = 30
+_PERCENTILES = {"power_low": "10th centile", "power_high": "90th centile"}
 _TITLES = {None: "Power", "n": "Sample size", "clusters": "Number of clusters", "effect": "Detectable effect"}
 
 
@@ -93,6 +94,9 @@ class Power(Printable):
 
         `ratio` and `treated` restate an effect that is on a link's scale, as a ratio and as the mean under treatment.
 
+        With `size_cv`, `power` is the mean over the drawn sizes, `power_low` and `power_high` are its 10th and 90th
+        percentiles, and `std_error` is the root of the mean variance.
+
         The design effect is the variance over that of a two-arm trial with as many measurements, all independent
         (for counts with `cv`, one with no variation between clusters). The within-cluster estimator adds `efficiency`,
         its variance over that of generalised least squares, and `bias`, which any other biased analysis has too.
@@ -118,13 +122,16 @@ class Power(Printable):
         table = self._table
         names = ["term", *(name for name in self._listed if name not in EFFECTS)]
         names += [name for name in EFFECTS if name in table]
-        names += [name for name in table if name not in (*names, "power")]
+        names += [name for name in table if name not in (*names, "power", *_PERCENTILES)]
         formats: dict[str, Any] = dict.fromkeys(("std_error", "design_effect", "efficiency", "bias"), number) | {
             "term": str
         }
         formats |= {"power_without_prior": wording.percent, "n_without_prior": "{:,.1f}".format}
         columns = [[name, *map(formats.get(name, wording.figure), table[name])] for name in names]
         columns.append(["power", *map(wording.percent, table.power)])
+        columns += [
+            [title, *map(wording.percent, table[name])] for name, title in _PERCENTILES.items() if name in table
+        ]
         notes = list(self._notes)
         if self._with_few:
             columns.append(["with t", *("-" if np.isnan(each) else wording.percent(each) for each in self._with_few)])
@@ -174,7 +181,9 @@ def _heading(
     lines = {
         "Design": f"{design}; {wording.sampling(scenario)}{sizes}",
         "Analysis": f"{layout.text}, for {wording.outcome(scenario)}, by {wording.estimator(scenario, estimator)}",
-        "Assumes": "; ".join(filter(None, [scenario.variation.random.title, wording.inputs(scenario, listed)])),
+        "Assumes": "; ".join(filter(None, [wording.dependence(scenario), wording.inputs(scenario, listed)])),
+        "Sizes": methods.drawn_sizes(first),
+        "Method": methods.variance(scenario, estimator),
         "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario),
         "Effect": "; ".join(estimands) + scale,
         "Test": wording.test(first.test, None if varies == "clusters" else first.n_clusters),

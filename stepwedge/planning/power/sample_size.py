@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import ranks_within
+from stepwedge._arrays import FloatArray, ranks_within
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.patterns import MAX_CLUSTERS
 from stepwedge.planning.power.aims import wrong_side
+from stepwedge.planning.power.estimators import estimator_for
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.power import prepare
-from stepwedge.planning.power.precision import ESTIMATORS, Test
+from stepwedge.planning.power.precision import Test
 from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import Assumptions
 from stepwedge.planning.scenario.hypothesis import Hypothesis
@@ -113,6 +115,7 @@ def _smallest(reaches: Callable[[int], bool], low: int, high: int) -> int:
 
 
 def _people(plan: Plan, target: float) -> Plan:
+    @cache
     def sized(n: int) -> Plan:
         return plan.changed(sizes=float(n) * plan.scenario.layout.pattern.observed)
 
@@ -120,7 +123,8 @@ def _people(plan: Plan, target: float) -> Plan:
         return float(sized(n).power.min())
 
     # From below, since a needlessly large size can leave the means too little variance to calculate with.
-    for high in (1, 10**3, 10**6, MAX_SIZE):
+    largest = sized(1).precision.largest
+    for high in (*(n for n in (1, 10**3, 10**6) if n < largest), largest):
         if (reached := power(high)) >= target:
             return sized(_smallest(lambda n: power(n) >= target, 1, high))
         if high > 1 and _is_ceiling(sized(high)):
@@ -128,6 +132,11 @@ def _people(plan: Plan, target: float) -> Plan:
                 f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
                 f"{reached:.1%}, however many people there are. Add periods, or pass n= with solve='clusters'."
             )
+    if largest < MAX_SIZE:
+        raise StepwedgeError(
+            f"Even n={largest:,}, which is the limit for this estimator=, gives a power of only {reached:.1%} with "
+            f"{plan.n_clusters} clusters. Add periods, or pass n= with solve='clusters'."
+        )
     raise StepwedgeError(
         f"Even n={MAX_SIZE:,}, which is the limit, gives a power of only {reached:.1%}. Check effect=; if n is "
         "person-time, count it in a longer unit."
@@ -149,22 +158,43 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
     unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
 
     def reaches(count: int) -> bool:
-        precision = plan.changed(copies=count / copies).precision
+        precision = plan.changed(copies=count / copies, given=replace(scenario.given, size_cv=None)).precision
         return bool(plan.test.power(precision, count * len(unit)).min() >= target)
 
+    @cache
+    def built(count: int) -> Plan:
+        rows = np.repeat(unit, count)
+        found = Scenario.of(Layout.of(pattern.take(rows), scenario.layout.text), scenario.given, scenario.sizes[rows])
+        return Plan(found, estimator_for(estimator, found), plan.test)
+
+    def drawn_reaches(count: int) -> bool:
+        return bool(built(count).power.min() >= target)
+
     least, most = -(-(3 if plan.test.df == "clusters" else 2) // len(unit)), MAX_CLUSTERS // len(unit)
-    if not reaches(most):
-        raise StepwedgeError(
-            f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%. Check effect=."
-        )
-    rows = np.repeat(unit, _smallest(reaches, least, most))
-    found = Scenario.of(Layout.of(pattern.take(rows), scenario.layout.text), scenario.given, scenario.sizes[rows])
-    return Plan(found, ESTIMATORS[estimator](found), plan.test)
+    if reaches(most):
+        count = _smallest(reaches, least, most)
+        if scenario.given.size_cv is None:
+            return built(count)
+        # Copies would share their drawn sizes, so the search goes on from equal sizes with whole designs.
+        count = _smallest(drawn_reaches, *((least, count) if drawn_reaches(count) else (count, most)))
+        if drawn_reaches(count):
+            return built(count)
+    raise StepwedgeError(f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%. Check effect=.")
+
+
+def _standard_errors(plan: Plan, sign: float, target: float) -> FloatArray:
+    """How many from the null each effect must be, for its mean power over any draws of sizes to be the target."""
+    from scipy.optimize import brentq
+
+    def excess(z: float, relative: FloatArray) -> float:
+        return float(plan.test.power_at(sign * z * relative, plan.n_clusters).mean() - target)
+
+    relatives = np.sqrt(plan.precision.variance / plan.precision.each[1]).T
+    return np.array([brentq(excess, 0, 1e12, args=(each,), xtol=1e-13, maxiter=500) for each in relatives])
 
 
 def _effect(plan: Plan, target: float) -> Plan:
     """Each effect is a fixed number of standard errors from the null. For binary and count outcomes it changes them."""
-    from scipy.optimize import brentq
 
     def scaled(sizes: np.ndarray) -> Plan:
         factors = dict(zip(plan.terms, sizes))
@@ -178,11 +208,14 @@ def _effect(plan: Plan, target: float) -> Plan:
             "The trend in baseline= biases this analysis, so there is no detectable effect to speak of. "
             "Adjust for time with C(period), or give one baseline."
         )
-    z = brentq(lambda z: plan.test.power_at(signs[0] * z, plan.n_clusters) - target, 0, 1e12, xtol=1e-13, maxiter=500)
+    z = _standard_errors(current, signs[0], target)
+    rough = current.precision.roughness
     pace = 1.0
     for _ in range(1000):
-        step = start + z * (1 + _OVERSHOOT) * np.sqrt(current.precision.variance) - sizes
-        if (np.abs(step) <= _LAST_STEP * (sizes - start)).all():
+        if current.precision.draws is not None:
+            z = _standard_errors(current, signs[0], target)
+        step = start + z * (1 + _OVERSHOOT + 2 * rough) * np.sqrt(current.precision.variance) - sizes
+        if (np.abs(step) <= (_LAST_STEP + rough) * (sizes - start)).all():
             return current
         try:
             (trial := scaled(sizes + pace * step)).power  # noqa: B018

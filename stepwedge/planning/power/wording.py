@@ -8,7 +8,7 @@ import numpy as np
 from stepwedge.errors import counted, listing
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.diagram import extent
-from stepwedge.planning.power import aims
+from stepwedge.planning.power import aims, methods
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
 from stepwedge.planning.power.time_prior import prior_in_words
@@ -24,6 +24,7 @@ LABELS = {
     "iac": "individual autocorrelation",
     "decay": "share of correlation kept per period",
     "dispersion": "dispersion",
+    "size_cv": "coefficient of variation of cluster sizes",
 }
 
 
@@ -44,6 +45,8 @@ def _named(values: Mapping[str, Any]) -> str:
 def sizes(plan: Plan) -> str:
     cells = plan.scenario.sizes[plan.scenario.sizes > 0]
     unequal = f" on average ({figure(cells.min())} to {figure(cells.max())})" if np.ptp(cells) else ""
+    if plan.scenario.given.size_cv is not None:
+        unequal = unequal or " on average"
     unobserved = plan.scenario.sizes.size - len(cells)
     gaps = f", with {counted(unobserved, 'cluster-period')} unobserved" if unobserved else ""
     if plan.scenario.variation.cv is not None:
@@ -54,7 +57,8 @@ def sizes(plan: Plan) -> str:
             f"cluster-period under control{gaps}"
         )
     people = "1 person" if plan.n == 1 else f"{figure(plan.n)} people"
-    return f"{people} per cluster-period{unequal}, {counted(cells.sum(), 'measurement')} in all{gaps}"
+    about = "" if plan.scenario.given.size_cv is None else "about "
+    return f"{people} per cluster-period{unequal}, {about}{counted(cells.sum(), 'measurement')} in all{gaps}"
 
 
 def sampling(scenario: Scenario) -> str:
@@ -66,16 +70,27 @@ def sampling(scenario: Scenario) -> str:
 def outcome(scenario: Scenario) -> str:
     family = scenario.family
     words = f"{family.outcome} outcome"
-    return words if family.link == IDENTITY else f"{words} with the {family.link.name} link"
+    return words if family.link == IDENTITY or family.is_survival else f"{words} with the {family.link.name} link"
 
 
 def estimator(scenario: Scenario, name: str) -> str:
     if name == "within_cluster":
         return "the within-cluster estimator"
+    if name == "maximum_likelihood":
+        return "maximum likelihood"
+    if scenario.family.is_survival:
+        return "a marginal Cox model"
     if scenario.variation.cv is not None:
         return "generalised estimating equations (weighted by the assumed covariance)"
     gee = not scenario.family.is_normal or scenario.family.link != IDENTITY
     return "generalised estimating equations" if gee else "generalised least squares"
+
+
+def dependence(scenario: Scenario) -> str:
+    if scenario.kendall is None:
+        return scenario.variation.random.title
+    within, between = map(figure, scenario.kendall)
+    return f"Kendall's tau {within} within a period and {between} between periods"
 
 
 def test(chosen: Test, clusters: int | None) -> str:
@@ -90,12 +105,13 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
     given, baseline, parts = scenario.given, scenario.baseline, []
     if given.baseline is not None:
         observed = scenario.layout.pattern.observed_periods
+        mean = "hazard" if scenario.family.is_survival else "mean"
         if np.ptp(baseline[observed]):
             periods = "period" if observed.all() else "observed period"
-            parts.append(f"control means {listing(map(figure, baseline[observed]), 30)} by {periods}")
+            parts.append(f"control {mean}s {listing(map(figure, baseline[observed]), 30)} by {periods}")
         else:
-            parts.append(f"control mean {figure(baseline[observed][0])}")
-    stated = given.given("sd", *CORRELATIONS, "dispersion")
+            parts.append(f"control {mean} {figure(baseline[observed][0])}")
+    stated = given.given("sd", *CORRELATIONS, "dispersion", "size_cv")
     parts.append(_named({LABELS[name]: value for name, value in stated.items() if name not in listed}))
     if scenario.variation.cv is not None:
         parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
@@ -134,6 +150,18 @@ def _target(plan: Plan, index: int) -> str:
     term = f" for {plan.terms[index]}" if len(plan.scenario.truths) > 1 else ""
     change = f", which is {words}" if (words := aims.change(plan, index)) else ""
     return f"{percent(plan.power[index])} power {aims.aim(plan, index)}{term} ({estimand(plan, index)}){change}"
+
+
+def _percentiles(plan: Plan) -> list[str]:
+    whose = [f" for {term}" for term in plan.terms] if len(plan.terms) > 1 else [""]
+    return (
+        [
+            f"The 10th and 90th percentiles of the power{term} are {percent(low)} and {percent(high)}."
+            for term, low, high in zip(whose, *plan.percentiles.values())
+        ]
+        if plan.percentiles
+        else []
+    )
 
 
 def _curves(plan: Plan) -> list[str]:
@@ -190,8 +218,11 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
         aims.wrong_side(plan),
         f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with the formula "
-        f"{scenario.layout.text}, under {scenario.variation.random.title}.",
+        f"{scenario.layout.text}, under {dependence(scenario)}.",
         f"It assumes: {inputs(scenario, [])}.",
+        methods.variance(scenario, name),
+        methods.drawn_sizes(plan),
+        *_percentiles(plan),
         *_curves(plan),
         time_prior(plan),
         *(caution.fact for caution in cautions(scenario)),

@@ -17,7 +17,7 @@ EFFECTS = ("effect", "ratio", "treated")  # the ways to state one
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 # What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
 LEVELS, DRIFT = {"hospital": "hospitals", "clinician": "clinicians"}, "cluster_time"
-SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary", "kendall")
+SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary")
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
@@ -78,6 +78,7 @@ class Assumptions:
     auxiliary: Any = None
     kendall: Any = None
     priors: Any = None
+    size_cv: Any = None
 
     @classmethod
     def of(cls, function: str, given: Mapping[str, Any]) -> "Assumptions":
@@ -132,7 +133,7 @@ class Assumptions:
     @property
     def listed(self) -> list[str]:
         """The arguments that have a list of values, one for each row of a table."""
-        given = self.given(*EFFECTS, *CORRELATIONS)
+        given = self.given(*EFFECTS, *CORRELATIONS, "size_cv")
         return [name for name, value in given.items() if isinstance(value, _LISTS) and getattr(value, "ndim", True)]
 
     def each(self) -> Iterator["Assumptions"]:

@@ -17,6 +17,7 @@ from stepwedge.planning.scenario.conduct import Conduct
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.scenario.sizes import read_sizes
+from stepwedge.planning.scenario.unequal import drawn_sizes, read_size_cv
 from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.drift import Drift
 from stepwedge.planning.simulation.outcomes import Outcome, outcome_model
@@ -44,6 +45,7 @@ def simulate(
     ----------
     design, formula, **assumptions
         As for `power`, with no lists. `n` may also be a function that takes a numpy Generator and returns sizes.
+        With `size_cv`, each trial has its own gamma sizes, rounded to whole people and at least one.
     seed : int, optional
         One seed gives one trial.
 
@@ -122,6 +124,7 @@ class Simulator:
     numbers: IntArray  # of the clusters
     conduct: Conduct
     drift: Drift | None
+    size_cv: float | None = None
 
     @classmethod
     def of(cls, scenario: Scenario, n: Any, conduct: Conduct) -> "Simulator":
@@ -136,13 +139,16 @@ class Simulator:
                 f"{next(iter(by_person))}= needs a row for each person, and cbind() gives totals. Give the outcome a "
                 "plain name, with family='binomial'."
             )
-        return cls(pattern, n, shared, own, core, outcome, response, _numbers(pattern), conduct, drift)
+        size_cv = read_size_cv(scenario, n)
+        return cls(pattern, n, shared, own, core, outcome, response, _numbers(pattern), conduct, drift, size_cv)
 
     def sizes(self, rng: np.random.Generator) -> IntArray:
         sizes = self.n
         if callable(self.n):
             sizes = read_sizes(_drawn(self.n, rng), self.pattern)
             self.outcome.check(sizes)
+        if self.size_cv is not None:
+            sizes = drawn_sizes(sizes, self.size_cv, rng)
         if len(odd := sizes[sizes % 1 != 0]):
             raise StepwedgeError(
                 f"n= has {odd[0]:g}, and a simulation needs whole numbers. Round it or, if it is person-time, count "
