@@ -56,6 +56,8 @@ nav:
       - reporting.md
   - Design:
       - planning.md
+      - power-models.md
+      - power-methods.md
       - randomisation.md
   - Reference:
       - command-line.md

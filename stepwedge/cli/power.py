@@ -88,6 +88,12 @@ assumption_options = source.together(
     _listed("--iac", "The individual autocorrelation, in a cohort."),
     _listed("--decay", "The share of correlation kept with each period."),
     click.option("--churn", metavar="NUMBER", type=float, help="The share of a cohort that two periods do not share."),
+    click.option(
+        "--subclusters", metavar="COUNT", type=int, help="In each cluster. --n is then per subcluster-period."
+    ),
+    click.option(
+        "--recruitment", metavar="NAME", help="continuous, for a cluster effect that decays in continuous time."
+    ),
     _listed("--baseline", "The mean under control, or one for each period; or ordinal categories' probabilities."),
     click.option(
         "--family",

@@ -33,9 +33,6 @@ _options = source.together(
     ),
     click.option("--origin", metavar="DATE", help="The first day. The default is 2024-01-01."),
     click.option(
-        "--recruitment", metavar="NAME", help="continuous, for a cluster effect that decays in continuous time."
-    ),
-    click.option(
         "--missing",
         metavar="NUMBER",
         type=_by_condition,

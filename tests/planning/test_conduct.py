@@ -161,7 +161,6 @@ def test_refusals(options, message):
     [
         (HOSPITALS, "hospitals="),
         ({"variances": LEVELS}, "'hospital' variance"),
-        ({"variances": {"cluster_time": 1, "decay": 0.5, "residual": 1}}, "'cluster_time' variance"),
         ({"sd": 1, "icc": 0.1, "missing": 0.1}, "missing="),
     ],
 )

@@ -204,7 +204,17 @@ def test_words_come_from_the_inputs():
         ({"sd": None, "family": "binomial", "baseline": 5}, "baseline= has 5"),
         ({"sd": None, "family": "binomial", "link": "identity", "baseline": 0.9}, "mean of 1.2"),
         ({"sd": None, "family": "binomial", "baseline": 0.1, "effect": 3, "iac": 0.8}, "0.223 at most"),
-        ({"sd": None, "icc": None, "family": "poisson", "baseline": 1, "variances": {"cluster": 1}}, "sw.evaluate"),
+        (
+            {
+                "sd": None,
+                "icc": None,
+                "family": "poisson",
+                "link": "identity",
+                "baseline": 1,
+                "variances": {"cluster": 1},
+            },
+            "sw.evaluate",
+        ),
         ({"estimator": "within_cluster", "formula": "y ~ time_on_treatment(treatment)"}, "constant or delayed"),
         ({"design": sw.Design([[0, 0], [0, 0]])}, "nothing to compare"),
         ({"design": sw.Design.crossover([2, 2], 3), "effect": lambda s: s}, "one-way switch"),

@@ -54,6 +54,17 @@ def aim(plan: Plan, index: int) -> str:
     return f"to detect {'an' if _name(plan)[0] in 'aeiou' else 'a'} {_name(plan)} of {size}"
 
 
+def margin_scale(plan: Plan) -> str:
+    """Beside two means, a margin is easily taken for a difference of means."""
+    link, null = plan.scenario.family.link, plan.test.hypothesis.null
+    if plan.scenario.given.treated is None or link == IDENTITY or not null:
+        return ""
+    return (
+        f"Beside treated=, null={null:g} is on the {link.name} scale, so the test is to show that {claim(plan)}. For a "
+        "margin that is a difference of means, pass link='identity'."
+    )
+
+
 def wrong_side(plan: Plan) -> str:
     """Empty, unless an effect is one that the test is not meant to find."""
     hypothesis = plan.test.hypothesis

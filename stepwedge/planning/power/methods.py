@@ -1,5 +1,6 @@
 """How sizes that vary, an exact likelihood and a Cox model enter a calculation, in words."""
 
+from stepwedge.planning.power.model_words import effect_and_variance
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.unequal import DRAWS
 from stepwedge.planning.scenario.scenario import Scenario
@@ -19,8 +20,10 @@ _COX = (
 
 
 def variance(scenario: Scenario, estimator: str) -> str:
-    """Empty for the estimators that work on cluster-period means."""
-    return _COX if scenario.family.is_survival else _LIKELIHOOD if estimator == "maximum_likelihood" else ""
+    """Whether the effect is conditional or marginal, and how its variance was found."""
+    if scenario.family.is_survival:
+        return _COX
+    return _LIKELIHOOD if estimator == "maximum_likelihood" else effect_and_variance(scenario)
 
 
 def drawn_sizes(plan: Plan) -> str:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stepwedge.errors import one_of
+from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.power.estimators import ESTIMATORS, estimator_for
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Estimator, Test
 from stepwedge.planning.power.result import Power
 from stepwedge.planning.scenario.assumptions import NAMES, Assumptions
+from stepwedge.planning.scenario.conduct import read_recruitment
 from stepwedge.planning.scenario.hypothesis import Hypothesis
 from stepwedge.planning.scenario.layout import default_formula
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
@@ -47,6 +48,8 @@ def power(
     alternative: str | None = None,
     size_cv: Any = None,
     kendall: tuple[float, float] | None = None,
+    subclusters: int | None = None,
+    recruitment: str | None = None,
     **refused: Any,
 ) -> Power:
     """The power of a design, under the formula and model that will analyse it.
@@ -84,7 +87,8 @@ def power(
     baseline : float, list, Series or dict, optional
         The mean under control, or one for each period, matched as `n` is.
     family, link : str, optional
-        As for `fit`. Binary and count outcomes get GEE's variance, so the effect is population-averaged.
+        As for `fit`. With correlations or a fit, binary and count outcomes get GEE's variance, so the effect is
+        marginal. With a dict of `variances` they get the mixed model's, and it is conditional.
     dispersion : float, optional
         A count's variance is ``dispersion * mean`` (Poisson) or ``mean + dispersion * mean**2`` (negative binomial).
         A gamma outcome's is ``dispersion * mean**2``.
@@ -115,6 +119,11 @@ def power(
     kendall : (float, float), optional
         With ``family="cox"``, Kendall's tau for two people of a cluster in one period, and in two. `baseline` is then
         the hazard per longest follow-up, and `effect` a marginal log hazard ratio.
+    subclusters : int, optional
+        How many each cluster has. `n` is then per subcluster-period, and `variances` has "subcluster",
+        "subcluster_period" or both.
+    recruitment : {"continuous"}, optional
+        With `decay`: people arrive evenly through each period, and correlation fades with the time between them.
     **refused
         Any other argument is refused by name. For hospitals, clinicians and missing outcomes, use `evaluate`.
 
@@ -142,6 +151,9 @@ def power(
 def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) -> tuple[list[Scenario], Estimator]:
     pattern = pattern_of(design)
     given.refuse_simulated(pattern.names)
+    given = read_recruitment(pattern, given)[1]
+    if given.recruitment is not None and estimator != "gls":
+        raise StepwedgeError("recruitment='continuous' is for generalised least squares. Leave estimator= out.")
     if (
         one_of("estimator", estimator, ESTIMATORS) == "within_cluster"
         and formula is None

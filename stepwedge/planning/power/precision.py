@@ -11,6 +11,8 @@ from stepwedge._arrays import FloatArray, outer
 from stepwedge.errors import StepwedgeError, is_number, one_of, plain, proportion
 from stepwedge.families.links import IDENTITY
 from stepwedge.formula.effects import effect_contrasts
+from stepwedge.planning.power.conditional import residual_variance
+from stepwedge.planning.power.continuous import drifting_means
 from stepwedge.planning.power.time_prior import time_precision
 from stepwedge.planning.power.unequal import drawn_least_squares, drawn_variance
 from stepwedge.planning.scenario.hypothesis import NO_EFFECT, Hypothesis
@@ -67,14 +69,9 @@ class Test:
 
 
 def covariance_of_means(scenario: Scenario) -> FloatArray:
-    """On the link's scale, as GEE has it. An unobserved cell gets a variance of its own, and is never weighted."""
+    """On the link's scale, as GEE or the mixed model has it. An unobserved cell's variance is never used."""
     (variance, variation), mean, observed = scenario.moments, scenario.mean, scenario.sizes > 0
-    if variation.conditional:
-        raise StepwedgeError(
-            f"With family={scenario.family.name!r}, variances= describes a conditional model, whose power comes from "
-            "sw.evaluate. To calculate it, replace variances= with icc= on the observed scale, or with a fit."
-        )
-    if scenario.family.is_binary:
+    if scenario.family.is_binary and not variation.conditional:
         _check_bounds(scenario)
     sizes, eye = np.where(observed, scenario.sizes, 1.0), np.eye(observed.shape[1])
     # Two periods share the people of the smaller, less those who churn.
@@ -85,7 +82,15 @@ def covariance_of_means(scenario: Scenario) -> FloatArray:
             f"effect= and baseline= give means from {mean.min():.3g} to {mean.max():.3g}, which is too extreme to "
             f"calculate with. The effect is on the scale of the {scenario.family.link.name} link."
         )
-    covariance = (variation.shared + variation.own * overlap) * outer(sd, sd)
+    own, subclusters = variation.own, variation.subclusters
+    if variation.conditional:
+        own = own + eye * residual_variance(scenario, scenario.linear, variation.total)[..., None]
+        sd = observed.astype(float)
+    if scenario.given.recruitment is None:
+        covariance = variation.shared + (subclusters.covariance(len(eye)) + own * overlap) / subclusters.count
+    else:
+        covariance = drifting_means(scenario, variation.shared, own, sizes)
+    covariance = covariance * outer(sd, sd)
     return covariance + eye * ~observed[..., None] * covariance.max()
 
 
@@ -205,6 +210,9 @@ def individually_randomised(scenario: Scenario, effects: FloatArray) -> FloatArr
     pattern, family = scenario.layout.pattern, scenario.family
     control = pattern.observed & ~pattern.treated.any(axis=0)
     total = scenario.variation.total[control if control.any() else pattern.observed].mean()
-    means = family.link.mean(family.link.linear(scenario.baseline.mean()) + np.array([0 * effects, effects]))
+    linear = family.link.linear(scenario.baseline.mean()) + np.array([0 * effects, effects])
+    people, means = scenario.sizes.sum() * scenario.variation.subclusters.count, family.link.mean(linear)
+    if scenario.variation.conditional:
+        return 2 * (total + residual_variance(scenario, linear, total)).sum(axis=0) / people
     means = np.where(family.allows(means), means, np.nan)
-    return 2 * total * (scenario.variance(means) / family.link.slope(means) ** 2).sum(axis=0) / scenario.sizes.sum()
+    return 2 * total * (scenario.variance(means) / family.link.slope(means) ** 2).sum(axis=0) / people

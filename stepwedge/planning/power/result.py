@@ -76,6 +76,7 @@ class Power(Printable):
                 *map(str, wording.cautions(plans[0].scenario)),
                 *(warn(wording.bias_note(plan)) for plan in biased[:1]),
                 *map(warn, list(filter(None, map(aims.wrong_side, plans)))[:1]),
+                *map(warn, filter(None, [aims.margin_scale(plans[0])])),
             ),
             tuple(listed),
             solved,

@@ -122,6 +122,7 @@ def _people(plan: Plan, target: float) -> Plan:
     def power(n: int) -> float:
         return float(sized(n).power.min())
 
+    more = "periods or subclusters" if plan.scenario.given.subclusters else "periods"
     # From below, since a needlessly large size can leave the means too little variance to calculate with.
     largest = sized(1).precision.largest
     for high in (*(n for n in (1, 10**3, 10**6) if n < largest), largest):
@@ -130,7 +131,7 @@ def _people(plan: Plan, target: float) -> Plan:
         if high > 1 and _is_ceiling(sized(high)):
             raise StepwedgeError(
                 f"No cluster size reaches a power of {100 * target:g}%: with {plan.n_clusters} clusters the ceiling is "
-                f"{reached:.1%}, however many people there are. Add periods, or pass n= with solve='clusters'."
+                f"{reached:.1%}, however many people there are. Add {more}, or pass n= with solve='clusters'."
             )
     if largest < MAX_SIZE:
         raise StepwedgeError(
@@ -138,8 +139,8 @@ def _people(plan: Plan, target: float) -> Plan:
             f"{plan.n_clusters} clusters. Add periods, or pass n= with solve='clusters'."
         )
     raise StepwedgeError(
-        f"Even n={MAX_SIZE:,}, which is the limit, gives a power of only {reached:.1%}. Check effect=; if n is "
-        "person-time, count it in a longer unit."
+        f"Even n={MAX_SIZE:,}, which is the limit, gives a power of only {reached:.1%}. Add clusters, or check "
+        f"{plan.scenario.given.stated_by}=; if n is person-time, count it in a longer unit."
     )
 
 
@@ -157,9 +158,12 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
     copies = np.gcd.reduce(counts)
     unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
 
-    def reaches(count: int) -> bool:
+    def power(count: int) -> float:
         precision = plan.changed(copies=count / copies, given=replace(scenario.given, size_cv=None)).precision
-        return bool(plan.test.power(precision, count * len(unit)).min() >= target)
+        return float(plan.test.power(precision, count * len(unit)).min())
+
+    def reaches(count: int) -> bool:
+        return power(count) >= target
 
     @cache
     def built(count: int) -> Plan:
@@ -179,7 +183,10 @@ def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
         count = _smallest(drawn_reaches, *((least, count) if drawn_reaches(count) else (count, most)))
         if drawn_reaches(count):
             return built(count)
-    raise StepwedgeError(f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%. Check effect=.")
+    raise StepwedgeError(
+        f"Even {MAX_CLUSTERS:,} clusters do not reach a power of {100 * target:g}%: the most is {power(most):.1%}. "
+        f"Check {scenario.given.stated_by}=, or add people or periods."
+    )
 
 
 def _standard_errors(plan: Plan, sign: float, target: float) -> FloatArray:
@@ -223,6 +230,16 @@ def _effect(plan: Plan, target: float) -> Plan:
         except StepwedgeError:  # past what the outcome allows
             if (pace := pace / 2) < _LEAST_PACE:
                 break
+    most = _peak(lambda share: float(scaled(start + share * (sizes - start)).power.min()))
     raise StepwedgeError(
-        f"No possible effect in this direction reaches a power of {100 * target:g}%. Add people or clusters."
+        f"No possible effect in this direction reaches a power of {100 * target:g}%: the most is about {most:.0%}. "
+        "Add people or clusters."
     )
+
+
+def _peak(power: Callable[[float], float]) -> float:
+    """The most power between no effect, at 0, and the furthest, at 1. It can fall again as events become rare."""
+    from scipy.optimize import minimize_scalar
+
+    found = minimize_scalar(lambda log: -power(np.exp(log)), bounds=(-5, 0), options={"xatol": 0.02})
+    return max(-found.fun, power(1.0))

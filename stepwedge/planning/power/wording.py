@@ -8,7 +8,7 @@ import numpy as np
 from stepwedge.errors import counted, listing
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.diagram import extent
-from stepwedge.planning.power import aims, methods
+from stepwedge.planning.power import aims, methods, model_words
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.precision import Test
 from stepwedge.planning.power.time_prior import prior_in_words
@@ -58,7 +58,10 @@ def sizes(plan: Plan) -> str:
         )
     people = "1 person" if plan.n == 1 else f"{figure(plan.n)} people"
     about = "" if plan.scenario.given.size_cv is None else "about "
-    return f"{people} per cluster-period{unequal}, {about}{counted(cells.sum(), 'measurement')} in all{gaps}"
+    count, cell = plan.scenario.variation.subclusters.count, "cluster-period"
+    if plan.scenario.given.subclusters:
+        people, cell = f"{counted(count, 'subcluster')} in each cluster and {people}", "subcluster-period"
+    return f"{people} per {cell}{unequal}, {about}{counted(count * cells.sum(), 'measurement')} in all{gaps}"
 
 
 def sampling(scenario: Scenario) -> str:
@@ -80,6 +83,8 @@ def estimator(scenario: Scenario, name: str) -> str:
         return "maximum likelihood"
     if scenario.family.is_survival:
         return "a marginal Cox model"
+    if scenario.variation.conditional:
+        return "a generalised linear mixed model"
     if scenario.variation.cv is not None:
         return "generalised estimating equations (weighted by the assumed covariance)"
     gee = not scenario.family.is_normal or scenario.family.link != IDENTITY
@@ -88,7 +93,7 @@ def estimator(scenario: Scenario, name: str) -> str:
 
 def dependence(scenario: Scenario) -> str:
     if scenario.kendall is None:
-        return scenario.variation.random.title
+        return model_words.random_part(scenario)
     within, between = map(figure, scenario.kendall)
     return f"Kendall's tau {within} within a period and {between} between periods"
 
@@ -117,9 +122,12 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
         parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
     if given.source and given.source.observed:
         iccs = {name: value for name, value in (given.source.iccs or {}).items() if not np.isnan(value)}
-        parts.append(f"observed-scale correlations {_named(iccs)}" if iccs else "")
+        named = {name.replace("_", "-"): value for name, value in iccs.items()}
+        parts.append(f"observed-scale correlations {_named(named)}" if iccs else "")
     elif given.variances is not None:
-        parts.append(f"variance components {_named(given.variances)}")
+        scale = f", on the {scenario.family.link.name} scale" if scenario.variation.conditional else ""
+        named = {model_words.component(scenario, key): value for key, value in given.variances.items()}
+        parts.append(_named(named) + scale)
     if given.source and given.source.inflation > 1:
         parts.append(f"a variance inflated {number(given.source.inflation)} times")
     return "; ".join(filter(None, parts)) + (f" ({_origin(given.source)})" if given.source else "")
@@ -207,6 +215,8 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
     """What CONSORT's item 7a asks for."""
     scenario = plan.scenario
     smallest = {"n": "cluster-period size", "clusters": "number of clusters in these proportions", "effect": "effect"}
+    if scenario.given.subclusters:
+        smallest["n"] = "subcluster-period size"
     if plan.test.hypothesis.null:
         smallest["effect"] = "distance from the margin"
     if scenario.given.given("cv"):
@@ -217,8 +227,8 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"in {test(plan.test, plan.n_clusters)}.",
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
         aims.wrong_side(plan),
-        f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with the formula "
-        f"{scenario.layout.text}, under {dependence(scenario)}.",
+        f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with "
+        f"{model_words.fixed_part(scenario)}, under {dependence(scenario)}.",
         f"It assumes: {inputs(scenario, [])}.",
         methods.variance(scenario, name),
         methods.drawn_sizes(plan),

@@ -17,7 +17,7 @@ EFFECTS = ("effect", "ratio", "treated")  # the ways to state one
 CORRELATIONS = ("icc", "cv", "cac", "iac", "decay")
 # What only a simulation can use: variances, each with the argument that counts its groups; and arguments.
 LEVELS, DRIFT = {"hospital": "hospitals", "clinician": "clinicians"}, "cluster_time"
-SIMULATED = (*LEVELS.values(), "recruitment", "length", "origin", "missing", "missing_odds", "auxiliary")
+SIMULATED = (*LEVELS.values(), "length", "origin", "missing", "missing_odds", "auxiliary")
 _LISTS = list | tuple | range | np.ndarray | pd.Series | pd.Index
 
 
@@ -62,6 +62,7 @@ class Assumptions:
     iac: Any = None
     decay: Any = None
     churn: Any = None
+    subclusters: Any = None
     baseline: Any = None
     family: Any = None
     link: Any = None
@@ -120,7 +121,7 @@ class Assumptions:
                 "There is no power formula for family='ordinal'. Find the power by simulation, with sw.evaluate."
             )
         keys = self.variances if isinstance(self.variances, Mapping) else ()
-        variances = [name for name in (*LEVELS, DRIFT) if name in keys and name not in interventions]
+        variances = [name for name in LEVELS if name in keys and name not in interventions]
         if found := [f"{name}=" for name in self.given(*SIMULATED)] + [f"a {name!r} variance" for name in variances]:
             raise StepwedgeError(
                 f"A power calculation cannot allow for {found[0]}. Leave it out, or find the power by simulation, "

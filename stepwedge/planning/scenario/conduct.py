@@ -18,6 +18,7 @@ from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import DRIFT, LEVELS, Assumptions, between
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.losses import Losses
+from stepwedge.planning.scenario.subclusters import Subclusters
 from stepwedge.planning.scenario.timetable import Timetable
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import fold
@@ -34,15 +35,17 @@ class Conduct:
     is_continuous: bool  # whether the decaying cluster effect runs in continuous time
     timetable: Timetable | None
     losses: Losses
+    subclusters: Subclusters
 
     @classmethod
     def of(cls, pattern: Pattern, given: Assumptions) -> tuple["Conduct", Assumptions]:
         variances, given = _level_variances(pattern, given)
         hospital, names = _hospitals(pattern, given.hospitals)
         clinicians = 0 if given.clinicians is None else _clinicians(given.clinicians, max(len(names), 1))
-        is_continuous, given = _recruitment(pattern, given)
+        is_continuous, given = read_recruitment(pattern, given)
         timetable = Timetable.of(pattern, given.length, given.origin)
-        conduct = cls(variances, hospital, names, clinicians, is_continuous, timetable, Losses.of(pattern, given))
+        losses, subclusters = Losses.of(pattern, given), Subclusters.of(given, pattern.names)[0]
+        conduct = cls(variances, hospital, names, clinicians, is_continuous, timetable, losses, subclusters)
         if clash := [name for name in pattern.names if fold(name) in conduct.columns]:
             raise StepwedgeError(f"The simulated trial has a column {clash[0]!r} already. Rename that intervention.")
         return conduct, given
@@ -52,13 +55,16 @@ class Conduct:
         """Those that it adds to the table."""
         dates = ["date", *self.timetable.starts] if self.timetable else []
         auxiliary = [] if self.losses.auxiliary is None else ["auxiliary"]
-        return *self.variances, *dates, *(["when"] if self.is_continuous else []), *auxiliary
+        levels = [*self.variances, *(["subcluster"] if self.subclusters.variances else [])]
+        return *levels, *dates, *(["when"] if self.is_continuous else []), *auxiliary
 
     @property
     def terms(self) -> dict[str, str]:
         """The random term that fits each of its variances."""
-        return {name: f"(1|{name})" for name in self.variances} | (
-            {DRIFT: "ou(when|cluster)"} if self.is_continuous else {}
+        return (
+            {name: f"(1|{name})" for name in self.variances}
+            | self.subclusters.terms
+            | ({DRIFT: "ou(when|cluster)"} if self.is_continuous else {})
         )
 
     def planned(self, layout: Layout) -> Layout:
@@ -69,7 +75,8 @@ class Conduct:
         if odd := [bar for bar, name in zip(layout.written, found) if not name and bar not in layout.formula.bars]:
             raise StepwedgeError(
                 f"Cannot simulate {odd[0].text}. Beyond a cluster's own terms, a simulation has (1|hospital), "
-                "(1|clinician) and, with recruitment='continuous', ou(when|cluster)."
+                "(1|clinician), (1|subcluster), (1|subcluster:period) and, "
+                "with recruitment='continuous', ou(when|cluster)."
             )
         if lacking := [text for name, text in self.terms.items() if name not in found]:
             raise StepwedgeError(
@@ -83,6 +90,10 @@ class Conduct:
         """Which of this conduct's variances a random term has, if any."""
         if bar.kind in ("|", "||") and bar.terms == ((),) and len(bar.groups) == 1 and bar.groups[0] in self.variances:
             return bar.groups[0]
+        of_subclusters = {("subcluster",): "subcluster", ("period", "subcluster"): "subcluster_period"}
+        name = of_subclusters.get(tuple(sorted(bar.groups)))
+        if bar.kind in ("|", "||") and bar.terms == ((),) and name in self.subclusters.variances:
+            return name
         times = [factor.column for term in bar.terms for factor in term]
         is_drift = bar.kind == "ou" and bar.groups == ("cluster",) and times in (["when"], ["date"])
         return DRIFT if is_drift and self.is_continuous else None
@@ -130,7 +141,7 @@ def _clinicians(clinicians: Any, hospitals: int) -> int:
     return int(between("clinicians", number, 1, MAX_CLINICIANS))
 
 
-def _recruitment(pattern: Pattern, given: Assumptions) -> tuple[bool, Assumptions]:
+def read_recruitment(pattern: Pattern, given: Assumptions) -> tuple[bool, Assumptions]:
     """A drift is a decay between periods that runs in continuous time, so a scenario is given it as one."""
     if given.recruitment is not None:
         one_of("recruitment", given.recruitment, ("continuous",))
@@ -144,4 +155,4 @@ def _recruitment(pattern: Pattern, given: Assumptions) -> tuple[bool, Assumption
     if "decay" not in variances:
         raise StepwedgeError(f"variances= has {DRIFT!r}. Add 'decay', the share of its correlation kept each period.")
     variances["cluster_period"] = between(f"variances[{DRIFT!r}]", variances.pop(DRIFT), 0, 1e100)
-    return True, replace(given, variances=variances)
+    return True, replace(given, variances=variances, recruitment="continuous")

@@ -26,7 +26,7 @@ from stepwedge.trial.trial import Roles, Rows, Trial
 
 MAX_COVARIANCES = 20_000_000  # clusters × periods²
 _SOURCE = pd.DataFrame({"period": [1]})  # all that is asked of a trial's table here is the period's type
-_ADDED_BY = LEVELS | {"date": "length", "when": "recruitment", "auxiliary": "auxiliary"}
+_ADDED_BY = LEVELS | {"date": "length", "when": "recruitment", "auxiliary": "auxiliary", "subcluster": "subclusters"}
 
 
 def default_formula(pattern: Pattern, *, time: bool = True) -> str:
@@ -66,11 +66,12 @@ def _uses(columns: tuple[str, ...], *terms: Term) -> bool:
     return any(name in columns for term in terms for factor in term for name in factor.variables)
 
 
-def _without_hospital(bar: Bar) -> Bar:
-    """A cluster is in one hospital, so hospital:cluster is the cluster."""
-    if not {"hospital", "cluster"} <= set(bar.groups):
+def _innermost(bar: Bar, added: tuple[str, ...]) -> Bar:
+    """A cluster is in one hospital, so hospital:cluster is the cluster; and so with a cluster's subclusters."""
+    nested = (("hospital", "cluster"), ("cluster", "subcluster"))
+    if not (needless := [above for above, below in nested if {above, below} <= set(bar.groups) & {"cluster", *added}]):
         return bar
-    groups = tuple(name for name in bar.groups if name != "hospital")
+    groups = tuple(name for name in bar.groups if name not in needless)
     return replace(bar, text=f"{bar.text.rpartition('|')[0]}|{':'.join(map(in_formula, groups))})", groups=groups)
 
 
@@ -125,7 +126,7 @@ class Layout:
             raise StepwedgeError(
                 f"A plan's batches have fixed effects. Replace {odd[0].text} with C({BATCH}):C(period)."
             )
-        written = tuple(map(_without_hospital, formula.bars)) if "hospital" in added else formula.bars
+        written = tuple(_innermost(bar, added) for bar in formula.bars)
         terms = tuple(term for term in formula.terms if not _uses(added, term))
         bars = tuple(bar for bar in written if not (set(added) & set(bar.groups) or _uses(added, *bar.terms)))
         formula = replace(formula, terms=terms, bars=bars)

@@ -17,6 +17,7 @@ from stepwedge.families.family import Family
 from stepwedge.planning.scenario.assumptions import CORRELATIONS, Assumptions, between
 from stepwedge.planning.scenario.layout import Layout, read_formula
 from stepwedge.planning.scenario.rates import MAX_CV
+from stepwedge.planning.scenario.subclusters import NONE, Subclusters
 
 _ANY_ICC = 0.5  # for counts with cv=, whose own ICCs take its place cell by cell
 _MEANINGS = {
@@ -41,11 +42,12 @@ class Variation:
     own: FloatArray  # what a person's outcomes have besides, the residual included
     conditional: bool = False
     cv: float | None = None  # of a count's rate
+    subclusters: Subclusters = NONE  # whose variances are in neither matrix
 
     @property
     def total(self) -> FloatArray:
         """Clusters × periods: the variance of one outcome."""
-        return diagonal(self.shared) + diagonal(self.own)
+        return diagonal(self.shared) + diagonal(self.own) + sum(self.subclusters.variances.values())
 
     @property
     def is_cohort(self) -> bool:
@@ -77,6 +79,11 @@ def diagonal(matrices: FloatArray) -> FloatArray:
 
 def read_variation(layout: Layout, given: Assumptions, family: Family, typical: float) -> Variation:
     """`typical` is the outcome's mean under control, which a coefficient of variation needs."""
+    subclusters, given = Subclusters.of(given, layout.pattern.names)
+    return replace(_of_clusters(layout, given, family, typical), subclusters=subclusters)
+
+
+def _of_clusters(layout: Layout, given: Assumptions, family: Family, typical: float) -> Variation:
     gaussian, observed = family.is_normal, given.source and given.source.observed
     if given.sd is not None and not gaussian:
         raise StepwedgeError(
@@ -208,7 +215,7 @@ def _shares(random: RandomEffects, inputs: dict[str, float], given: Assumptions)
             _check_borrowed(random, (), names)
         raise StepwedgeError(
             f"ICCs do not determine {model}. Pass variances= with {listing(random.covariance.names)}, in place of "
-            "sd= and the correlations. A Gaussian outcome needs residual too; any other then needs sw.evaluate."
+            "sd= and the correlations. A Gaussian outcome needs residual too."
         )
     used = {
         "icc": bool(names & {"cluster", "cluster_period"}),

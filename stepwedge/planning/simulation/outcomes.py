@@ -10,12 +10,12 @@ from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
 from stepwedge.families.ordinal import Ordinal
 from stepwedge.planning.scenario.baseline import read_thresholds
+from stepwedge.planning.scenario.drift import Drift
 from stepwedge.planning.scenario.rates import is_poisson, log_normal
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.planning.scenario.variation import diagonal
 from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.copula import Margins
-from stepwedge.planning.simulation.drift import Drift
 from stepwedge.planning.simulation.event_times import follow_up, log_exponentials
 
 _ZERO = 1e-9  # a normal correlation that is zero to the precision that it is solved for

@@ -14,12 +14,12 @@ from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.patterns import Pattern
 from stepwedge.planning.scenario.assumptions import Assumptions
 from stepwedge.planning.scenario.conduct import Conduct
+from stepwedge.planning.scenario.drift import Drift
 from stepwedge.planning.scenario.messages import failure
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of, scenarios
 from stepwedge.planning.scenario.sizes import read_sizes
 from stepwedge.planning.scenario.unequal import drawn_sizes, read_size_cv
 from stepwedge.planning.simulation.categories import Categories
-from stepwedge.planning.simulation.drift import Drift
 from stepwedge.planning.simulation.outcomes import Outcome, outcome_model
 
 MAX_ROWS = 50_000_000
@@ -78,10 +78,10 @@ def simulate(
     Returns
     -------
     DataFrame
-        `cluster`, `period`, each intervention, `batch` for batches, `individual` for a cohort, the columns that the
-        other parameters add, and the formula's outcome. An unobserved period that would hide when a cluster switched
-        has one row, with the outcome missing. Clusters and periods are numbered from 1 in the design's order; but where
-        that would give a cluster another's number, all keep their own.
+        `cluster`, `period`, each intervention, `batch` for batches, `individual` for a cohort, any `subcluster`, the
+        columns that the other parameters add, and the formula's outcome. An unobserved period that would hide when a
+        cluster switched has one row, with the outcome missing. Clusters and periods are numbered from 1 in the design's
+        order; but where that would give a cluster another's number, all keep their own.
 
     Examples
     --------
@@ -133,7 +133,9 @@ class Simulator:
         outcome.check(scenario.sizes)
         core, pattern = 1 - scenario.churn if variation.is_cohort else None, scenario.layout.pattern
         response = _response(scenario.layout.text, (*pattern.names, *pattern.columns, *conduct.columns))
-        by_person = scenario.given.given("clinicians", "missing", "auxiliary") or (drift and ["recruitment"])
+        by_person = scenario.given.given("clinicians", "subclusters", "missing", "auxiliary") or (
+            drift and ["recruitment"]
+        )
         if scenario.layout.formula.has_totals and len(response) > 1 and by_person:
             raise StepwedgeError(
                 f"{next(iter(by_person))}= needs a row for each person, and cbind() gives totals. Give the outcome a "
@@ -154,6 +156,7 @@ class Simulator:
                 f"n= has {odd[0]:g}, and a simulation needs whole numbers. Round it or, if it is person-time, count "
                 "it and baseline= in a shorter unit."
             )
+        sizes = sizes * self.conduct.subclusters.count
         if sizes.sum() > MAX_ROWS:
             raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}. Lower it.")
         return sizes.astype(np.int64)
@@ -169,6 +172,11 @@ class Simulator:
             columns["individual"] = self._follow(sizes, cell, personal, rng)
         times_of = self._times(sizes, cell) if self.drift or self.conduct.timetable else {}
         normal = common + personal + self._beyond_cells(cell // sizes.shape[1], times_of, columns, rng)
+        if (subclusters := self.conduct.subclusters).variances:
+            # People are dealt out in turn, so one of a cohort keeps a subcluster.
+            cluster, period = np.divmod(cell, sizes.shape[1])
+            columns["subcluster"] = cluster * subclusters.count + ranks_within(cell) % subclusters.count + 1
+            normal = normal + subclusters.draw(columns["subcluster"], period, rng)
         values, (name, *other), losses = self.outcome.draw(cell, normal, rng), self.response, self.conduct.losses
         if losses.auxiliary is not None:
             residuals = self.outcome.residuals(cell, normal, personal / np.where(sd > 0, sd, 1), values)

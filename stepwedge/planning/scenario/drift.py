@@ -18,8 +18,8 @@ class Drift:
     decay: float  # r, for each period
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Drift":
-        """The scenario's decaying term."""
+    def of(cls, scenario: Scenario, *, is_drawn: bool = True) -> "Drift":
+        """The scenario's decaying term. One that is not drawn may come from any outcome's correlations."""
         variation, given = scenario.variation, scenario.given
         if Effects.DECAY not in variation.random.effects:
             raise StepwedgeError(
@@ -33,7 +33,7 @@ class Drift:
             )
         if given.variances is not None:
             return cls(float(given.variances["cluster_period"]), float(given.variances["decay"]))
-        if not scenario.family.is_normal:
+        if not scenario.family.is_normal and (is_drawn or variation.cv is not None):
             raise StepwedgeError(
                 f"With family={scenario.family.name!r}, recruitment='continuous' needs variances= in place of the "
                 "correlations: 'cluster_time' on the link's scale, and 'decay'."
