@@ -7,6 +7,7 @@ import click
 
 import stepwedge as sw
 from stepwedge.cli import output, priors, source
+from stepwedge.cli.plan_extras import Extras
 from stepwedge.errors import StepwedgeError
 
 _DESIGNS = (
@@ -126,6 +127,12 @@ _test_options = source.together(
     click.option("--power", metavar="NUMBER", type=float, help="The power to reach. The default is 0.8."),
     click.option("--direction", metavar="NAME", help="The effect to solve for is an increase or a decrease."),
     click.option("--paragraph", is_flag=True, help="Add the calculation in words, for a protocol."),
+    click.option("--information", is_flag=True, help="Add what each cluster-period contributes."),
+    click.option("--trim", metavar="POWER", type=float, help="Add the incomplete design that keeps this power."),
+    click.option("--plot", metavar="FILE", help="Save the power curve, as .png, .pdf or .svg."),
+    click.option("--against", metavar="NAME", help="Draw that curve against n or clusters."),
+    click.option("--plot-design", metavar="FILE", help="Save the design's diagram, trimmed if --trim is given."),
+    click.option("--plot-information", metavar="FILE", help="Save the heat map of --information."),
     output.format_option,
 )
 
@@ -161,17 +168,20 @@ def power(sequences: list[list[int]], design: str, form: str, paragraph: bool, *
     planned = design_of(design, sequences, options)
     if paragraph and form == "csv":
         raise StepwedgeError("CSV holds only the table. Leave out --paragraph, or use --format json.")
+    extras = Extras.of(options, form)
     arguments = source.taken(options, *options)
     if "priors" in arguments:
         arguments["priors"] = priors.read_priors(arguments["priors"])
     solves = {"solve", "power", "direction"} & set(arguments)
     result = (sw.sample_size if solves else sw.power)(planned, **arguments)
+    tables, texts = extras.apply(result)
     if form == "json":
-        output.write_json({"tidy": output.rows(result.tidy()), "paragraph": result.paragraph()})
+        parts = {name: output.rows(table) for name, table in tables.items()}
+        output.write_json({"tidy": output.rows(result.tidy()), "paragraph": result.paragraph()} | parts)
     elif form == "csv":
-        output.write_csv(result.tidy())
+        output.write_csv(next(iter(tables.values()), result.tidy()))
     else:
         from stepwedge.present import text
 
         words = [text.paragraph(each) for each in result.paragraph().split("\n\n")] if paragraph else []
-        click.echo("\n\n".join([result.summary().replace("df='clusters'", "--df clusters"), *words]))
+        click.echo("\n\n".join([result.summary().replace("df='clusters'", "--df clusters"), *words, *texts]))

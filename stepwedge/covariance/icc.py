@@ -22,8 +22,12 @@ Function = Callable[[FloatArray], FloatArray]  # of a batch of covariance parame
 _IN_IAC = ("within_individual", "between_period", "within_period")
 
 
+def _correlation(residual: float, first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:
+    return shared / np.sqrt((first + residual) * (second + residual))
+
+
 def with_residual(residual: float) -> Scale:
-    return lambda first, second, shared: shared / np.sqrt((first + residual) * (second + residual))
+    return partial(_correlation, residual)  # which a plan's pickle can hold
 
 
 def _ratio(numerator: FloatArray, denominator: FloatArray) -> FloatArray:

@@ -40,6 +40,11 @@ class Batches:
                 return cls(name, of_cluster, columns, cells < (of_cluster.max() + 1) * len(trial.periods))
         return None
 
+    def are_mixed_by(self, allocations: IntArray) -> bool:
+        """Whether allocations × clusters of sequences differ in those that some batch has."""
+        by_batch = np.sort(allocations + self.of_cluster * (int(allocations.max()) + 1), axis=1)
+        return bool((by_batch != by_batch[0]).any())
+
 
 def _within(matrix: Matrix, variables: frozenset[str]) -> BoolArray:
     return matrix.where(lambda term: term.variables <= variables)

@@ -46,6 +46,9 @@ def test_a_batched_trial_is_fitted_with_its_own_time_effects(start):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         fit = sw.fit("y ~ treatment + C(batch):C(period)", data, engine="native", model="independence")
+        fit.permutation_test(strata="batch", reps=19, seed=1)
+    with pytest.warns(sw.StepwedgeWarning, match="pass strata='batch'"):
+        fit.permutation_test(reps=19, seed=1)
     cells = np.unique(data.batch * 100 + data.period, return_inverse=True)[1]
     expected = np.linalg.lstsq(np.column_stack([data.treatment, np.eye(8)[cells]]), data.y, rcond=None)[0][0]
     assert fit.effect().estimate[0] == pytest.approx(expected)

@@ -12,6 +12,7 @@ from stepwedge.engines.bayes.draws import Posterior
 from stepwedge.engines.model import Sample
 from stepwedge.engines.solution import BATCH, JointScores, Solution, Start, Units
 from stepwedge.errors import StepwedgeError, one_of, proportion, shown, warn
+from stepwedge.formula.batches import Batches
 from stepwedge.formula.effects import Effect, effect_contrasts
 from stepwedge.formula.response import Response, read_response
 from stepwedge.formula.slips import made_from_schedule
@@ -210,6 +211,13 @@ def permute(
     ]
     for matrix in (model.fixed, *(term.matrix for term in model.random.terms)):
         notes += [warn(f"The test may not be valid. {slip}") for slip in made_from_schedule(matrix)]
+    if (batches := Batches.of(model.fixed)) and batches.are_staggered and batches.are_mixed_by(allocations.table):
+        notes.append(
+            warn(
+                f"Sequences moved between the levels of {batches.name}, which run in different periods. If clusters "
+                f"were randomised within them, pass strata={batches.name!r}."
+            )
+        )
     if len(trial.roles.treatments) > 1:
         notes.append(
             "Whole sequences move, so every row tests that joint null, by its own intervention's statistic; "

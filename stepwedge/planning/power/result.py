@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stepwedge.errors import StepwedgeError, warn
+from stepwedge.errors import StepwedgeError, one_of, warn
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power import aims, methods, wording
+from stepwedge.planning.power.growth import growth
+from stepwedge.planning.power.information import information, information_table, require_least_squares
 from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.recipe import Recipe
 from stepwedge.planning.power.time_prior import prior_in_words
+from stepwedge.planning.power.trimming import trimmed
 from stepwedge.planning.scenario.assumptions import EFFECTS
 from stepwedge.planning.scenario.hypothesis import NO_EFFECT
 from stepwedge.planning.scenario.scenario import Scenario
@@ -46,6 +50,7 @@ class Power(Printable):
     _listed: tuple[str, ...]
     _solved: str | None
     _with_few: tuple[float, ...]  # the power with df="clusters", where that is worth showing
+    _recipes: tuple[Recipe, ...] = ()  # stored results may lack them
 
     @classmethod
     def _of(
@@ -81,6 +86,7 @@ class Power(Printable):
             tuple(listed),
             solved,
             _with_few_clusters(plans),
+            tuple(Recipe.of(plan, estimator) for plan in plans),
         )
 
     @property
@@ -153,8 +159,43 @@ class Power(Printable):
         """
         return Text("\n\n".join(map(printable, self._paragraphs)))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def information(self) -> pd.DataFrame:
+        """`cluster`, `period` and `information`: the effect's variance without that cell over its variance with it.
+
+        Both are numbered from 1. It is infinite where the effect cannot be estimated without the cell. Several
+        interventions add `term`.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> plan = sw.power(sw.Design.stepped([3, 3, 3, 3]), effect=0.3, n=20, sd=1, icc=0.05)
+        >>> plan.information().information.round(3).tolist()[:5]
+        [1.017, 1.07, 1.016, 1.0, 1.017]
+        """
+        return information_table(require_least_squares(self._recipe("information()"), "information"))
+
+    def trimmed(self, power: float = 0.8) -> Design:
+        """The incomplete design that is left when the least informative cells are gone, and that keeps this `power`.
+
+        A sequence loses a period in all its clusters at once. The search is greedy, so a cheaper design may exist.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> sw.power(sw.Design.stepped([3, 3, 3]), effect=0.5, n=20, sd=1, icc=0.05).trimmed(power=0.8)
+        9 clusters in 3 sequences, over 4 periods...
+        """
+        return Design(trimmed(self._recipe("trimmed()"), power))
+
+    def plot(self, ax: "Axes | None" = None, *, against: str | None = None) -> "Axes":
         """Power, or what was solved for, against the input with the longest list, with a line for each other value.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. The default is a new pyplot figure.
+        against : {"n", "clusters"}, optional
+            Draw power against the size or the number of clusters, with this plan's own point marked.
 
         Examples
         --------
@@ -162,12 +203,51 @@ class Power(Printable):
         >>> sw.power(sw.Design.stepped([3, 3]), effect=[0, 0.5, 1], n=10, sd=1, icc=0.1).plot().get_ylabel()
         'Power'
         """
-        from stepwedge.planning.power.plot import plot_curves
+        from stepwedge.planning.power.plot import plot_curves, plot_growth, titles
 
-        if not self._listed:
-            raise StepwedgeError("A curve needs a list of values. Pass one, as in effect=[0.1, 0.2, 0.3].")
+        named, listed = titles(self._recipes[0].plan().scenario) if self._recipes else {}, list(self._listed)
+        if against is not None:
+            across = {"n": "n", "clusters": "n_clusters"}[one_of("against", against, ("n", "clusters"))]
+            recipes = self._kept("plot(against=)")
+            cases = self._table[listed].iloc[:: len(self._table) // len(recipes)]
+            curves = [
+                growth(recipe, against).assign(case=case, **dict(cases.iloc[case]))
+                for case, recipe in enumerate(recipes)
+            ]
+            return plot_growth(pd.concat(curves, ignore_index=True), listed, across, named, ax)
+        if not listed:
+            raise StepwedgeError(
+                "A curve needs a list of values. Pass one, as in effect=[0.1, 0.2, 0.3], or plot with against='n'."
+            )
         height = {None: "power", "clusters": "n_clusters"}.get(self._solved, self._solved)
-        return plot_curves(self._table, list(self._listed), str(height), ax)
+        return plot_curves(self._table, listed, str(height), named, ax)
+
+    def plot_information(self, ax: "Axes | None" = None) -> "Axes":
+        """A heat map of `information`.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> sw.power(sw.Design.stepped([3, 3]), effect=1, n=10, sd=1, icc=0.1).plot_information().get_ylabel()
+        'Cluster'
+        """
+        from stepwedge.planning.power.heat_map import plot_information
+
+        recipe = self._recipe("plot_information()")
+        return plot_information(information(require_least_squares(recipe, "plot_information")), recipe.pattern, ax)
+
+    def _kept(self, call: str) -> tuple[Recipe, ...]:
+        if not self._recipes:
+            raise StepwedgeError(
+                f"{call} needs the plan's inputs, and the release that saved this one did not keep them. "
+                "Call sw.power or sw.sample_size again."
+            )
+        return self._recipes
+
+    def _recipe(self, call: str) -> Recipe:
+        if len(self._kept(call)) > 1:
+            raise StepwedgeError(f"{call} is for one plan. Give {self._listed[0]}= one value, and any other list too.")
+        return self._recipes[0]
 
 
 def _heading(

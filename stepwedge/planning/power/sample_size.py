@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge._arrays import FloatArray, ranks_within
+from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.planning.design.design import Design
 from stepwedge.planning.design.patterns import MAX_CLUSTERS
 from stepwedge.planning.power.aims import wrong_side
 from stepwedge.planning.power.estimators import estimator_for
+from stepwedge.planning.power.growth import smallest_unit
 from stepwedge.planning.power.plan import Plan
 from stepwedge.planning.power.power import prepare
 from stepwedge.planning.power.precision import Test
@@ -22,7 +23,6 @@ from stepwedge.planning.scenario.hypothesis import Hypothesis
 from stepwedge.planning.scenario.layout import Layout
 from stepwedge.planning.scenario.scenario import Scenario, pattern_of
 from stepwedge.planning.scenario.sizes import MAX_SIZE
-from stepwedge.trial.schedule import kinds
 
 _LEVELLED = 1e-5  # a relative change in variance that moves power by far less than the 0.1% shown
 _OVERSHOOT = 1e-9  # so that rounding leaves the power at or above its target
@@ -153,10 +153,7 @@ def _is_ceiling(plan: Plan) -> bool:
 def _clusters(plan: Plan, target: float, estimator: str) -> Plan:
     """Whole copies of the smallest design that has these sequences and sizes in these proportions."""
     scenario, pattern = plan.scenario, plan.scenario.layout.pattern
-    kind = kinds(np.column_stack([pattern.sequences, scenario.sizes]))
-    order, counts = np.argsort(kind, kind="stable"), np.bincount(kind)
-    copies = np.gcd.reduce(counts)
-    unit = order[ranks_within(kind[order]) < (counts // copies)[kind[order]]]
+    unit, copies = smallest_unit(scenario)
 
     def power(count: int) -> float:
         precision = plan.changed(copies=count / copies, given=replace(scenario.given, size_cv=None)).precision

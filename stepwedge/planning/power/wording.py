@@ -7,6 +7,7 @@ import numpy as np
 
 from stepwedge.errors import counted, listing
 from stepwedge.families.links import IDENTITY
+from stepwedge.planning.design import naming
 from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power import aims, methods, model_words
 from stepwedge.planning.power.plan import Plan
@@ -211,6 +212,11 @@ def bias_note(plan: Plan) -> str:
     )
 
 
+def _is_by_batch(scenario: Scenario) -> bool:
+    fixed, batches = scenario.layout.fixed, scenario.layout.pattern.columns
+    return bool((fixed.using(*batches) & fixed.where(fixed.is_time)).any())
+
+
 def protocol(plan: Plan, name: str, solved: str | None, target: float | None) -> str:
     """What CONSORT's item 7a asks for."""
     scenario = plan.scenario
@@ -223,6 +229,8 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         smallest["n"] = "cluster-period size, in whole units of person-time,"
     sentences = [
         f"The trial has {extent(scenario.layout.pattern)}, and measures {sampling(scenario)}: {sizes(plan)}.",
+        naming.in_words(scenario.layout.pattern),
+        "Each batch has its own time effects." if _is_by_batch(scenario) else "",
         f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "
         f"in {test(plan.test, plan.n_clusters)}.",
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
