@@ -59,6 +59,12 @@ def test_with_no_icc_it_is_binomial_regression():
     assert exact.tidy().std_error[0] == pytest.approx(gee.tidy().std_error[0], rel=1e-3)
 
 
+def test_the_share_that_is_cut_off_is_stated():
+    result = sw.power(DESIGN, **PLAN | {"n": 5, "baseline": 0.1, "icc": 1 / 9})  # the cut-off is 1 SD below the mean
+    assert "removes 15.9%" in result.summary()
+    assert "removes 15.9%" in result.paragraph()
+
+
 def test_the_solvers(monkeypatch):
     monkeypatch.setattr("stepwedge.planning.power.likelihood.LOG2_VECTORS", 10)
 

@@ -1,5 +1,7 @@
 """`size_cv=`, against a plain calculation for each draw of sizes."""
 
+import re
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -68,6 +70,11 @@ def test_each_solver_finds_the_least_that_has_the_mean_power():
     assert power(effect=effect) == pytest.approx(0.8)
     with pytest.raises(sw.StepwedgeError, match="the ceiling is"):
         sw.sample_size(DESIGN, effect=0.1, **inputs)
+
+
+def test_a_floor_that_raises_the_mean_size_is_stated():
+    said = sw.power(DESIGN, **PLAIN | {"n": 1}, size_cv=1).paragraph()
+    assert float(re.findall(r"raises the mean size by (\d+)%", said)[0]) == pytest.approx(100 / np.e, abs=2)
 
 
 def test_a_simulated_cluster_keeps_its_gamma_size():

@@ -48,8 +48,7 @@ def maximum_likelihood(first: Scenario) -> Estimator:
                 f"{_NAME} needs a formula that can follow baseline= and effect=, and {layout.text} cannot. Add the "
                 "terms that it lacks, or leave estimator= out to see its bias."
             )
-        mu = scenario.baseline[layout.pattern.observed_periods][0]
-        effects = _Effects.of(max(np.sqrt(scenario.given.icc * mu * (1 - mu)), _LEAST_SD), risks, sizes)
+        effects = _Effects.of(_tau(scenario), risks, sizes)
         # The cut-offs move with the lowest and highest risks; where several cells tie, with their mean.
         ends = [-rows[np.abs(risks - end) < _ROUNDING].mean(axis=0) for end in (risks.min(), risks.max())]
         information = np.zeros((count + 1, count + 1))
@@ -66,6 +65,17 @@ def maximum_likelihood(first: Scenario) -> Estimator:
         return Precision(contrasts @ fitted, variance, variance, largest=MAX_PEOPLE, roughness=_ROUGHNESS)
 
     return precision
+
+
+def _tau(scenario: Scenario) -> float:
+    mu = scenario.baseline[scenario.layout.pattern.observed_periods][0]
+    return max(np.sqrt(scenario.given.icc * mu * (1 - mu)), _LEAST_SD)
+
+
+def share_cut_off(scenario: Scenario) -> float:
+    """Of the normal distribution of b."""
+    risks = scenario.mean[scenario.layout.pattern.observed]
+    return float(special.ndtr(np.array([-risks.min(), risks.max() - 1]) / _tau(scenario)).sum())
 
 
 def _check_model(scenario: Scenario) -> None:

@@ -79,6 +79,7 @@ class Power(Printable):
             tuple(wording.protocol(plan, estimator, solved, target) for plan in plans),
             (
                 *map(str, wording.cautions(plans[0].scenario)),
+                *filter(None, [methods.cut_off(plans, estimator)]),
                 *(warn(wording.bias_note(plan)) for plan in biased[:1]),
                 *map(warn, list(filter(None, map(aims.wrong_side, plans)))[:1]),
                 *map(warn, filter(None, [aims.margin_scale(plans[0])])),
@@ -263,7 +264,7 @@ def _heading(
         "Design": f"{design}; {wording.sampling(scenario)}{sizes}",
         "Analysis": f"{layout.text}, for {wording.outcome(scenario)}, by {wording.estimator(scenario, estimator)}",
         "Assumes": "; ".join(filter(None, [wording.dependence(scenario), wording.inputs(scenario, listed)])),
-        "Sizes": methods.drawn_sizes(first),
+        "Sizes": methods.drawn_sizes(first, is_only=len(plans) == 1),
         "Method": methods.variance(scenario, estimator),
         "Prior": wording.time_prior(first) if len(plans) == 1 else _prior(scenario),
         "Effect": "; ".join(estimands) + scale,

@@ -239,6 +239,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"{model_words.fixed_part(scenario)}, under {dependence(scenario)}.",
         f"It assumes: {inputs(scenario, [])}.",
         methods.variance(scenario, name),
+        methods.cut_off([plan], name),
         methods.drawn_sizes(plan),
         *_percentiles(plan),
         *_curves(plan),

@@ -14,7 +14,9 @@ from stepwedge.planning.scenario.variation import Variation, read_variation
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import in_formula
 
-_DEPENDENCE = "the log frailties' variances, as in variances={'cluster': 0.1}, or kendall=(within, between)"
+_DEPENDENCE = (
+    "log frailties' variances (only to simulate), as in variances={'cluster': 0.1}, or kendall=(within, between)"
+)
 
 
 def is_survival(formula: Any, given: Assumptions) -> bool:
