@@ -56,6 +56,11 @@ def test_no_variation_is_equal_sizes_with_a_prior_too():
     assert found.n_without_prior[0] == pytest.approx(equal.n_without_prior[0])
 
 
+def test_the_size_without_a_prior_has_the_same_mean_power():
+    row = sw.power(DESIGN, **PLAIN, size_cv=1, priors={"time": stats.norm(0, 0.1)}).tidy().iloc[0]
+    assert sw.power(DESIGN, **PLAIN | {"n": row.n_without_prior}, size_cv=1).tidy().power[0] == pytest.approx(row.power)
+
+
 def test_each_solver_finds_the_least_that_has_the_mean_power():
     inputs = {"sd": 1, "icc": 0.05, "cac": 0.8, "size_cv": 1}
 

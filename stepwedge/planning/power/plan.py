@@ -12,6 +12,7 @@ from stepwedge.planning.scenario.scenario import Scenario
 
 _ROUNDING = 1e-9  # of the largest mean
 _NO_BIAS = 1e-5  # in standard errors: far below anything printed
+_CERTAIN = 1 - 1e-6  # a power too near 1 to tell sizes apart
 _MOST_GROWTH = np.log(1000)  # a size so many times larger is taken as out of reach
 
 
@@ -91,6 +92,8 @@ class Plan:
 
         def excess(log_factor: float, at: int) -> float:
             larger = plain.changed(sizes=np.exp(log_factor) * plain.scenario.sizes)
+            if self.precision.draws is not None and self.test.alpha < self.power[at] < _CERTAIN:
+                return float(self.power[at] - larger.power[at])  # the mean variance does not settle the mean power
             return float(larger.precision.variance[at] - self.precision.variance[at])
 
         def factor(at: int) -> float:
