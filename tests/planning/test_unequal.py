@@ -13,6 +13,7 @@ from stepwedge.planning.power import cox, unequal
 
 DESIGN = sw.Design.stepped([2, 2, 2])
 PLAIN = {"effect": 0.4, "n": 30, "sd": 1, "icc": 0.05, "cac": 0.8}
+MIXED = {"effect": 0.5, "n": 30, "family": "binomial", "baseline": 0.3}
 COX = {"effect": 0.5, "n": 30, "family": "cox", "baseline": 2, "kendall": (0.1, 0.05)}
 
 
@@ -37,6 +38,8 @@ def test_the_mean_and_percentiles_are_those_of_dense_least_squares():
         PLAIN | {"formula": "y ~ time_on_treatment(treatment) + C(period)", "df": "clusters"},
         {"effect": 0.5, "n": 30, "family": "binomial", "baseline": 0.3, "icc": 0.05, "decay": 0.7},
         {"effect": 0.3, "n": 30, "family": "poisson", "baseline": 1, "cv": 0.3},
+        MIXED | {"subclusters": 3, "variances": {"cluster": 0.1, "subcluster": 0.2, "subcluster_period": 0.1}},
+        PLAIN | {"cac": None, "decay": 0.6, "recruitment": "continuous"},
         COX,
     ],
 )
