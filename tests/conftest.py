@@ -1,16 +1,27 @@
 import gc
 import os
+from pathlib import Path
 
 # The tests' matrices are small, and parallel test processes would otherwise fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Fewer garbage collections, which are slow with so many libraries loaded.
-gc.set_threshold(100_000)
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def unrendered_figures(request, monkeypatch):
+    """Rendering is nearly half of a report's time. Outside tests/present, its figures are drawn and left unrendered."""
+    if not request.path.is_relative_to(Path(__file__).with_name("present")):
+        from stepwedge.present.report import elements
+
+        monkeypatch.setattr(elements, "_as_svg", lambda sheet: b"<svg/>")

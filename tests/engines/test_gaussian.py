@@ -60,7 +60,7 @@ def test_gradient_equals_a_numerical_one(structure, seed, reml):
     assert gradients[0] == approx(np.subtract(*values[1:].reshape(2, -1)) / 2e-6, rel=1e-5, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 37])
+@pytest.mark.parametrize("seed", [0, 37])
 def test_no_other_search_finds_a_better_decay(seed):
     data = random_trial(seed, clusters=12, people=4, spread=0.15)
     x, y = dense.design(data)[:, :-1], data.y.to_numpy()

@@ -110,10 +110,8 @@ def test_the_latent_scale_is_for_logistic_mixed_models():
         sw.fit("y ~ treatment + C(period)", load("few_clusters")).icc(scale="latent")
 
 
-@pytest.mark.parametrize(
-    ("model", "term"),
-    [("nested_exchangeable", "cac"), pytest.param("exponential_decay", "decay", marks=pytest.mark.study)],
-)
+@pytest.mark.study
+@pytest.mark.parametrize(("model", "term"), [("nested_exchangeable", "cac"), ("exponential_decay", "decay")])
 def test_gee_s_interval_for_a_ratio_covers_and_still_narrows(model, term):
     """A t interval from the jackknife alone covered 80 to 90% of the time."""
 

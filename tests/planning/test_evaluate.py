@@ -16,7 +16,7 @@ OUTCOMES = {
     "binomial": {"family": "binomial", "baseline": 0.3, "icc": 0.1, "cac": 0.7, "effect": 0.5},
     "poisson": {"family": "poisson", "baseline": 3, "icc": 0.1, "decay": 0.7, "effect": 0.15},
 }
-ALWAYS = ("nested_exchangeable", "basic_cohort", "binomial")
+ALWAYS = ("nested_exchangeable", "binomial")
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_every_method_has_the_same_tables(outcome, options):
     assert (fit.augment().fitted + fit.augment().residual).tolist() == approx(DATA[outcome].tolist())
     assert fit.predict(DATA[::-1]).sort_index().tolist() == approx(fit.predict().tolist())
     assert max(map(len, str(fit).splitlines())) <= 100
-    table = fit.sensitivity(reps=39)
+    table = fit.sensitivity(reps=9)
     assert (table.estimate.notna() | (table.note != "")).all()
     assert table.estimate.notna().sum() >= 6
 

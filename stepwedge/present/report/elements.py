@@ -41,10 +41,15 @@ def estimates(
 def figure(caption: str, drawing: Drawing) -> Element:
     """An SVG image, made without pyplot and whatever style the caller has set."""
     with style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "stepwedge"}]):
-        sheet, stream = Figure((drawing.width, drawing.height), layout="constrained"), io.BytesIO()
+        sheet = Figure((drawing.width, drawing.height), layout="constrained")
         drawn(drawing, sheet.subplots())
-        sheet.savefig(stream, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return Element("figure", caption, image=base64.b64encode(stream.getvalue()).decode())
+        return Element("figure", caption, image=base64.b64encode(_as_svg(sheet)).decode())
+
+
+def _as_svg(sheet: Figure) -> bytes:
+    stream = io.BytesIO()
+    sheet.savefig(stream, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return stream.getvalue()
 
 
 def attempted(what: str, make: Callable[[], Iterable[Element]]) -> list[Element]:
