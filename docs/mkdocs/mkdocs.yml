@@ -58,6 +58,7 @@ nav:
       - planning.md
       - power-models.md
       - power-methods.md
+      - simulation.md
       - randomisation.md
   - Reference:
       - command-line.md

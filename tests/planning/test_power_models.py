@@ -42,6 +42,12 @@ def test_continuous_recruitment(decay):
     assert found == pytest.approx(dense_error(sizes, covariance), rel=1e-7)
 
 
+def test_a_drift_implies_continuous_recruitment():
+    plan = sw.power(DESIGN, effect=1, n=5, variances={"cluster_time": 0.4, "decay": 0.5, "residual": 2})
+    with pytest.raises(sw.StepwedgeError, match="recruitment="):
+        plan.information()
+
+
 def test_continuous_recruitment_of_a_binary_outcome():
     def covariance(period, rank, size, treated):
         when, sd = period + rank / size, np.sqrt(np.where(treated, 0.09, 0.21))

@@ -22,6 +22,10 @@ def test_three_ways_to_state_one_effect():
         assert table.power[0] == pytest.approx(0.65374791)  # dense GLS
 
 
+def test_equal_means_are_no_effect():
+    assert sw.power(sw.Design.stepped([1] * 6), treated=0.2, link="identity", **BINARY).tidy().effect[0] == 0
+
+
 def test_by_intervention_and_with_a_trend():
     inputs = BINARY | {"baseline": [0.1, 0.2, 0.3], "link": "identity"}
     with pytest.warns(sw.StepwedgeWarning, match="compared with its mean, 0.2"):

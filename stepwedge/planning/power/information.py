@@ -19,7 +19,7 @@ _ROUNDING = 1e-10  # relative to a cell's own precision, or to the effect's vari
 def require_least_squares(recipe: Recipe, method: str) -> Plan:
     """The plan, if its variance is that of least squares on cluster-period means of known sizes."""
     plan = recipe.plan()
-    if found := [f"{name}=" for name in recipe.given.given("size_cv", "recruitment")]:
+    if found := [f"{name}=" for name in plan.scenario.given.given("size_cv", "recruitment")]:
         fault = found[0]
     elif plan.scenario.family.is_survival:
         raise StepwedgeError(

@@ -43,7 +43,8 @@ def drawn_sizes(plan: Plan, *, is_only: bool = True) -> str:
     """`is_only` is false for words that must hold for other rows too."""
     if plan.scenario.given.size_cv is None:
         return ""
-    least = ", with at least one person in a cluster-period" if plan.scenario.variation.cv is None else ""
+    cell = "subcluster-period" if plan.scenario.given.subclusters else "cluster-period"
+    least = f", with at least one person in a {cell}" if plan.scenario.variation.cv is None else ""
     totals = plan.scenario.sizes.sum(axis=1)
     if least and is_only and (mean := (multiples(plan.scenario) @ totals).mean() / totals.sum()) > _RAISED:
         least += f", which raises the mean size by {mean - 1:.0%}"

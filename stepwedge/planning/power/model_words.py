@@ -1,5 +1,6 @@
 """A plan's model in a protocol's words, and the choices on which programs differ."""
 
+from stepwedge.covariance.covariance import unordered
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.scenario.layout import default_formula
 from stepwedge.planning.scenario.scenario import Scenario
@@ -23,6 +24,8 @@ def component(scenario: Scenario, key: str) -> str:
         return f"variance between clusters in the effect of {key}"
     if key == "cluster_period" and scenario.given.recruitment:
         return "variance of a cluster's drifting effect"
+    if isinstance(pair := unordered(key), frozenset):
+        return f"covariance of the random {' and '.join(sorted(pair))} effects"
     return _COMPONENTS.get(key, key)
 
 

@@ -11,6 +11,7 @@ from stepwedge.families.family import Family
 from stepwedge.planning.scenario.assumptions import Assumptions, between
 
 Conversion = Callable[[Any], float]
+_ROUNDING = 1e-14  # relative, in the mean of a baseline
 
 
 def _to_link(given: Assumptions, family: Family, baseline: FloatArray) -> Conversion | None:
@@ -45,7 +46,7 @@ def _to_link(given: Assumptions, family: Family, baseline: FloatArray) -> Conver
                 f"treated= has {shown(treated)}, which cannot be the mean with family={family.name!r} and "
                 f"link={family.link.name!r}. Give {hint}."
             )
-        return float(linear[0] - linear[1])
+        return 0.0 if np.isclose(treated, control, rtol=_ROUNDING, atol=0) else float(linear[0] - linear[1])
 
     return difference
 

@@ -73,7 +73,7 @@ def read_frailties(
         if (variation := read_variation(layout, given, family, 1.0)).is_cohort:
             raise StepwedgeError("Each person has one time to the event, so leave 'individual' out of the model.")
         return variation
-    if odd := given.given("variances", "model", "recruitment"):
+    if odd := given.given("variances", "model", "recruitment", "subclusters"):
         raise StepwedgeError(f"Give kendall= or {next(iter(odd))}=, not both: one would be ignored.")
     if layout.written:
         raise StepwedgeError(f"kendall= would ignore {layout.written[0].text}. Leave it out, or pass variances=.")
