@@ -82,6 +82,7 @@ def test_the_solvers():
         ({"effect": lambda time: 0.1 * time}, "constant hazard ratio"),
         ({"estimator": "within_cluster"}, "within_cluster"),
         ({"priors": {"time": stats.norm(0, 1)}}, "priors="),
+        ({"subclusters": 3}, "subclusters= in a Cox model"),
         ({"family": None}, "kendall="),
     ],
 )

@@ -17,6 +17,11 @@ MIXED = {"effect": 0.5, "n": 30, "family": "binomial", "baseline": 0.3}
 COX = {"effect": 0.5, "n": 30, "family": "cox", "baseline": 2, "kendall": (0.1, 0.05)}
 
 
+@pytest.fixture
+def _few_draws(monkeypatch):
+    monkeypatch.setattr(unequal, "DRAWS", 200)
+
+
 def test_the_mean_and_percentiles_are_those_of_dense_least_squares():
     design = sw.Design.stepped([3, 3, 3, 3])
     sizes = np.maximum(np.random.default_rng(1).gamma(1 / 0.64, 30 * 0.64, (4000, 12, 1, 1)), 1)
@@ -43,6 +48,7 @@ def test_the_mean_and_percentiles_are_those_of_dense_least_squares():
         COX,
     ],
 )
+@pytest.mark.usefixtures("_few_draws")
 def test_each_draw_is_the_calculation_for_its_sizes(inputs, monkeypatch):
     two = np.array([[0.11, 2.3, 0.7, 1.0, 4.1, 0.4], [1.9, 0.2, 0.35, 3.0, 0.9, 1.2]])
     for module in (unequal, cox):
@@ -52,6 +58,7 @@ def test_each_draw_is_the_calculation_for_its_sizes(inputs, monkeypatch):
     assert [row.power_low, row.power_high, row.power] == pytest.approx([*each, np.mean(each)], abs=1e-4)
 
 
+@pytest.mark.usefixtures("_few_draws")
 def test_no_variation_is_equal_sizes_with_a_prior_too():
     inputs = PLAIN | {"priors": {"time": stats.norm(0, 0.1)}}
     found, equal = sw.power(DESIGN, **inputs, size_cv=0).tidy(), sw.power(DESIGN, **inputs).tidy()
@@ -59,11 +66,13 @@ def test_no_variation_is_equal_sizes_with_a_prior_too():
     assert found.n_without_prior[0] == pytest.approx(equal.n_without_prior[0])
 
 
+@pytest.mark.usefixtures("_few_draws")
 def test_the_size_without_a_prior_has_the_same_mean_power():
     row = sw.power(DESIGN, **PLAIN, size_cv=1, priors={"time": stats.norm(0, 0.1)}).tidy().iloc[0]
     assert sw.power(DESIGN, **PLAIN | {"n": row.n_without_prior}, size_cv=1).tidy().power[0] == pytest.approx(row.power)
 
 
+@pytest.mark.usefixtures("_few_draws")
 def test_each_solver_finds_the_least_that_has_the_mean_power():
     inputs = {"sd": 1, "icc": 0.05, "cac": 0.8, "size_cv": 1}
 

@@ -152,6 +152,11 @@ def prepare(design: Design, formula: Any, given: Assumptions, estimator: str) ->
     pattern = pattern_of(design)
     given.refuse_simulated(pattern.names)
     given = read_recruitment(pattern, given)[1]
+    if given.subclusters is not None and (is_survival(formula, given) or estimator == "maximum_likelihood"):
+        raise StepwedgeError(
+            "There is no power formula for subclusters= in a Cox model or by estimator='maximum_likelihood'. Leave "
+            "it out, or find the power by simulation, with sw.evaluate."
+        )
     if given.recruitment is not None and estimator != "gls":
         raise StepwedgeError("recruitment='continuous' is for generalised least squares. Leave estimator= out.")
     if (
