@@ -78,6 +78,9 @@ def test_what_cannot_be_done_is_refused_by_name():
         sw.power(WEDGE, effect=[0.3, 0.4], **INPUTS).information()
     with pytest.raises(sw.StepwedgeError, match="within_cluster"):
         sw.power(WEDGE, effect=0.3, **INPUTS, estimator="within_cluster").information()
+    for name, value in {"size_cv": 0.5, "recruitment": "continuous"}.items():
+        with pytest.raises(sw.StepwedgeError, match=f"does not go with {name}="):
+            sw.power(WEDGE, effect=0.3, **INPUTS, **{name: value}).trimmed(0.1)
     del vars(plan)["_recipes"]
     with pytest.raises(sw.StepwedgeError, match=r"information\(\) needs the plan's inputs"):
         pickle.loads(pickle.dumps(plan)).information()

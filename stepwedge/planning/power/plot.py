@@ -18,10 +18,10 @@ def titles(scenario: Scenario) -> dict[str, str]:
     """Those that depend on the outcome."""
     name = scenario.family.effect_name
     found = {"effect": f"effect ({'log ' if scenario.family.link.gives_ratios else ''}{name})", "ratio": name}
-    if scenario.variation.cv is not None:
-        found["n"] = "people or person-time per cluster-period"
+    counted = "people" if scenario.variation.cv is None else "people or person-time"
+    found["n"] = f"{counted} per {'cluster' if scenario.given.subclusters is None else 'subcluster'}-period"
     if scenario.given.size_cv or np.ptp(scenario.sizes[scenario.sizes > 0]):
-        found["n"] = f"mean {found.get('n', _TITLES['n'])}"
+        found["n"] = f"mean {found['n']}"
     return found
 
 
