@@ -36,11 +36,10 @@ def allocate(pattern: Pattern, clusters: Any, strata: Any, seed: Any) -> pd.Data
         groups = _codes("strata", labels, count)
         table["stratum"] = labels
     rows = np.empty(count, int)
-    order = np.lexsort([rng.permutation(count), rng.permutation(count)[groups]])
     batches = np.zeros(count, int) if pattern.batches is None else pattern.batches
-    for batch in np.unique(batches):
-        own = np.flatnonzero(batches == batch)
-        rows[order[batches[order] == batch]] = own[_interleaved(pattern.sequences[own], rng)]
+    members = [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
+    rings = np.concatenate([own[_interleaved(pattern.sequences[own], rng)] for own in members])
+    rows[np.lexsort([rng.permutation(count), rng.permutation(count)[groups], batches])] = rings
     return _with_sequences(table.assign(**pattern.columns), pattern, rows)
 
 
