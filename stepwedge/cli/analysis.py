@@ -201,7 +201,7 @@ def _summary(result: "Result", estimand: dict[str, Any], level: float, exponenti
 
 def _tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> None:
     """A bare table must not hide what the summary would have said."""
-    from stepwedge.diagnostics import checks
+    from stepwedge.diagnostics.check import advice, not_run
     from stepwedge.diagnostics.robustness import second_opinion
     from stepwedge.missing.pooling import PooledAnalysis
     from stepwedge.present import imputation, posterior, wording
@@ -215,9 +215,9 @@ def _tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> Non
         output.tell("Note", posterior.on_the_priors(result._analysis, draws))
         output.tell("Draws", posterior.on_the_draws(result._analysis))
     opinion = second_opinion(result._analysis, level, **estimand)
-    for message in (*(opinion.disagreements if opinion else ()), *checks.advice(result._checks)):
+    for message in (*(opinion.disagreements if opinion else ()), *advice(result._checks)):
         output.tell("Check", message)
-    for message in checks.not_run(result._checks):
+    for message in not_run(result._checks):
         output.tell("Not checked", message)
     for note in wording.notes(result._analysis):
         output.tell("Note", note)

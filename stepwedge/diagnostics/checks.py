@@ -1,19 +1,19 @@
-"""Signs that a fit should not be taken at face value. Each is tested at 1%, so that a sound fit is seldom flagged."""
+"""Signs that a fit should not be taken at face value."""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.covariance.working import WORKING
+from stepwedge.diagnostics.check import LEVEL, Check, p_text
 from stepwedge.diagnostics.comparison import criteria
-from stepwedge.diagnostics.proportional_hazards import early_and_late, trend_in_effect
-from stepwedge.diagnostics.proportional_odds import departures
+from stepwedge.diagnostics.proportional_hazards import proportional_hazards
+from stepwedge.diagnostics.proportional_odds import proportional_odds
 from stepwedge.diagnostics.variants import (
     by_exposure,
     constant_effects,
@@ -30,46 +30,11 @@ from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.hypotheses import constancy
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.inference.variance.sandwich import corrected_influences, deletion_inverses
-from stepwedge.trial.columns import label_text
 from stepwedge.trial.table import in_formula
 
-LEVEL = 0.01
 _NEGLIGIBLE = 1e-9  # of the variance: what a cluster with no information is taken to add, so as to divide by it
 _WORTH_KEEPING = 0.2  # a variance with a p-value below this stays in the model that the later checks use
 _NAMED_IS_SIMPLER = 2.0  # in AIC: by less than this, a model with no name is not worth advising
-
-
-@dataclass(frozen=True)
-class Check:
-    check: str
-    status: str  # "passed", "flagged" or "not_run"
-    message: str
-    p_value: float = np.nan
-    remedy: str = ""
-    is_needed: bool = True  # not where the model already allows for what it looks for
-
-    @classmethod
-    def needless(cls, check: str, reason: str) -> "Check":
-        return cls(check, "not_run", reason, is_needed=False)
-
-
-def checks_table(checks: list[Check], *, everything: bool) -> pd.DataFrame:
-    columns = ["check", "p_value", "message", "remedy", *(["status"] if everything else [])]
-    shown = [check for check in checks if everything or check.status == "flagged"]
-    return pd.DataFrame([[getattr(check, name) for name in columns] for check in shown], columns=columns)
-
-
-def advice(checks: list[Check]) -> list[str]:
-    return [f"{check.message} Try {check.remedy}." for check in checks if check.status == "flagged"]
-
-
-def not_run(checks: list[Check]) -> list[str]:
-    """The checks that were needed and could not be made, each with its reason."""
-    return [f"{check.check}: {check.message}" for check in checks if check.status == "not_run" and check.is_needed]
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 def _has_cluster_periods(analysis: Analysis) -> bool:
@@ -143,10 +108,10 @@ def _variances(analysis: Analysis, fitted: Analysis) -> tuple[list[Check], Analy
         if effects is Effects.CLUSTER and not analysis.inference.is_model_based:
             checks.append(Check.needless(name, "The standard error already allows for clustering."))
         elif p < LEVEL:
-            message = f"Clusters {what} ({_p(p)}), which this model ignores, so {_harm(analysis)}."
+            message = f"Clusters {what} ({p_text(p)}), which this model ignores, so {_harm(analysis)}."
             checks.append(Check(name, "flagged", message, p, _remedy(analysis, richer)))
         else:
-            checks.append(Check(name, "passed", f"There is no clear sign that clusters {what} ({_p(p)}).", p))
+            checks.append(Check(name, "passed", f"There is no clear sign that clusters {what} ({p_text(p)}).", p))
         if effects is Effects.CLUSTER or p < _WORTH_KEEPING or working:
             reference = richer
     return checks, reference, richer
@@ -227,9 +192,11 @@ def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str)
     except StepwedgeError as reason:
         return Check("exposure", "not_run", f"The effect of {name} could not be fitted by exposure time. {reason}")
     if p >= LEVEL:
-        return Check("exposure", "passed", f"There is no clear sign that the effect of {name} changes ({_p(p)}).", p)
+        return Check(
+            "exposure", "passed", f"There is no clear sign that the effect of {name} changes ({p_text(p)}).", p
+        )
     message = (
-        f"The effect of {name} seems to change with exposure time ({_p(p)}). "
+        f"The effect of {name} seems to change with exposure time ({p_text(p)}). "
         "A constant effect can then lie outside the range of the true ones."
     )
     return Check("exposure", "flagged", message, p, f"time_on_treatment({in_formula(name)}) in the formula")
@@ -305,50 +272,6 @@ def _influence(analysis: Analysis, remedy: str) -> Iterator[Check]:
         yield Check("influence", "flagged", message, p[worst], remedy)
 
 
-def _proportional_odds(analysis: Analysis) -> Iterator[Check]:
-    check, labels = "proportional_odds", list(map(label_text, analysis.model.response.categories))
-    if len(labels) == 2:
-        yield Check.needless(check, "With two categories there is only one threshold.")
-    try:
-        found = departures(analysis) if len(labels) > 2 else []
-    except StepwedgeError as reason:
-        yield Check(check, "not_run", str(reason))
-        return
-    for each in found:
-        what, p = f"the effect of {each.name} differs between thresholds ({_p(each.p_value)})", each.p_value
-        if p >= LEVEL:
-            yield Check(check, "passed", f"There is no clear sign that {what}.", p)
-            continue
-        larger, smaller = (f"{labels[at]}|{labels[at + 1]}" for at in (each.larger_at, each.smaller_at))
-        message = (
-            f"It seems that {what}: it points more towards higher categories at {larger} than at {smaller}. The common "
-            "effect is then an average, and the fitted risks of the categories may be wrong."
-        )
-        yield Check(check, "flagged", message, p, "family='binomial' with the outcome split at each threshold")
-
-
-def _proportional_hazards(analysis: Analysis) -> Iterator[Check]:
-    check, model = "proportional_hazards", analysis.model
-    for name in analysis.trial.rollouts if analysis.family.is_survival else ():
-        try:
-            if not model.fixed.using(name).any():
-                raise StepwedgeError(f"The formula has no term in {name}.")
-            statistic, p = trend_in_effect(converged(analysis), name)
-        except StepwedgeError as reason:
-            yield Check(check, "not_run", str(reason))
-            continue
-        if p >= LEVEL:
-            message = f"There is no clear sign that the hazard ratio of {name} changes during follow-up ({_p(p)})."
-            yield Check(check, "passed", message, p)
-            continue
-        message = (
-            f"The hazard ratio of {name} seems to {'rise' if statistic > 0 else 'fall'} during follow-up ({_p(p)}). "
-            "One ratio is then an average that depends on the censoring, and the fitted risks may be wrong."
-        )
-        early, late = early_and_late(model)
-        yield Check(check, "flagged", message, p, f"the outcome {early} for an early ratio, and {late} for a late one")
-
-
 def _of_the_model(analysis: Analysis, fitted: Analysis) -> list[Check]:
     """The later checks rely on model-based errors, so they use the richer model where the data ask for it.
 
@@ -362,7 +285,7 @@ def _of_the_model(analysis: Analysis, fitted: Analysis) -> list[Check]:
     else:
         few, if_driven = [], "the same fit without those rows, to compare"
     checks = [*variances, decay, *few, *_exposure(reference), *_influence(reference, if_driven)]
-    return [*checks, *_proportional_odds(fitted), *_proportional_hazards(fitted)]
+    return [*checks, *proportional_odds(fitted), *proportional_hazards(fitted)]
 
 
 def _sampler(analysis: Analysis, draws: Draws) -> Check:

@@ -4,6 +4,7 @@ The test is of the column treated × g(t), where g is the rank of t among the ev
 estimates its coefficient, and CR2 gives the error, since a cluster's people are not independent.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy import special
 
 from stepwedge._arrays import FloatArray
 from stepwedge.analysis import Analysis
+from stepwedge.diagnostics.check import LEVEL, Check, p_text
+from stepwedge.diagnostics.variants import converged
 from stepwedge.engines.cox.baseline import Baseline
 from stepwedge.engines.cox.widening import widened, within_strata
 from stepwedge.engines.model import Model
@@ -57,3 +60,26 @@ def early_and_late(model: Model) -> tuple[str, str]:
         status = f"({status} == {response.event if response.event.isdigit() else repr(response.event)})"
     start = f"Surv({', '.join(reversed(times))}, {status} * ({times[0]}"  # & would keep some rows of unknown status
     return f"{start} <= {cut:.15g}))", f"{start} > {cut:.15g}))"
+
+
+def proportional_hazards(analysis: Analysis) -> Iterator[Check]:
+    check, model = "proportional_hazards", analysis.model
+    for name in analysis.trial.rollouts if analysis.family.is_survival else ():
+        try:
+            if not model.fixed.using(name).any():
+                raise StepwedgeError(f"The formula has no term in {name}.")
+            statistic, p = trend_in_effect(converged(analysis), name)
+        except StepwedgeError as reason:
+            yield Check(check, "not_run", str(reason))
+            continue
+        if p >= LEVEL:
+            message = f"There is no clear sign that the hazard ratio of {name} changes during follow-up ({p_text(p)})."
+            yield Check(check, "passed", message, p)
+            continue
+        message = (
+            f"The hazard ratio of {name} seems to {'rise' if statistic > 0 else 'fall'} during follow-up "
+            f"({p_text(p)}). One ratio is then an average that depends on the censoring, and the fitted risks may "
+            "be wrong."
+        )
+        early, late = early_and_late(model)
+        yield Check(check, "flagged", message, p, f"the outcome {early} for an early ratio, and {late} for a late one")

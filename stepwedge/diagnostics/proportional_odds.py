@@ -5,6 +5,7 @@ gives that model coefficients of its own, all of them. Two thresholds' effects a
 their difference, and the least p-value is multiplied by the number of pairs.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 from stepwedge._arrays import FloatArray, IntArray, times, transposed
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.blocks import Blocks
+from stepwedge.diagnostics.check import LEVEL, Check, p_text
 from stepwedge.diagnostics.variants import with_model
 from stepwedge.engines.ordinal.thresholds import thresholds_of
 from stepwedge.engines.panel import Panel
@@ -21,6 +23,7 @@ from stepwedge.errors import StepwedgeError
 from stepwedge.families.ordinal import Ordinal
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.inference.variance.cr2 import CR2
+from stepwedge.trial.columns import label_text
 
 _LEAST_PEOPLE = 30  # on each side of a threshold; with fewer, its own effect is far from normal
 _MOST_THRESHOLDS = 6  # each further one costs the other comparisons power
@@ -84,3 +87,25 @@ def departures(analysis: Analysis) -> list[Departure]:
         pair = places[[first[p.argmin()], second[p.argmin()]]].tolist()
         found.append(Departure(effect.name, min(len(p) * p.min(), 1.0), *(pair if t[p.argmin()] > 0 else pair[::-1])))
     return found
+
+
+def proportional_odds(analysis: Analysis) -> Iterator[Check]:
+    check, labels = "proportional_odds", list(map(label_text, analysis.model.response.categories))
+    if len(labels) == 2:
+        yield Check.needless(check, "With two categories there is only one threshold.")
+    try:
+        found = departures(analysis) if len(labels) > 2 else []
+    except StepwedgeError as reason:
+        yield Check(check, "not_run", str(reason))
+        return
+    for each in found:
+        what, p = f"the effect of {each.name} differs between thresholds ({p_text(each.p_value)})", each.p_value
+        if p >= LEVEL:
+            yield Check(check, "passed", f"There is no clear sign that {what}.", p)
+            continue
+        larger, smaller = (f"{labels[at]}|{labels[at + 1]}" for at in (each.larger_at, each.smaller_at))
+        message = (
+            f"It seems that {what}: it points more towards higher categories at {larger} than at {smaller}. The common "
+            "effect is then an average, and the fitted risks of the categories may be wrong."
+        )
+        yield Check(check, "flagged", message, p, "family='binomial' with the outcome split at each threshold")

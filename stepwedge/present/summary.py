@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from stepwedge.analysis import Analysis
-from stepwedge.diagnostics.checks import Check, advice, not_run
+from stepwedge.diagnostics.check import Check, advice, not_run
 from stepwedge.diagnostics.robustness import second_opinion
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect, time_effects

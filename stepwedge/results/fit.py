@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from stepwedge.analysis import Analysis
-from stepwedge.diagnostics.checks import Check, checks_table, run_checks
+from stepwedge.diagnostics.check import Check, checks_table
+from stepwedge.diagnostics.checks import run_checks
 from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag

@@ -7,7 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
-from stepwedge.diagnostics.checks import Check, few_clusters
+from stepwedge.diagnostics.check import Check
+from stepwedge.diagnostics.checks import few_clusters
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, counted, shown
 from stepwedge.inference.options import Loop

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from stepwedge.diagnostics.checks import Check
+from stepwedge.diagnostics.check import Check
 from stepwedge.estimands import drawn, effects
 from stepwedge.estimands.hypotheses import read_hypothesis
 from stepwedge.estimands.marginal import margins

@@ -12,7 +12,7 @@ from scipy import special
 
 import stepwedge as sw
 from stepwedge.cli import main
-from stepwedge.diagnostics.checks import _proportional_odds
+from stepwedge.diagnostics.proportional_odds import proportional_odds
 from stepwedge.present.report.methods import methods_paragraph
 
 REFERENCES = pd.read_csv(Path(__file__).with_name("references.csv"))
@@ -241,7 +241,7 @@ def test_the_check_finds_an_effect_at_one_threshold_only():
     given = {"family": "ordinal", "effect": 0.3, "n": 40, "baseline": [0.25] * 4, "icc": 0.05, "seed": 1}
     data = sw.simulate(sw.Design.stepped([6, 6, 6]), **given)
     moved = data.assign(y=data.y + ((data.y == 3) & (data.treatment == 1) & (data.index % 4 > 0)))
-    (sound,), (odd,) = (_proportional_odds(fit("y ~ treatment + C(period)", each)._analysis) for each in (data, moved))
+    (sound,), (odd,) = (proportional_odds(fit("y ~ treatment + C(period)", each)._analysis) for each in (data, moved))
     assert (sound.status, odd.status) == ("passed", "flagged")
     assert "at 3|4 than" in odd.message
 

@@ -15,10 +15,7 @@ from tests.data import load
 
 HERE = Path(__file__).parent
 # cases.json also has values for methods that the package does not offer.
-NOT_OFFERED = {
-    "protocols",
-    "estimands",
-}
+NOT_OFFERED = {"estimands"}
 OFFERED = {"non_inferiority", "margin_as_a_ratio"}  # all the same
 CASES = [
     case

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 
 import stepwedge as sw
 from stepwedge.cli import main
-from stepwedge.diagnostics.checks import _proportional_hazards
-from stepwedge.diagnostics.proportional_hazards import early_and_late, trend_in_effect
+from stepwedge.diagnostics.proportional_hazards import early_and_late, proportional_hazards, trend_in_effect
 from stepwedge.present.report.methods import methods_paragraph
 from tests.data import load
 
@@ -81,7 +80,7 @@ def test_a_fading_effect_is_flagged_and_the_remedy_fits_each_half_of_follow_up(o
         return sw.fit(f"{outcome} ~ treatment + strata(period)", rows, method="gee").params.iloc[0]
 
     data = fading().assign(status=lambda data: data.event.map({0: "no", 1: "yes"}))
-    (check,) = _proportional_hazards(sw.fit(f"Surv({outcome}) ~ treatment + strata(period)", data)._analysis)
+    (check,) = proportional_hazards(sw.fit(f"Surv({outcome}) ~ treatment + strata(period)", data)._analysis)
     assert check.status == "flagged" and "seems to rise" in check.message
     early, late = re.findall(r"(Surv\(.*?\)) for", check.remedy)
     cut = float(late.rpartition(">")[2].rstrip(")"))

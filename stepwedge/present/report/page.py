@@ -18,7 +18,8 @@ from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import wording
-from stepwedge.present.report.sections import PooledSections, Sections
+from stepwedge.present.report.pooled import PooledSections
+from stepwedge.present.report.sections import Sections
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "statsmodels")
 
