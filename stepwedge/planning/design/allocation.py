@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import IntArray, ranks_within
-from stepwedge.errors import StepwedgeError, counted, listing, plain, warn, whole_number
+from stepwedge.errors import StepwedgeError, counted, joined, listing, plain, warn, whole_number
 from stepwedge.inference.randomisation.scheme import LAYOUT, ROW_NAMES, in_order_of_switching
 from stepwedge.planning.design.labels import ABSENT, Axis, find, flat, is_default, is_row_numbers, places, warn_of_order
 from stepwedge.planning.design.patterns import Pattern
@@ -91,8 +91,8 @@ def _read_among(among: Any, pattern: Pattern) -> tuple[list[Any], IntArray]:
     sizes = np.bincount(pattern.sequences)[order]
     if (wrong := (np.sort(numbers) != np.repeat(np.arange(len(order)) + 1, sizes)).any(axis=1)).any():
         raise StepwedgeError(
-            f"Row {wrong.argmax() + 1} of among= does not give sequences 1 to {len(order)} the design's "
-            f"{listing(sizes, 30)} clusters. It takes {LAYOUT}."
+            f"Row {wrong.argmax() + 1} of among= does not fit the design, whose sequences 1 to {len(order)} have "
+            f"{joined(map(str, sizes))} clusters. It takes {LAYOUT}."
         )
     return names, order[numbers.astype(int) - 1]
 
