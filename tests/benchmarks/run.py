@@ -347,6 +347,64 @@ def imputation():
         print(f"| {name} | {size} | {one:.3g} | {twenty:.3g} | {twenty / one:.1f} | {verdict} |", flush=True)
 
 
+BEFORE_PROTOCOLS = "7b11c9c"  # a commit whose power calculation takes only effect= and equal sizes
+CLOSED_FORM = """
+import time, timeit, stepwedge as sw
+design = sw.Design.stepped({clusters})
+work = lambda: sw.power(design, effect=0.05, n=100, sd=1, icc=0.05, cac=0.8).tidy()
+print(min(timeit.repeat(work, timer=time.process_time, number=1, repeat=20)))
+"""
+
+
+def closed_form(clusters, commit=None):
+    """Its CPU time in a new process, with this checkout's package or a commit's."""
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, capture_output=True, check=True)
+        if commit:
+            run(["tar", "-x"], input=run(["git", "archive", commit, "stepwedge"], cwd=root).stdout, cwd=folder)
+        # With -c, Python looks for the package in the working folder first.
+        return float(
+            run([sys.executable, "-c", CLOSED_FORM.format(clusters=clusters)], cwd=folder if commit else root).stdout
+        )
+
+
+def planning():
+    """Power calculations, in CPU time."""
+    print(
+        "\n| calculation | clusters × periods | seconds | against | its seconds | ratio | target |\n" + "|---" * 7 + "|"
+    )
+
+    def row(name, design, seconds, against, theirs, most):
+        verdict = f"at most {most}{' (missed)' * bool(seconds > most * theirs)}"
+        cells = f"{seconds:.3g} | {against} | {theirs:.3g} | {seconds / theirs:.1f} | {verdict}"
+        print(f"| {name} | {design.n_clusters} × {design.n_periods} | {cells} |", flush=True)
+
+    wide = [6] * 5 + [5] * 14
+    for clusters in ([6] * 4, wide):
+        try:
+            before = closed_form(clusters, BEFORE_PROTOCOLS)
+        except (OSError, subprocess.CalledProcessError) as error:
+            print(f"| closed form | | | commit {BEFORE_PROTOCOLS} | not run: {type(error).__name__} | | |")
+            continue
+        row("closed form", sw.Design.stepped(clusters), closed_form(clusters), f"commit {BEFORE_PROTOCOLS}", before, 3)
+    power = partial(sw.power, design := sw.Design.stepped(wide), effect=0.05, n=100, sd=1, icc=0.05, cac=0.8)
+    plain = timed(lambda: power().tidy().power, time.process_time)[0]
+    for name, work, most in (
+        ("`size_cv=0.8`", lambda: power(size_cv=0.8).tidy().power, 200),
+        ("`information()`, with its plan", lambda: power().information().information, 10),
+    ):
+        row(name, design, timed(work, time.process_time)[0], "closed form", plain, most)
+
+    def exact(design):
+        risks = {"family": "binomial", "link": "identity", "baseline": 0.2, "icc": 0.01}
+        return sw.power(design, effect=0.03, n=100, estimator="maximum_likelihood", **risks).tidy().power
+
+    design = sw.Design.stepped([4] * 5)
+    seconds, peak = timed(partial(exact, design), time.process_time)[0], peak_memory(exact, design) / 1e6
+    print(f"\nThe exact likelihood for 6 periods of 100 people takes {seconds:.2g} s, and {peak:.0f} MB at its peak.")
+
+
 def alone():
     design, plan = sw.Design.stepped([6] * 4), {"effect": 0.2, "n": 100, "sd": 1, "icc": 0.05}
     large = sw.fit(f"y {TERMS}", trial("large"), model="nested_exchangeable", engine="native")
@@ -384,7 +442,7 @@ if __name__ == "__main__":
     for part in (families, bayes):
         if chosen(part.__name__):
             agreed &= part()
-    for part in (engines, levels, scale, imputation, alone):
+    for part in (engines, levels, scale, imputation, planning, alone):
         if chosen(part.__name__):
             part()
     sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error, or 4 Monte Carlo errors.")
