@@ -59,10 +59,12 @@ def margin_scale(plan: Plan) -> str:
     link, null = plan.scenario.family.link, plan.test.hypothesis.null
     if plan.scenario.given.treated is None or link == IDENTITY or not null:
         return ""
-    return (
-        f"Beside treated=, null={null:g} is on the {link.name} scale, so the test is to show that {claim(plan)}. For a "
-        "margin that is a difference of means, pass link='identity'."
-    )
+    said = f"Beside treated=, null={null:g} is on the {link.name} scale, so the test is to show that {claim(plan)}."
+    if link.gives_ratios:
+        said += " For a margin that is a ratio, pass ratio= in place of treated=."
+    if not (plan.scenario.family.is_survival or plan.scenario.variation.conditional):
+        said += " For a margin that is a difference of means, pass link='identity'."
+    return said
 
 
 def wrong_side(plan: Plan) -> str:

@@ -46,6 +46,8 @@ def random_part(scenario: Scenario) -> str:
     random, given = scenario.variation.random, scenario.given
     if given.recruitment:
         return "a correlation that decays in continuous time, with people arriving evenly through each period"
+    if given.subclusters and not random.effects:
+        return "a model whose only random effects are for subclusters"
     is_implied = not (random.name or scenario.layout.written or given.source)
     title = "the correlation structure that these assumptions imply" if is_implied else random.title
     return f"{title}, with further random effects for subclusters" if given.subclusters else title

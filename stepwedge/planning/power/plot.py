@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from stepwedge.planning.power.wording import LABELS, figure
+from stepwedge.planning.power.wording import LABELS, figure, labels
 from stepwedge.planning.scenario.scenario import Scenario
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import PALE, Drawing
@@ -22,7 +22,7 @@ def titles(scenario: Scenario) -> dict[str, str]:
     found["n"] = f"{counted} per {'cluster' if scenario.given.subclusters is None else 'subcluster'}-period"
     if scenario.given.size_cv or np.ptp(scenario.sizes[scenario.sizes > 0]):
         found["n"] = f"mean {found['n']}"
-    return found
+    return labels(scenario) | found
 
 
 def _power_axis(ax: Axes) -> None:

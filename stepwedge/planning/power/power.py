@@ -145,6 +145,7 @@ def power(
         Test.of(alpha, df, Hypothesis.of(null, alternative, given)),
     )
     cases, estimate = prepare(design, formula, given, estimator)
+    test.hypothesis.require_possible(cases[0])
     return Power._of([Plan(case, estimate, test) for case in cases], given.listed, estimator)
 
 

@@ -87,6 +87,7 @@ def sample_size(
         given = replace(given, **start)
     given = given.for_interventions(pattern_of(design).names)
     cases, estimate = prepare(design, formula, given, estimator)
+    test.hypothesis.require_possible(cases[0])
     if solve != "effect" and (said := next(filter(None, (wrong_side(Plan(c, estimate, test)) for c in cases)), "")):
         raise StepwedgeError(f"{said} No size helps. Check {given.stated_by}=, null= and alternative=.")
     solver = {"n": _people, "effect": _effect, "clusters": lambda plan, target: _clusters(plan, target, estimator)}
@@ -193,8 +194,11 @@ def _standard_errors(plan: Plan, sign: float, target: float) -> FloatArray:
     def excess(z: float, relative: FloatArray) -> float:
         return float(plan.test.power_at(sign * z * relative, plan.n_clusters).mean() - target)
 
-    relatives = np.sqrt(plan.precision.variance / plan.precision.each[1]).T
-    return np.array([brentq(excess, 0, 1e12, args=(each,), xtol=1e-13, maxiter=500) for each in relatives])
+    def root(relative: FloatArray) -> float:
+        high = 5 if excess(5, relative) > 0 else 1e12  # a near bracket saves most of the steps
+        return float(brentq(excess, 0, high, args=(relative,), xtol=1e-13, maxiter=500))
+
+    return np.array([root(each) for each in np.sqrt(plan.precision.variance / plan.precision.each[1]).T])
 
 
 def _effect(plan: Plan, target: float) -> Plan:

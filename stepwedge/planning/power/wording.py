@@ -29,6 +29,11 @@ LABELS = {
 }
 
 
+def labels(scenario: Scenario) -> dict[str, str]:
+    """In continuous time the correlation fades within a period too."""
+    return LABELS | {"icc": "ICC of people who arrive together"} if scenario.given.recruitment else LABELS
+
+
 def figure(value: float) -> str:
     """An input, as it was typed."""
     value = float(value)
@@ -118,7 +123,7 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
         else:
             parts.append(f"control {mean} {figure(baseline[observed][0])}")
     stated = given.given("sd", *CORRELATIONS, "dispersion", "size_cv")
-    parts.append(_named({LABELS[name]: value for name, value in stated.items() if name not in listed}))
+    parts.append(_named({labels(scenario)[name]: value for name, value in stated.items() if name not in listed}))
     if scenario.variation.cv is not None:
         parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
     if given.source and given.source.observed:
@@ -183,22 +188,24 @@ def _curves(plan: Plan) -> list[str]:
     return sentences
 
 
-def time_prior(plan: Plan) -> str:
+def _saving(plan: Plan, index: int) -> str:
+    scenario, term = plan.scenario, f" for {plan.terms[index]}" if len(plan.terms) > 1 else ""
+    power, needed = (plan.without_prior[name][index] for name in ("power_without_prior", "n_without_prior"))
+    saving = "even 1,000 times the size would not make up for it"
+    if np.isfinite(needed):
+        more = (needed - plan.n) * (scenario.sizes > 0).sum() * scenario.variation.subclusters.count
+        units = "measurements" if scenario.variation.cv is None else "people or units of person-time"
+        saving = f"the same power would need a mean size of {needed:,.1f}, or {more:,.0f} more {units} in all"
+    return f"Without the prior, the power{term} would be {percent(power)}, and {saving}."
+
+
+def time_prior(plan: Plan, opening: str = "") -> str:
     """What the prior is, and what it saves."""
     if plan.scenario.given.priors is None:
         return ""
-    without, weakest = plan.without_prior, plan.power.argmin()
-    needed, cells = without["n_without_prior"][weakest], (plan.scenario.sizes > 0).sum()
-    saving = "and even 1,000 times the size would not make up for it"
-    if np.isfinite(needed):
-        saving = (
-            f"and the same power would need a mean size of {needed:,.1f}, or {(needed - plan.n) * cells:,.0f} more "
-            "over all the cluster-periods"
-        )
     return (
-        f"{prior_in_words(plan.scenario.layout, plan.scenario.given.priors)}. The "
-        "power is averaged over time effects drawn from it. Without the prior, the power would be "
-        f"{percent(without['power_without_prior'][weakest])}, {saving}."
+        f"{opening}{prior_in_words(plan.scenario.layout, plan.scenario.given.priors)}. The power is averaged over time "
+        f"effects drawn from it. {' '.join(_saving(plan, index) for index in range(len(plan.terms)))}"
     )
 
 
@@ -243,7 +250,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         methods.drawn_sizes(plan),
         *_percentiles(plan),
         *_curves(plan),
-        time_prior(plan),
+        time_prior(plan, "The analysis has a prior, "),
         *(caution.fact for caution in cautions(scenario)),
         "These values were treated as known.",
         bias_note(plan) if plan.bias.any() else "",

@@ -153,6 +153,9 @@ def read_recruitment(pattern: Pattern, given: Assumptions) -> tuple[bool, Assump
     if "cluster_period" in variances:
         raise StepwedgeError(f"variances= may have {DRIFT!r} or 'cluster_period', not both. Remove one.")
     if "decay" not in variances:
-        raise StepwedgeError(f"variances= has {DRIFT!r}. Add 'decay', the share of its correlation kept each period.")
+        raise StepwedgeError(
+            f"variances= has {DRIFT!r}. Add 'decay' to it, in place of any decay=: the share of its correlation kept "
+            "each period."
+        )
     variances["cluster_period"] = between(f"variances[{DRIFT!r}]", variances.pop(DRIFT), 0, 1e100)
     return True, replace(given, variances=variances, recruitment="continuous")

@@ -22,9 +22,10 @@ class Drift:
         """The scenario's decaying term. One that is not drawn may come from any outcome's correlations."""
         variation, given = scenario.variation, scenario.given
         if Effects.DECAY not in variation.random.effects:
+            mend = "Pass decay=" if given.variances is None else "Put 'cluster_time' and 'decay' in variances="
             raise StepwedgeError(
-                "recruitment='continuous' would be ignored, as the correlation does not fade with time. Pass decay=, "
-                "or leave it out."
+                f"recruitment='continuous' would be ignored, as the correlation does not fade with time. {mend}, or "
+                "leave it out."
             )
         if isinstance(variation.random.person, PersonDecay):
             raise StepwedgeError(

@@ -8,7 +8,9 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, is_number, one_of, plain, shown
 from stepwedge.families.family import Family
+from stepwedge.families.links import IDENTITY
 from stepwedge.planning.scenario.assumptions import Assumptions
+from stepwedge.planning.scenario.scenario import Scenario
 
 _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
@@ -35,6 +37,21 @@ class Hypothesis:
     def side(self) -> int:
         """The sign of the effect less the null, under the alternative; 0 for either."""
         return _SIDES[self.alternative]
+
+    def require_possible(self, scenario: Scenario) -> None:
+        """A margin that no mean could reach is ruled out with no trial, and is likely to be in percentage points."""
+        family = scenario.family
+        if not self.null or not (family.is_binary or family.is_count):
+            return
+        control = scenario.baseline[scenario.layout.pattern.observed_periods].mean(keepdims=True)
+        with np.errstate(over="ignore"):
+            mean = family.link.mean(family.link.linear(control) + self.null)
+        if not family.allows(mean).all():
+            raise StepwedgeError(
+                f"null= puts the {family.effect_name} at {as_reported(self.null, family)}, and so the mean under "
+                f"treatment at {mean[0]:.3g}, which a {family.name} outcome cannot have. Give a margin nearer to no "
+                "effect" + (", such as 0.06 for 6 points." if family.is_binary and family.link == IDENTITY else ".")
+            )
 
     def holds(self, effects: FloatArray) -> np.ndarray:
         """Whether these effects leave nothing to show: they are on the margin, or on its wrong side."""

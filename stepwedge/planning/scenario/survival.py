@@ -64,7 +64,8 @@ def read_frailties(
 ) -> Variation:
     """A copula has no frailties. Its terms are those that a mixed model would need, with variances of zero."""
     if odd := given.given(*CORRELATIONS, "sd", "churn"):
-        raise StepwedgeError(f"{next(iter(odd))}= has no meaning for a time to an event. Pass {_DEPENDENCE}.")
+        mend = "Leave it out" if given.given("kendall", "variances") else f"In its place pass {_DEPENDENCE}"
+        raise StepwedgeError(f"{next(iter(odd))}= has no meaning for a time to an event. {mend}.")
     if given.auxiliary is not None:
         raise StepwedgeError("auxiliary= cannot be simulated for a time to an event. Leave it out.")
     if kendall is None:

@@ -85,6 +85,7 @@ def evaluate(
         raise StepwedgeError(f"reps={shown(reps)} is over the limit of {MAX_REPS:,}.")
     scenario, simulator = prepare_simulation(design, formula, Assumptions.of("evaluate", assumptions))
     hypothesis = Hypothesis.of(null, alternative, scenario.given)
+    hypothesis.require_possible(scenario)
     default = {"as simulated": {"method": "mixed" if _is_mixed_model(scenario) else "gee"}}
     chosen = read_analyses(
         default if analyses is None else analyses, scenario, simulator.conduct, 1 - alpha, hypothesis
