@@ -167,5 +167,6 @@ def test_from_a_file_of_clusters_to_the_permutation_test(tmp_path, monkeypatch):
     trial = drawn.merge(pd.DataFrame({"period": [1, 2] * 3}), how="cross")
     trial = trial.assign(treatment=1 * (trial.period >= trial.start), y=np.random.default_rng(0).normal(size=36))
     trial.assign(y=trial.y + 50 * trial.treatment).drop(columns="start").to_csv("trial.csv", index=False)
-    test = run("fit trial.csv y~treatment+C(period) --permutation-test --allocations accepted.csv --format csv")
+    options = "--engine native --permutation-test --allocations accepted.csv --format csv"
+    test = run(f"fit trial.csv y~treatment+C(period) {options}")
     assert pd.read_csv(io.StringIO(test)).p_value[0] == pytest.approx(1 / len(pd.read_csv("accepted.csv")))
