@@ -1,7 +1,7 @@
 """Simulation-based calibration of method="bayes" with 6 clusters (Talts et al. 2018).
 
     python tests/calibration/posterior_ranks.py run SETTING TRIALS   simulate what posterior_ranks.csv lacks
-    python tests/calibration/posterior_ranks.py table                print the table of docs/bayes.md
+    python tests/calibration/posterior_ranks.py table                print the table of docs/validation.md
 
 Each trial's parameters are drawn from the priors. The posterior probability below the true value is then uniform.
 """
