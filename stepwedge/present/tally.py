@@ -11,6 +11,7 @@ from stepwedge.engines.model import Model
 from stepwedge.errors import listing
 from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
+from stepwedge.formula.batches import Batches
 from stepwedge.formula.response import Response
 from stepwedge.trial.columns import label_text
 from stepwedge.trial.schedule import steps
@@ -24,6 +25,14 @@ def combinations(trial: Trial) -> IntArray:
     return np.sum(
         [(trial.rows.exposure[name] > 0).astype(np.int64) << bit for bit, name in enumerate(trial.rollouts)], axis=0
     )
+
+
+def sequences_of(model: Model) -> IntArray:
+    """Each cluster's sequence. Batches that run in different periods have their own, even if they switch together."""
+    step, batches = steps(model.trial), Batches.of(model.fixed)
+    if not (batches and batches.are_staggered):
+        return step
+    return np.unique(batches.of_cluster * len(step) + step, return_inverse=True)[1]
 
 
 def _split(response: Response, place: int) -> Response:
@@ -50,12 +59,14 @@ class Tally:
     kind: str  # of mean: "rate", "proportion" or "mean"
 
     @classmethod
-    def of(cls, trial: Trial, response: Response, family: Family | None = None) -> "Tally":
+    def of(
+        cls, trial: Trial, response: Response, family: Family | None = None, sequence: IntArray | None = None
+    ) -> "Tally":
         """A response with no name is no outcome. Under a log link, an offset is the log of the time at risk.
 
         For times to an event, a mean is the events over the time at risk.
         """
-        rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial)
+        rows, names, sequence = trial.rows, list(trial.rollouts), steps(trial) if sequence is None else sequence
         combination = combinations(trial)
         total = response.mean * response.people
         is_rate = bool(family and family.link == LOG and not family.dispersion_is_scale and response.offset.any())
@@ -85,6 +96,7 @@ class Tally:
             model.trial,
             _split(response, _middle((like or model).response)) if response.categories else response,
             model.family,
+            sequences_of(model),
         )
 
     @classmethod

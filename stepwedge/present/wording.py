@@ -19,8 +19,8 @@ from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
 from stepwedge.present import categories, events, imputation, posterior
 from stepwedge.present.tables import variance_components
+from stepwedge.present.tally import sequences_of
 from stepwedge.present.text import number
-from stepwedge.trial.schedule import steps
 
 # Overdispersion is mentioned where it is both large enough to matter and far beyond chance.
 _OVERDISPERSED, _BEYOND_CHANCE = 1.1, 0.001
@@ -83,9 +83,7 @@ def design(analysis: Analysis) -> str:
     low, high = cells[cells > 0].min(), cells.max()
     # A switch that was not seen would look like a sequence of its own.
     hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
-    batches = Batches.of(analysis.model.fixed)
-    step = steps(trial) + (batches.of_cluster * len(hidden) if batches and batches.are_staggered else 0)
-    sequences = len(set(step[~hidden | (hidden.mean() > 0.5)]))
+    sequences = len(set(sequences_of(analysis.model)[~hidden | (hidden.mean() > 0.5)]))
     rows = counted(len(trial.rows), "row")
     if people.max() > 1:
         rows += f", standing for {people.sum():,.0f} people"

@@ -4,11 +4,13 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 import stepwedge as sw
 from stepwedge.cli import main
+from stepwedge.present.tally import Tally
 
 INPUTS = {"effect": 0.3, "n": 10, "sd": 1, "icc": 0.05}
 FIRST, SECOND = sw.Design.stepped([2, 2, 2]), sw.Design.stepped([1, 3], before=2)
@@ -86,3 +88,35 @@ def test_bad_batches_are_refused(designs, starts, message):
 def test_the_command_takes_batches_of_staircases():
     typed = "power --design staircase --sequences 2,2/1,1,1 --starts 1,4 --n 10 --effect 0.3 --sd 1 --icc 0.05"
     assert "7 clusters in 5 sequences and 2 batches, over 7" in CliRunner().invoke(main, typed.split()).output
+
+
+@pytest.mark.parametrize("time", ["batch:period", "batch:C(period)", "C(batch) + C(period)"])
+def test_only_a_categorical_batch_by_period_is_called_its_own_time_effects(time):
+    with pytest.warns(sw.StepwedgeWarning, match="share their time effects"):
+        plan = sw.power(sw.Design.batched([FIRST] * 3, [1, 1, 2]), f"y ~ treatment + {time}", **INPUTS)
+    assert "own time effects" not in plan.paragraph()
+
+
+def test_batches_that_switch_together_keep_their_sequences_and_their_own_accepted_allocations():
+    design = sw.Design.batched([FIRST] * 2, [1, 3])
+    assert "own time effects" in sw.power(design, "y ~ treatment + C(batch) * period", **INPUTS).paragraph()
+    data = sw.simulate(design, **INPUTS, seed=1)
+    fit = sw.fit("y ~ treatment + C(batch):C(period)", data, engine="native", model="independence")
+    assert Tally.of_model(fit._analysis.model).sequences().n_clusters.tolist() == [2] * 6
+    first, second = (pd.DataFrame([[1, 1, 2, 2, 3, 3], [3, 3, 2, 2, 1, 1]], columns=range(at, at + 6)) for at in (1, 7))
+    with pytest.warns(sw.StepwedgeWarning, match="allocations"):  # too few
+        found = fit.permutation_test(allocations=first.merge(second + 2, how="cross"), statistic="score")
+    assert "all 4 accepted" in str(found) and "approximate" not in str(found)
+
+
+def test_a_staircase_has_no_exact_permutation_test():
+    data = sw.simulate(sw.Design.staircase([2, 2, 2]), **INPUTS, seed=1)
+    fit = sw.fit("y ~ treatment + C(period)", data, engine="native", model="independence")
+    assert "approximate" in str(fit.permutation_test(statistic="score"))
+
+
+def test_information_gives_no_cluster_the_number_of_another():
+    cells = sw.Design.stepped([1, 2]).matrix()
+    plan = sw.power(sw.Design(pd.DataFrame(cells, index=[3, 1, 2])), **INPUTS)
+    table = plan.information()
+    assert table.cluster[table.information.idxmax()] == 3  # it is alone in its sequence

@@ -23,8 +23,8 @@ from stepwedge.inference.randomisation.inversion import extreme, interval_end
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.refits import refit_contrasts
 from stepwedge.inference.wald import t_quantile
-from stepwedge.trial.schedule import Schedule
-from stepwedge.trial.trial import Rows
+from stepwedge.trial.schedule import Schedule, kinds
+from stepwedge.trial.trial import Rows, Trial
 
 _VANISHED = 1e-8  # an allocation's information in some direction, as a share of the trial's own
 _ESTIMABLE = 1e-6  # how nearly a contrast must lie within the other directions
@@ -185,6 +185,17 @@ class _Test:
         return [interval_end(statistics, len(self.allocations.table), estimate, sign * step, level) for sign in (-1, 1)]
 
 
+def _leaves_windows(trial: Trial, allocations: IntArray) -> bool:
+    """Whether every cluster is given some sequence in which none had its own first and last measured periods."""
+    spans = pd.Series(trial.rows.period).groupby(trial.rows.cluster).agg(["min", "max"])
+    windows = kinds(spans.to_numpy())
+    if trial.calendar.is_daily or np.bincount(windows).max() > len(windows) * 0.75:  # a few late or lost clusters
+        return False
+    is_seen = np.zeros((windows.max() + 1, allocations.max() + 1), bool)
+    is_seen[windows, allocations[0]] = True
+    return bool((~is_seen[windows, allocations]).any(axis=0).all())
+
+
 def permute(
     solution: Solution, *, statistic: str, loop: Loop, scheme: Scheme, null: Any, conf_int: bool, level: float
 ) -> Permuted:
@@ -230,6 +241,12 @@ def permute(
         notes.append("Rows in transition were left out under every allocation.")
     elif not all((each.control | each.treated).all() for each in trial.rollouts.values()):
         notes.append("Periods that were not measured, transitions among them, stayed with their clusters.")
+    if _leaves_windows(trial, allocations.table):
+        notes.append(
+            "The sequences were measured over different spans of periods, as in a staircase. If the randomisation "
+            "decided those spans, the reassigned trials are not ones that it could have given, so the test is only "
+            "approximate."
+        )
     if failed := int(np.isnan(statistics).any(axis=1).sum()):
         notes.append(warn(f"{failed:,} of {allocations.count:,} refits failed, and were counted as extreme."))
     intervals = np.full((len(terms), 2), np.nan)

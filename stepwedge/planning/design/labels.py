@@ -54,6 +54,13 @@ class Axis:
     def names(self, count: int) -> tuple[Any, ...]:
         return self.labels if self.named else tuple(range(1, count + 1))
 
+    def numbers(self, count: int) -> IntArray:
+        """1, 2, 3, ..., unless one of those is another's name, when all keep their own."""
+        names, places = self.names(count), np.arange(count) + 1
+        if all(isinstance(name, int | float) for name in names) and np.isin(names, places).any():
+            return np.array(names)
+        return places
+
     def listing(self, which: Any) -> str:
         names = self.names(len(which))
         return listing(text(names[place]) for place in np.flatnonzero(which) if names[place] is not None)

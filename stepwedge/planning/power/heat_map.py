@@ -41,7 +41,8 @@ def plot_information(information: FloatArray, pattern: Pattern, ax: Axes | None)
                 handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"
             )
         canvas.label_x(ax, range(1, periods + 1), range(1, periods + 1))
-        ax.set_yticks(range(1, clusters + 1, clusters // 16 + 1))
+        shown = np.arange(0, clusters, clusters // 16 + 1)
+        ax.set_yticks(shown + 1, [str(number) for number in pattern.clusters.numbers(clusters)[shown]])
         ax.set(xlabel="Period", ylabel="Cluster", ylim=(clusters + 0.5, 0.5))
 
     return canvas.drawn(Drawing(draw), ax)

@@ -62,4 +62,5 @@ def information_table(plan: Plan) -> pd.DataFrame:
     values = information(plan)
     term, cluster, period = where = np.nonzero(~np.isnan(values))
     terms = {"term": np.array(plan.terms)[term]} if len(plan.terms) > 1 else {}
-    return pd.DataFrame(terms | {"cluster": cluster + 1, "period": period + 1, "information": values[where]})
+    numbers = plan.scenario.layout.pattern.clusters.numbers(values.shape[1])
+    return pd.DataFrame(terms | {"cluster": numbers[cluster], "period": period + 1, "information": values[where]})

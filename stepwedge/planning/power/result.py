@@ -163,8 +163,9 @@ class Power(Printable):
     def information(self) -> pd.DataFrame:
         """`cluster`, `period` and `information`: the effect's variance without that cell over its variance with it.
 
-        Both are numbered from 1. It is infinite where the effect cannot be estimated without the cell. Several
-        interventions add `term`.
+        Both are numbered from 1 in the design's order; but where that would give a cluster another's number, all keep
+        their own. It is infinite where the effect cannot be estimated without the cell. Several interventions add
+        `term`.
 
         Examples
         --------

@@ -219,11 +219,6 @@ def bias_note(plan: Plan) -> str:
     )
 
 
-def _is_by_batch(scenario: Scenario) -> bool:
-    fixed, batches = scenario.layout.fixed, scenario.layout.pattern.columns
-    return bool((fixed.using(*batches) & fixed.where(fixed.is_time)).any())
-
-
 def protocol(plan: Plan, name: str, solved: str | None, target: float | None) -> str:
     """What CONSORT's item 7a asks for."""
     scenario = plan.scenario
@@ -237,7 +232,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
     sentences = [
         f"The trial has {extent(scenario.layout.pattern)}, and measures {sampling(scenario)}: {sizes(plan)}.",
         naming.in_words(scenario.layout.pattern),
-        "Each batch has its own time effects." if _is_by_batch(scenario) else "",
+        "Each batch has its own time effects." if scenario.layout.has_time_by_batch else "",
         f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "
         f"in {test(plan.test, plan.n_clusters)}.",
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",

@@ -11,6 +11,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, listing, suggestion
 from stepwedge.formula.aliasing import Root, find_aliased
 from stepwedge.formula.effects import Effect, effects_of
+from stepwedge.formula.factors import Categorical
 from stepwedge.formula.language.grammar import check_limits
 from stepwedge.formula.matrix import Matrix
 from stepwedge.formula.survival import SURV
@@ -135,6 +136,18 @@ class Layout:
     @property
     def trial(self) -> Trial:
         return self.fixed.trial
+
+    @property
+    def has_time_by_batch(self) -> bool:
+        """Whether some term crosses the period with the batch as a category, and with no intervention."""
+        return any(
+            term.variables == {BATCH, "period"}
+            and BATCH in self.pattern.columns
+            and any(
+                isinstance(factor, Categorical) and BATCH in factor.expression.variables for factor, _ in term.factors
+            )
+            for term in self.fixed.terms
+        )
 
     @cached_property
     def effects(self) -> list[Effect]:

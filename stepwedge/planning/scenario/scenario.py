@@ -116,7 +116,12 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Condu
     formula = survival_formula(pattern, formula, given) if is_survival(formula, given) else formula
     layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
     layout = conduct.planned(layout) if conduct else layout
-    if formula is not None and pattern.columns and not layout.fixed.using(*pattern.columns).any():
+    if (
+        formula is not None
+        and pattern.columns
+        and layout.pattern.observed.shape[1] > 1
+        and not layout.has_time_by_batch
+    ):
         warn("By this formula the batches share their time effects. To give each its own, use C(batch):C(period).")
     if not given.is_ordinal:
         given = replace(given, baseline=by_period(given.baseline, layout.pattern))

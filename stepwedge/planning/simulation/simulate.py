@@ -142,7 +142,19 @@ class Simulator:
                 "plain name, with family='binomial'."
             )
         size_cv = read_size_cv(scenario, n)
-        return cls(pattern, n, shared, own, core, outcome, response, _numbers(pattern), conduct, drift, size_cv)
+        return cls(
+            pattern,
+            n,
+            shared,
+            own,
+            core,
+            outcome,
+            response,
+            pattern.clusters.numbers(len(pattern.observed)),
+            conduct,
+            drift,
+            size_cv,
+        )
 
     def sizes(self, rng: np.random.Generator) -> IntArray:
         sizes = self.n
@@ -264,14 +276,6 @@ def _drawn(function: Callable[[np.random.Generator], Any], rng: np.random.Genera
     if sizes is None or callable(sizes):
         raise StepwedgeError(f"{takes} The function returned none.")
     return sizes
-
-
-def _numbers(pattern: Pattern) -> IntArray:
-    """Each cluster's number in the data: its place in the design, unless that is another cluster's name."""
-    names, places = pattern.clusters.names(len(pattern.observed)), np.arange(len(pattern.observed)) + 1
-    if all(isinstance(name, int | float) for name in names) and np.isin(names, places).any():
-        return np.array(names)
-    return places
 
 
 def _markers(pattern: Pattern, observed: BoolArray) -> BoolArray:
