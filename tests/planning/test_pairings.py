@@ -55,3 +55,8 @@ def test_an_icc_in_continuous_time_is_not_called_within_period():
 def test_a_refusal_does_not_ask_for_what_would_be_refused_too(inputs, mend):
     with pytest.raises(sw.StepwedgeError, match=mend):
         sw.power(DESIGN, n=9, effect=0.3, **inputs)
+
+
+def test_a_margin_beside_a_detectable_effect_is_said_to_be_a_log():
+    with pytest.warns(sw.StepwedgeWarning, match="margin of 3.669.*pass its logarithm"):
+        sw.sample_size(DESIGN, solve="effect", n=50, null=1.3, alternative="less", **RISK | {"link": "logit"})

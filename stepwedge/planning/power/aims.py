@@ -54,14 +54,16 @@ def aim(plan: Plan, index: int) -> str:
     return f"to detect {'an' if _name(plan)[0] in 'aeiou' else 'a'} {_name(plan)} of {size}"
 
 
-def margin_scale(plan: Plan) -> str:
-    """Beside two means, a margin is easily taken for a difference of means."""
+def margin_scale(plan: Plan, solved: str | None) -> str:
+    """Beside two means, or with no effect given, a margin is easily taken for a difference of means or for a ratio."""
     link, null = plan.scenario.family.link, plan.test.hypothesis.null
-    if plan.scenario.given.treated is None or link == IDENTITY or not null:
+    if (plan.scenario.given.treated is None and solved != "effect") or link == IDENTITY or not null:
         return ""
-    said = f"Beside treated=, null={null:g} is on the {link.name} scale, so the test is to show that {claim(plan)}."
+    beside = "With solve='effect'" if solved == "effect" else "Beside treated="
+    said = f"{beside}, null={null:g} is on the {link.name} scale, so the test is to show that {claim(plan)}."
     if link.gives_ratios:
-        said += " For a margin that is a ratio, pass ratio= in place of treated=."
+        way_out = "its logarithm" if solved == "effect" else "ratio= in place of treated="
+        said += f" For a margin that is a ratio, pass {way_out}."
     if not (plan.scenario.family.is_survival or plan.scenario.variation.conditional):
         said += " For a margin that is a difference of means, pass link='identity'."
     return said

@@ -82,7 +82,7 @@ class Power(Printable):
                 *filter(None, [methods.cut_off(plans, estimator)]),
                 *(warn(wording.bias_note(plan)) for plan in biased[:1]),
                 *map(warn, list(filter(None, map(aims.wrong_side, plans)))[:1]),
-                *map(warn, filter(None, [aims.margin_scale(plans[0])])),
+                *map(warn, filter(None, [aims.margin_scale(plans[0], solved)])),
             ),
             tuple(listed),
             solved,
