@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stepwedge.cli import output, source
+from stepwedge.cli import output, questions, source
 from stepwedge.errors import StepwedgeError
 
 if TYPE_CHECKING:
@@ -99,6 +99,7 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
             "ratio, and otherwise on the link's scale.",
         ),
         click.option("--alternative", metavar="SIDE", help="For the effect's test: two-sided, greater or less."),
+        questions.question_options,
         output.format_option,
         click.option(
             "--show",
@@ -142,7 +143,7 @@ def print_result(
     else:
         click.echo(_summary(result, estimand, **scale))
     if form != "text" or show:
-        _tell_notes(result, scale["level"], estimand)
+        tell_notes(result, scale["level"], estimand)
 
 
 def tables_of(
@@ -199,7 +200,7 @@ def _summary(result: "Result", estimand: dict[str, Any], level: float, exponenti
     return "\n".join(lines)
 
 
-def _tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> None:
+def tell_notes(result: "Result", level: float, estimand: dict[str, Any]) -> None:
     """A bare table must not hide what the summary would have said."""
     from stepwedge.diagnostics.check import advice, not_run
     from stepwedge.diagnostics.robustness import second_opinion

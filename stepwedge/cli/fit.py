@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import stepwedge as sw
-from stepwedge.cli import analysis, missing, output, priors, source
+from stepwedge.cli import analysis, missing, output, priors, questions, source
 from stepwedge.errors import StepwedgeError, proportion
 
 _single_fit_options = source.together(
@@ -69,6 +69,7 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         raise StepwedgeError("--all goes with --show checks.")
     if (smaller := options["anova"]) is not None and (show or permutes or estimand):
         raise StepwedgeError("--anova prints one test. Leave out the options that ask for other results.")
+    asked = questions.question_of(options, estimand, show, has_more=permutes or smaller is not None)
     if "allocations" in scheme:
         scheme["allocations"] = source.read_allocations(scheme["allocations"])
     if report is not None:
@@ -86,6 +87,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     if smaller is not None:
         table = sw.anova(sw.fit(smaller, data, **arguments), result)
         return output.write_json({"anova": output.rows(table)}) if form == "json" else output.write_table(table, form)
+    if asked:
+        questions.print_answer(result, asked, form, show, scale, estimand)
+        return analysis.tell_notes(result, level, {})
     tables = analysis.tables_of(result, scale, estimand, loop | scheme) | {
         "checks": partial(result.checks, options["every_check"])
     }

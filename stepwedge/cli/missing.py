@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import stepwedge as sw
-from stepwedge.cli import analysis, output, source
+from stepwedge.cli import analysis, output, questions, source
 from stepwedge.errors import StepwedgeError, collected_warnings, proportion, whole_number
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def _pool_and_print(
     """`tables` makes the completed tables, given the arguments that they will be fitted with."""
     scale = {"level": proportion("level", options["level"]), "exponentiate": options["exponentiate"]}
     estimand = analysis.estimand_of(options)
+    asked = questions.question_of(options, estimand, show, has_more=report is not None)
     if options["method"] == "bayes":
         raise StepwedgeError("Rubin's rules pool estimates, and not posteriors. Use --method mixed or gee.")
     if report is not None:
@@ -51,6 +52,9 @@ def _pool_and_print(
         checked_path(report)
     arguments = source.trial_arguments(options) | source.taken(options, *analysis.MODEL, "reps", "seed", "n_jobs")
     result = sw.pool([sw.fit(formula, table, **arguments) for table in tables(arguments)])
+    if asked:
+        questions.print_answer(result, asked, form, show, scale, estimand)
+        return analysis.tell_notes(result, scale["level"], {})
     analysis.print_result(result, form, show, scale, estimand, analysis.tables_of(result, scale, estimand, {}))
     if report is not None:
         result._report(report, scale["level"], click.get_current_context().meta["typed"])

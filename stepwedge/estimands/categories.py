@@ -43,12 +43,12 @@ def of_categories(estimates: Estimates, at: Any) -> Standardiser:
     return Standardiser(estimates, partial(_risks, estimates.solution), LOGIT, labels)
 
 
-def _risks(solution: Solution, rows: Rows) -> FloatArray:
+def _risks(solution: Solution, rows: Rows, people: FloatArray) -> FloatArray:
     """Differences of E F(θ_c − η − b), whose slope is E f in θ_c and −E f in η, for b normal with variance s².
 
     Its slope in s² is E f′ / 2, by the heat equation.
     """
-    model, theta, people = solution.model, solution.theta, solution.model.response.people
+    model, theta = solution.model, solution.theta
     family, variances, built = model.family, model.random.row_variances(rows), model.fixed.build(rows)
     assert isinstance(family, Ordinal)
     linear = np.clip(model.linear_predictor(solution.beta, rows), -FAR, FAR)

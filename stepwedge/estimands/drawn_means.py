@@ -17,7 +17,7 @@ from stepwedge.engines.ordinal.thresholds import thresholds_of
 from stepwedge.engines.solution import Parameters
 from stepwedge.errors import StepwedgeError
 from stepwedge.estimands.categories import of_categories
-from stepwedge.estimands.risks import from_start, risk_time, strata_at
+from stepwedge.estimands.risks import at_the_start, from_start, risk_time, strata_at
 from stepwedge.estimands.standardising import Standardiser, of_mean
 from stepwedge.families.links import CLOGLOG, LOGIT, Link
 from stepwedge.inference.merging import Merged, alike
@@ -81,8 +81,8 @@ def _averaged(link: Link, linear: FloatArray, variances: FloatArray, merged: Mer
 def _of_mean(estimates: PosteriorEstimates, at: Any) -> Standardiser:
     model = estimates.model
 
-    def means(rows: Rows) -> FloatArray:
-        merged, linear, variances = _points(estimates.solution, rows, model.response.people)
+    def means(rows: Rows, people: FloatArray) -> FloatArray:
+        merged, linear, variances = _points(estimates.solution, rows, people)
         return _averaged(model.family.link, linear, variances, merged)[None]
 
     return DrawnStandardiser(estimates, means, of_mean(estimates, at).scale)
@@ -92,8 +92,8 @@ def _of_categories(estimates: PosteriorEstimates, at: Any) -> Standardiser:
     model = estimates.model
     cuts = thresholds_of(estimates.draws.parameters.beta, len(model.response.categories)).T
 
-    def means(rows: Rows) -> FloatArray:
-        merged, linear, variances = _points(estimates.solution, rows, model.response.people)
+    def means(rows: Rows, people: FloatArray) -> FloatArray:
+        merged, linear, variances = _points(estimates.solution, rows, people)
         below = [_averaged(model.family.link, cut[:, None] - linear, variances, merged) for cut in cuts]
         return np.diff(below, axis=0, prepend=0.0, append=1.0)
 
@@ -123,9 +123,9 @@ def log_baselines(posterior: Posterior, time: float, seed: int) -> FloatArray:
 
 def _of_risk(estimates: PosteriorEstimates, at: Any) -> Standardiser:
     posterior, model, baseline = estimates.solution, estimates.model, Baseline.of(estimates.solution)
-    time, people = risk_time(model, baseline, at), np.zeros(len(model.trial.rows))
-    assert model.response.follow_up is not None
-    people[counted := from_start(model.response.follow_up)] = 1
+    time, times = risk_time(model, baseline, at), model.response.follow_up
+    assert times is not None
+    counted = from_start(times)
 
     @cache
     def baselines() -> FloatArray:
@@ -133,10 +133,10 @@ def _of_risk(estimates: PosteriorEstimates, at: Any) -> Standardiser:
         found = log_baselines(posterior, time, estimates.choice.loop.seed)
         return np.pad(found, [(0, 0), (0, 1)], constant_values=-np.inf)
 
-    def means(rows: Rows) -> FloatArray:
+    def means(rows: Rows, people: FloatArray) -> FloatArray:
         strata = np.zeros(len(rows), int)
         strata[counted] = strata_at(model, baseline, rows[counted], time)
-        merged, linear, variances = _points(posterior, rows, people, strata)
+        merged, linear, variances = _points(posterior, rows, at_the_start(times, people), strata)
         own = merged.spread(baselines()[:, [strata[each[0]] for each in merged.groups]])
         return _averaged(CLOGLOG, linear + own, variances, merged)[None]
 

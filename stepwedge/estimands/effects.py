@@ -1,15 +1,17 @@
 """The tables of coefficients, of effects and of time effects."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.estimands.marginal import marginal_effects, scale_of
+from stepwedge.estimands.marginal import checked_scale, marginal_effects
 from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, measure
+from stepwedge.estimands.subgroups import Subgroups
 from stepwedge.formula.effects import Trend, effect_contrasts
-from stepwedge.formula.logarithms import has_logarithm
 from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.null import Null
 from stepwedge.inference.wald import exponentiated
@@ -36,10 +38,13 @@ def coefficients(estimates: Estimates, level: float = 0.95, exponentiate: bool =
     return finished(estimates, table, exponentiate)
 
 
-def _effects(estimates: Estimates, level: float, exposure: Any) -> pd.DataFrame:
-    effects = estimates.model.effects
-    terms, contrasts = [each.name for each in effects], effect_contrasts(effects, exposure)
-    return estimates.of_contrasts(terms, contrasts, level, strict=True)
+def _effects(estimates: Estimates, level: float, exposure: Any, by: Any) -> pd.DataFrame:
+    groups, terms = Subgroups.of(estimates.model, by), [each.name for each in estimates.model.effects]
+
+    def table(people: FloatArray) -> pd.DataFrame:
+        return estimates.of_contrasts(terms, effect_contrasts(groups.effects(people), exposure), level, strict=True)
+
+    return groups.stacked(table)
 
 
 def effect(
@@ -51,28 +56,26 @@ def effect(
     at: Any = None,
     null: Any = None,
     alternative: Any = None,
+    by: Any = None,
 ) -> pd.DataFrame:
     model = estimates.model
     if marginal is None and at is not None:
         raise StepwedgeError("at= is the time at which risks are compared. Add marginal='difference' or 'ratio'.")
     terms = [each.name for each in model.effects]
+    Subgroups.of(model, by).require_interaction(is_marginal=marginal is not None)
     if marginal is None:
+        question = partial(_effects, level=level, exposure=exposure, by=by)
         margin = Null.of(null, alternative, terms, log_unit(model) if flag("exponentiate", exponentiate) else None)
-        table = estimates.against(margin, lambda whole: whole.answer(lambda fit: _effects(fit, level, exposure), level))
+        table = estimates.against(margin, lambda whole: whole.answer(question, level))
         table = finished(estimates, table, exponentiate)
         unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
         table.attrs["measure"] = exponentiated_measure(model) if exponentiate else unexponentiated
         return table
     if exponentiate and marginal == "difference":
         raise StepwedgeError("A difference cannot be exponentiated. Use marginal='ratio'.")
-    if marginal == "ratio" and has_logarithm(model.formula.response[0].tree):
-        raise StepwedgeError(
-            f"The outcome is {model.response.name}, and a ratio of mean logs has no meaning. For the ratio of "
-            "geometric means, pass exponentiate=True in place of marginal=."
-        )
-    as_ratio = scale_of(marginal).gives_ratios
+    as_ratio = checked_scale(marginal, model).gives_ratios
     margin = Null.of(null, alternative, terms, 1.0 if as_ratio else None)
-    table = estimates.against(margin, lambda whole: marginal_effects(whole, marginal, exposure, level, at))
+    table = estimates.against(margin, lambda whole: marginal_effects(whole, marginal, exposure, level, at, by))
     table = finished(estimates, exponentiated(table) if as_ratio else table)
     table.attrs["measure"] = f"marginal {marginal.replace('_', ' ')}"
     return table

@@ -1,6 +1,6 @@
 """A hypothesis, named or written as constraints, becomes independent contrasts and their values."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ def _differences(effect: Effect, order: int) -> FloatArray:
     size = np.abs(rows).max(axis=0)
     rows = np.diff(np.diff(rows, axis=0) / np.diff(at)[:, None], order - 1, axis=0)
     rows = np.where(np.abs(rows) > _NEGLIGIBLE * size, rows, 0.0)
-    return rows[_independent(rows)]
+    return rows[independent(rows)]
 
 
 def constancy(effect: Effect) -> FloatArray:
@@ -96,7 +96,7 @@ _NAMED = {
 }
 
 
-def _independent(rows: FloatArray) -> list[int]:
+def independent(rows: FloatArray) -> list[int]:
     """The first rows that span the rest."""
     kept: list[int] = []
     for index, row in enumerate(rows):
@@ -105,29 +105,47 @@ def _independent(rows: FloatArray) -> list[int]:
     return kept
 
 
-def read_hypothesis(hypothesis: Any, model: Model) -> tuple[FloatArray, FloatArray]:
+def _constraints(written: Any, names: list[str]) -> tuple[FloatArray, FloatArray] | None:
+    """L and the values of Lβ = values, or None if patsy cannot read them."""
+    from patsy import DesignInfo
+
+    # Longest first: patsy takes the first name that matches, and `a` begins `a:b`.
+    order = np.argsort([-len(name) for name in names], kind="stable")
+    try:
+        constraint = DesignInfo([names[index] for index in order]).linear_constraint(
+            written if isinstance(written, str) else list(map(str, written))
+        )
+    except Exception:  # patsy lets many kinds through
+        return None
+    return constraint.coefs[:, np.argsort(order)], constraint.constants[:, 0]
+
+
+def read_hypothesis(hypothesis: Any, model: Model, others: Sequence[str] = ()) -> tuple[FloatArray, FloatArray]:
+    """`others` are the names of further tests, for the message."""
     if isinstance(hypothesis, str) and hypothesis in _NAMED:
         contrasts, reason = _NAMED[hypothesis]
         if not len(rows := contrasts(model)):
             raise StepwedgeError(f"There is nothing for test({hypothesis!r}) to test: {reason}.")
         return rows, np.zeros(len(rows))
-    from patsy import DesignInfo
-
-    shown = model.coefficients.shown
-    names = shown.names
-    try:
-        # Longest first: patsy takes the first name that matches, and `a` begins `a:b`.
-        order = np.argsort([-len(name) for name in names], kind="stable")
-        constraint = DesignInfo([names[index] for index in order]).linear_constraint(
-            hypothesis if isinstance(hypothesis, str) else list(map(str, hypothesis))
-        )
-    except Exception:  # patsy lets many kinds through
+    shown, named = model.coefficients.shown, [*_NAMED, *others]
+    if (found := _constraints(hypothesis, shown.names)) is None:
         raise StepwedgeError(
-            f"Cannot read the hypothesis {hypothesis!r}.{suggestion(hypothesis, _NAMED)} Use one of "
-            f"{listing(_NAMED)}, or constraints such as 'a = b' on: {listing(names, 20)}."
-        ) from None
-    rows, values = constraint.coefs[:, np.argsort(order)], constraint.constants[:, 0]
-    kept = _independent(rows)
-    if len(_independent(np.column_stack([rows, values]))) > len(kept) or not np.isfinite(values).all():
+            f"Cannot read the hypothesis {hypothesis!r}.{suggestion(hypothesis, named)} Use one of "
+            f"{listing(named)}, or constraints such as 'a = b' on: {listing(shown.names, 20)}."
+        )
+    rows, values = found
+    kept = independent(rows)
+    if len(independent(np.column_stack([rows, values]))) > len(kept) or not np.isfinite(values).all():
         raise StepwedgeError(f"The constraints in {hypothesis!r} contradict each other.")
     return rows[kept] @ shown.contrasts, values[kept]
+
+
+def read_contrast(text: Any, model: Model) -> FloatArray:
+    shown = model.coefficients.shown
+    found = _constraints(text, shown.names) if isinstance(text, str) else None
+    if found is None or len(found[0]) > 1 or found[1].any() or not np.isfinite(found[0]).all():
+        raise StepwedgeError(
+            f"Cannot read the contrast {text!r}. Write one sum of multiples of coefficients with no constant, such as "
+            f"'a - 0.5 * b', or a list of those, on: {listing(shown.names, 20)}."
+        )
+    return found[0][0] @ shown.contrasts

@@ -107,6 +107,15 @@ def strata_at(model: Model, baseline: Baseline, rows: Rows, time: float) -> IntA
     return _strata(model, baseline, rows)
 
 
+def at_the_start(times: FollowUp, people: FloatArray) -> FloatArray:
+    """Each row's share of those of these people who are at risk from time 0."""
+    shares = np.zeros(len(people))
+    shares[from_start(times)] = people[from_start(times)]
+    if not shares.any():
+        raise StepwedgeError("In one subgroup nobody is at risk from time 0, so it has no risk. Leave out by=.")
+    return shares / shares.sum()
+
+
 def of_risk(estimates: Estimates, at: Any) -> Standardiser:
     """The mean is over the rows that are at risk from time 0, so that split follow-up counts each person once."""
     solution, model = estimates.solution, estimates.model
@@ -125,18 +134,20 @@ def of_risk(estimates: Estimates, at: Any) -> Standardiser:
     log_baseline = np.r_[baseline.log_cumulative(time, for_population=True), -np.inf]
     theta_steps = list(np.diag(step_sizes(theta, FORWARD_STEP))) if solution.joint_covariance is not None else []
 
-    def means(every: Rows) -> FloatArray:
-        rows = every[counted]
+    def means(every: Rows, people: FloatArray) -> FloatArray:
+        rows, shares = every[counted], at_the_start(times, people)[counted]
         stratum, variances = strata_at(model, baseline, rows, time), model.random.row_variances(rows)
         linear = model.linear_predictor(solution.beta, rows, model.response.offset[counted]) + log_baseline[stratum]
 
         def risks(shift: float, at: FloatArray) -> FloatArray:
             return CLOGLOG.population_mean(linear + shift, variances(at)) if len(at) else CLOGLOG.mean(linear + shift)
 
-        slopes = (risks(FORWARD_STEP, theta) - risks(-FORWARD_STEP, theta)) / (2 * FORWARD_STEP * len(rows))
+        slopes = (risks(FORWARD_STEP, theta) - risks(-FORWARD_STEP, theta)) * shares / (2 * FORWARD_STEP)
         in_beta = model.fixed.build(rows).total(slopes) @ wide.model.basis
         in_beta += np.bincount(stratum + 1, slopes, len(log_baseline))[1:] @ in_baseline
-        in_theta = [np.mean(risks(0, theta + step) - risks(0, theta - step)) / (2 * step.sum()) for step in theta_steps]
-        return np.r_[risks(0, theta).mean(), in_beta, in_theta][None]
+        in_theta = [
+            shares @ (risks(0, theta + step) - risks(0, theta - step)) / (2 * step.sum()) for step in theta_steps
+        ]
+        return np.r_[shares @ risks(0, theta), in_beta, in_theta][None]
 
     return Standardiser(Estimates.of(wide, estimates.choice), means, LOGIT, {"time": [time]})

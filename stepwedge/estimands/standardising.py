@@ -23,7 +23,7 @@ class Standardiser:
     """What one fit standardises: one mean, or several points, such as the risk of each category."""
 
     estimates: Estimates  # whose β and θ the gradients are in
-    means: Callable[[Rows], FloatArray]  # (points, 1 + p + k): each mean, then its gradient in β and in θ
+    means: Callable[[Rows, FloatArray], FloatArray]  # over weighted rows, (points, 1 + p + k): each with its gradient
     scale: Link  # which takes the means' range to the whole line: the logit for risks
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # columns that tell the points apart
 
@@ -62,9 +62,9 @@ def of_mean(estimates: Estimates, at: Any) -> Standardiser:
     return Standardiser(estimates, partial(_mean, estimates.solution), scale)
 
 
-def _mean(solution: Solution, rows: Rows) -> FloatArray:
+def _mean(solution: Solution, rows: Rows, people: FloatArray) -> FloatArray:
     model, theta, link = solution.model, solution.theta, solution.model.family.link
-    linear, shares = model.linear_predictor(solution.beta, rows), model.response.people / model.response.people.sum()
+    linear, shares = model.linear_predictor(solution.beta, rows), people / people.sum()
     variances, in_theta = model.random.row_variances(rows), []
 
     def means(shift: float, at: FloatArray) -> FloatArray:

@@ -1,7 +1,8 @@
 """`Estimates` answers one question: the value and the uncertainty of a function of the parameters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,8 @@ class Estimates:
     choice: Inference
     variance: Variance
 
+    has_tests: ClassVar[bool] = True
+
     @classmethod
     def of(cls, solution: Solution, choice: Inference) -> "Estimates":
         if not solution.model.random.blocks.are_clusters:
@@ -78,7 +81,10 @@ class Estimates:
 
     def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
         """The F test of Lβ = values, for independent rows of L."""
-        return self.wald(contrasts, values).table()
+        return self.joint(lambda fit: fit.wald(contrasts, values))
+
+    def joint(self, question: Callable[["Estimates"], Wald]) -> pd.DataFrame:
+        return question(self).table()
 
     def covariance(self) -> FloatArray:
         """Of the coefficients that are shown."""
@@ -114,19 +120,32 @@ class Estimates:
 
         The error in θ has two parts: what moves with β, and so follows se=, and an independent remainder.
         """
-        rank, remainder = len(self.solution.beta), 0.0
-        if (joint := self.solution.joint_covariance) is not None and in_theta.size:
-            moving = joint[rank:, :rank] @ np.linalg.inv(joint[:rank, :rank])
-            in_beta = in_beta + in_theta @ moving
-            remainder = (in_theta @ (joint[rank:, rank:] - moving @ joint[:rank, rank:]) * in_theta).sum(axis=1)
-        errors, df = self._errors(terms, in_beta, strict=True)
-        return t_table(terms, values, np.sqrt(errors**2 + remainder), df, level)
+        rows, remainder = self._through_beta(in_beta, in_theta)
+        errors, df = self._errors(terms, rows, strict=True)
+        return t_table(terms, values, np.sqrt(errors**2 + np.diag(remainder)), df, level)
+
+    def wald_of_function(self, values: FloatArray, in_beta: FloatArray, in_theta: FloatArray) -> Wald:
+        """That the values are zero, by the same method."""
+        rows, remainder = self._through_beta(in_beta, in_theta)
+        found = self._wald(rows, values)
+        return replace(found, covariance=found.covariance + remainder)
+
+    def _through_beta(self, in_beta: FloatArray, in_theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The gradients with θ moving with β, and the covariance that the rest of θ's error adds."""
+        rank, joint = len(self.solution.beta), self.solution.joint_covariance
+        if joint is None or not in_theta.size:
+            return in_beta, np.zeros((len(in_beta),) * 2)
+        moving = joint[rank:, :rank] @ np.linalg.inv(joint[:rank, :rank])
+        return in_beta + in_theta @ moving, in_theta @ (joint[rank:, rank:] - moving @ joint[:rank, rank:]) @ in_theta.T
 
     def wald(self, contrasts: FloatArray, values: FloatArray) -> Wald:
-        solution, se, q = self.solution, self.choice.se, len(contrasts)
         if self._is_infinite(contrasts).any():
             raise StepwedgeError("The hypothesis involves a coefficient that is infinite, because of separation.")
         rows = self.model.on_beta(contrasts)
+        return self._wald(rows, rows @ self.solution.beta - values)
+
+    def _wald(self, rows: FloatArray, departure: FloatArray) -> Wald:
+        solution, se, q = self.solution, self.choice.se, len(rows)
         if self._is_lost(rows).any():
             raise StepwedgeError(self._lost("this hypothesis"))
         factor, df = self.variance.reference(rows)
@@ -147,7 +166,7 @@ class Estimates:
                 f"With se={se!r} these {solution.n_blocks} {self.model.random.blocks.noun}s cannot estimate the "
                 "covariance of this hypothesis. Test fewer constraints, or use with_inference(se='model')."
             )
-        return Wald(rows @ solution.beta - values, rows @ covariance @ rows.T, factor, df)
+        return Wald(departure, rows @ covariance @ rows.T, factor, df)
 
     def _is_infinite(self, contrasts: FloatArray) -> BoolArray:
         """Which contrasts involve a coefficient that has run off to infinity."""

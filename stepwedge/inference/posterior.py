@@ -10,7 +10,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.engines.bayes.draws import Draws, Posterior
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, proportion
-from stepwedge.inference.estimates import Estimates, Question
+from stepwedge.inference.estimates import Estimates, Question, Wald
 from stepwedge.inference.icc.drawn import drawn_iccs, median_correlations
 from stepwedge.inference.icc.table import by_periods, checked_scale
 from stepwedge.inference.null import Null
@@ -23,6 +23,8 @@ class PosteriorEstimates(Estimates):
     solution: Posterior
     null: Null = field(default_factory=Null)  # that `probability` is the chance of exceeding
     _iccs: dict[str, dict[str, FloatArray]] = field(default_factory=dict, init=False)
+
+    has_tests = False
 
     @classmethod
     def of(cls, solution: Solution, choice: Inference) -> "PosteriorEstimates":
@@ -47,7 +49,7 @@ class PosteriorEstimates(Estimates):
             )
         return table_of(replace(self, null=null))
 
-    def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
+    def joint(self, question: Callable[[Estimates], Wald]) -> pd.DataFrame:
         raise StepwedgeError("A posterior has no p-values. See `probability` in effect(), or use draws().")
 
     def drawn_iccs(self, scale: str) -> dict[str, FloatArray]:

@@ -11,7 +11,7 @@ from stepwedge._arrays import BoolArray, FloatArray
 from stepwedge.analysis import Analysis
 from stepwedge.engines.solution import Parameters
 from stepwedge.errors import Note, StepwedgeError, collected_warnings, listing, warn
-from stepwedge.inference.estimates import Estimates, Question
+from stepwedge.inference.estimates import Estimates, Question, Wald
 from stepwedge.inference.options import Inference
 from stepwedge.missing import rubin
 from stepwedge.missing.agreement import differences
@@ -43,8 +43,8 @@ class PooledEstimates(Estimates):
     def answer(self, question: Question, level: float) -> pd.DataFrame:
         return rubin.pooled_table(self._of_each(question), level)
 
-    def test(self, contrasts: FloatArray, values: FloatArray) -> pd.DataFrame:
-        return rubin.pooled_test(self._of_each(lambda member: member.wald(contrasts, values)))
+    def joint(self, question: Callable[[Estimates], Wald]) -> pd.DataFrame:
+        return rubin.pooled_test(self._of_each(question))
 
     def covariance(self) -> FloatArray:
         """Ū + (1 + 1/M)B."""

@@ -7,8 +7,9 @@ import pandas as pd
 
 from stepwedge.diagnostics.check import Check
 from stepwedge.estimands import drawn, effects
-from stepwedge.estimands.hypotheses import read_hypothesis
+from stepwedge.estimands.four_estimands import four_estimands
 from stepwedge.estimands.marginal import margins
+from stepwedge.estimands.testing import contrasts, tested
 from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present import tables
 from stepwedge.present.summary import summarise
@@ -67,6 +68,7 @@ class Result(Accessors, Printable):
         at: float | list[float] | None = None,
         null: float | dict[str, float] | None = None,
         alternative: str | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """Each intervention's effect, averaged over any covariates that it interacts with.
 
@@ -87,13 +89,16 @@ class Result(Accessors, Printable):
         alternative : {"two-sided", "greater", "less"}, optional
             Where the effect lies if the null is false. The default is "two-sided", and the interval always is. A
             posterior refuses it.
+        by : str, optional
+            A column that the effect interacts with. Each of its values gets rows of its own, averaged over its people.
 
         Examples
         --------
         >>> bool(fit.effect().conf_high[0] < 0)
         True
         """
-        return effects.effect(self._analysis.estimates, level, exponentiate, exposure, marginal, at, null, alternative)
+        estimates = self._analysis.estimates
+        return effects.effect(estimates, level, exponentiate, exposure, marginal, at, null, alternative, by)
 
     def margins(
         self,
@@ -101,6 +106,7 @@ class Result(Accessors, Printable):
         exposure: int | tuple[int, int] | None = None,
         level: float = 0.95,
         at: float | list[float] | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """The adjusted mean, risk or rate under control and under each intervention.
 
@@ -113,7 +119,37 @@ class Result(Accessors, Printable):
         ['control', 'treatment']
         """
         estimates = self._analysis.estimates
-        return effects.finished(estimates, margins(estimates, exposure, level, at))
+        return effects.finished(estimates, margins(estimates, exposure, level, at, by))
+
+    def contrast(self, combination: str | list[str], level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """A linear combination of the coefficients, by their names in `tidy`, or a row for each of a list.
+
+        Examples
+        --------
+        >>> fit.contrast("C(period)[T.3] - C(period)[T.2]").term.tolist()
+        ['C(period)[T.3] - C(period)[T.2]']
+        """
+        return contrasts(self._analysis.estimates, combination, level, exponentiate)
+
+    def estimands(self, marginal: str = "difference", level: float = 0.95) -> pd.DataFrame:
+        """The average effect with equal weight on each participant, cluster, period or cluster-period (Fang et al.).
+
+        The model's predictions are corrected by the residuals, over the periods that have both conditions. The errors
+        are from a jackknife, whatever `se` is.
+
+        Parameters
+        ----------
+        marginal : {"difference", "ratio", "odds_ratio"}
+            Ratios come exponentiated, with their standard errors on the log scale.
+        level : float
+            The confidence level.
+
+        Examples
+        --------
+        >>> fit.estimands().estimand.tolist()
+        ['participant', 'cluster', 'period', 'cluster_period']
+        """
+        return four_estimands(self._analysis.estimates, marginal, level)
 
     def effect_curve(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The effect at each exposure time or, for `calendar_time`, in each `period`. The arguments are `tidy`'s.
@@ -218,21 +254,32 @@ class Result(Accessors, Printable):
         """
         return drawn.inference_data(self._analysis.estimates)
 
-    def test(self, hypothesis: str | list[str]) -> pd.DataFrame:
+    def test(
+        self,
+        hypothesis: str | list[str],
+        *,
+        by: str | None = None,
+        exposure: int | tuple[int, int] | None = None,
+        marginal: str | None = None,
+        at: float | None = None,
+    ) -> pd.DataFrame:
         """An F test.
 
         Parameters
         ----------
         hypothesis : str or list of str
             "no_effect", "constant_effect", "linear_effect", "no_time_effect", or patsy constraints such as "a = b".
+            "same_effect" compares the subgroups of `by`; for a posterior it gives their differences instead.
+            "informative_size" compares the four `estimands`.
+        by, exposure, marginal, at
+            For "same_effect", as for `effect`. "informative_size" takes `marginal`.
 
         Examples
         --------
         >>> int(fit.test("no_time_effect").df_num[0])
         4
         """
-        estimates = self._analysis.estimates
-        return effects.finished(estimates, estimates.test(*read_hypothesis(hypothesis, estimates.model)))
+        return tested(self._analysis.estimates, hypothesis, by=by, exposure=exposure, marginal=marginal, at=at)
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95, **options: Any) -> "Axes":
         """Draw the trial or the fit, and return the matplotlib axes.
@@ -241,15 +288,16 @@ class Result(Accessors, Printable):
         ----------
         kind : str, optional
             "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
-            "influence", "sensitivity", an ordinal outcome's "categories", a Cox model's "survival" or a posterior's
-            "priors". The default is "effect_curve" if the effect may vary with time, and otherwise "categories",
-            "survival" or "outcomes".
+            "influence", "sensitivity", "subgroups", an ordinal outcome's "categories", a Cox model's "survival" or a
+            posterior's "priors". The default is "effect_curve" if the effect may vary with time, and otherwise
+            "categories", "survival" or "outcomes".
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
         level : float
             The confidence level.
         **options
             For "sensitivity": `sensitivity`'s `strata`, `reps`, `seed`, `n_jobs` and `allocations`.
+            For "subgroups": `effect`'s `by`, `exposure`, `marginal` and `at`.
             For "influence": `exposure`. For "priors": the `parameter` to draw in place of the effect.
 
         Examples

@@ -14,14 +14,7 @@ import stepwedge as sw
 from tests.data import load
 
 HERE = Path(__file__).parent
-# cases.json also has values for methods that the package does not offer.
-NOT_OFFERED = {"estimands"}
-OFFERED = {"non_inferiority", "margin_as_a_ratio"}  # all the same
-CASES = [
-    case
-    for case in json.loads((HERE / "cases.json").read_text())
-    if case["topic"] not in NOT_OFFERED or case["name"] in OFFERED
-]
+CASES = json.loads((HERE / "cases.json").read_text())
 
 
 def run(case):

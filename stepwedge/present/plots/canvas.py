@@ -94,6 +94,17 @@ def effect_axis(ax: Axes, which: str, ratio: bool) -> None:
         axis.set_minor_locator(ticker.NullLocator())
 
 
+def forest_rows(ax: Axes, y: Any, labels: Sequence[str], numbers: Sequence[str]) -> None:
+    """From the top down, with each row's label on the left and its numbers on the right."""
+    ax.set_yticks(y, labels)
+    ax.set_ylim(y[-1] + 0.7, -0.7)
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(y, numbers)
+    for each in (ax, beside):
+        each.tick_params(axis="y", length=0, pad=6, labelsize=9)
+        each.spines[["left", "right"]].set_visible(False)
+
+
 def finite(values: Any, ratio: bool) -> Any:
     """With NaN for what the axis cannot show."""
     values = np.asarray(values, float)

@@ -122,13 +122,8 @@ def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) ->
             endless = np.isnan(end) & table[name].notna().to_numpy()
             ax.plot(np.full(endless.sum(), edge), y[endless], arrow, color=INK, clip_on=False, in_layout=False)
             ax.hlines(y, estimates, np.where(endless, edge, end), color=INK, linewidth=1.3)
-        ax.set_yticks(y, labels)
-        ax.set(ylim=(y[-1] + 0.7, -0.7), xlabel=_measure(analysis, level))
-        beside = ax.secondary_yaxis("right")
-        beside.set_yticks(y, numbers)
-        for each in (ax, beside):
-            each.tick_params(axis="y", length=0, pad=6, labelsize=9)
-            each.spines[["left", "right"]].set_visible(False)
+        ax.set_xlabel(_measure(analysis, level))
+        canvas.forest_rows(ax, y, labels, numbers)
 
     return Drawing(draw, height=1.1 + 0.3 * y[-1], width=8.5)
 

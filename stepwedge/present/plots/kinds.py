@@ -8,7 +8,7 @@ from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present.plots import categories, diagnostics, effects, survival, trial
+from stepwedge.present.plots import categories, diagnostics, effects, subgroups, survival, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
@@ -17,6 +17,7 @@ _OPTIONS = {
     "sensitivity": {"strata", "reps", "seed", "n_jobs", "allocations"},
     "influence": {"exposure"},
     "priors": {"parameter"},
+    "subgroups": {"by", "exposure", "marginal", "at"},
 }
 
 
@@ -58,6 +59,7 @@ def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: An
         "random_effects": lambda: diagnostics.random_effects(analysis),
         "sensitivity": lambda: _forest(analysis, level, **options),
         "influence": lambda: effects.without_each_cluster(analysis, level, **options),
+        "subgroups": lambda: subgroups.subgroups(analysis, level, **options),
         "priors": lambda: _priors(analysis, **options),
     }
     proportion("level", level)
