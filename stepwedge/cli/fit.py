@@ -115,11 +115,13 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
 def _show_permutation(result: "sw.Fit", permuted: Any, form: str, exponentiate: bool) -> None:
     from dataclasses import replace
 
-    from stepwedge.estimands.measures import is_ratio
+    from stepwedge.estimands.measures import exponentiated_measure, is_ratio
 
     if form == "text":
-        table = permuted.tidy(exponentiate or is_ratio(result._analysis.model))
-        click.echo(f"\n{replace(permuted, _table=table, _notes=tuple(map(output.as_options, permuted._notes)))}")
+        if exponentiate or is_ratio(result._analysis.model):
+            scale = f"Effect ({exponentiated_measure(result._analysis.model)})"
+            permuted = replace(permuted, _table=permuted.tidy(True), _scale=scale)
+        click.echo(f"\n{replace(permuted, _notes=tuple(map(output.as_options, permuted._notes)))}")
     else:
         for note in (f"{permuted._title}.", *permuted._notes):
             output.tell("Note", note)

@@ -27,7 +27,7 @@ format_option = click.option(
 )
 
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
-_VALUE = rf"{_QUOTED}|\[[^\]]*\]|\.\.\.|-?\w+(?:\.\d+)?"
+_VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^()]*\)|\.\.\.|-?\w+(?:\.\d+)?"
 # Quoted labels and calls such as bs(period, df=3) are matched only so as to be passed over.
 _ARGUMENT = re.compile(rf"{_QUOTED}|\w\((?:[^()]|\([^()]*\))*\)|(?<![\w\[])(?P<name>[a-z_]+)=(?!=)(?P<value>{_VALUE})?")
 _METHOD = re.compile(
@@ -69,11 +69,13 @@ def as_options(message: str) -> str:
             return "--month-first" if name == "day-first" else f"--no-{name}"
         if value in ("True", "...", "[...]"):
             return f"--{name}"
-        if value[0] == "[":
+        if value[0] in "[(":
             return f"--{name} {value[1:-1].replace(', ', ',')}"
         return f"--{name} " + (shlex.quote(value[1:-1]) if value[0] == "'" else value)
 
-    message = re.sub(r"(?:with_inference|effect)\(([^()]+)\)", r"\1", message)
+    message = re.sub(r"(?:with_inference|effect)\(([^()]+)\)", r"\1", message).replace(" to effect()", "")
+    if "--variances" in known:
+        message = re.sub(r"variances=\{'(\w+)': ([\d.]+)\}", r"--variances '\1=\2'", message)
     if "--date" in known:
         message = message.replace("with sw.periods", "with --date in place of --period")
     if "--prior" in known:

@@ -61,12 +61,12 @@ class Changes:
         return cls(np.flatnonzero(directions.any(axis=(1, 2))), total, explained, inner)
 
 
-def check_variances(covariance: Covariance, changes: Changes, n_rows: int | None, n_periods: int) -> None:
+def check_variances(covariance: Covariance, changes: Changes, n_rows: int | None, trial: Trial) -> None:
     """Refuse if some change of the variances leaves the likelihood of the residuals unchanged.
 
     `n_rows` is None where there is no residual variance.
     """
-    if any(isinstance(part.structure, Decay) for part in covariance.parts) and n_periods < 2:
+    if any(isinstance(part.structure, Decay) for part in covariance.parts) and len(trial.periods) < 2:
         raise StepwedgeError("A rate of decay cannot be estimated from one period. Use model='hussey_hughes'.")
     if not len(used := changes.used):
         return
@@ -87,9 +87,10 @@ def check_variances(covariance: Covariance, changes: Changes, n_rows: int | None
     confounded = [name for name, weight in zip(names, vectors[:, 0]) if abs(weight) > _INVOLVED]
     if isinstance(covariance.person, PersonDecay) and confounded == ["decay"]:
         return
+    sizes = " If rows are means or totals of unequal numbers of people, give the means and pass size=."
     reason = (
-        "each group has one row, so it cannot be told from the residual. Use people's own rows, pass size= for means "
-        "of unequal numbers of people, or choose a simpler model such as 'hussey_hughes'."
+        "each group has one row, so it cannot be told from the residual. Use people's own rows, or a model without "
+        f"that term, whose residual then includes it.{'' if trial.roles.size else sizes}"
         if "residual" in confounded
         else "these data cannot tell them apart, or hold no information on them. Choose a simpler model."
     )

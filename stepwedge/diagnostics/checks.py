@@ -70,7 +70,19 @@ def _harm(analysis: Analysis) -> str:
 def _remedy(analysis: Analysis, richer: Analysis) -> str:
     if analysis.model.formula.bars or analysis.model_name in ("random_intervention", "random_coefficient"):
         return f"the random terms {' + '.join(richer.model.random.texts)}{_and_cr2(analysis)}"
-    return f"model={'block_exchangeable' if analysis.model.cohort else 'nested_exchangeable'!r}{_and_cr2(analysis)}"
+    return _named(analysis, "block_exchangeable" if analysis.model.cohort else "nested_exchangeable") + _and_cr2(
+        analysis
+    )
+
+
+def _named(analysis: Analysis, model: str) -> str:
+    """The arguments for a model that was fitted as a mixed one. GEE may refuse it, as on a count for each cell."""
+    if Offers.WORKING_CORRELATION in analysis.engine.offers:
+        try:
+            with_model(analysis, model)
+        except StepwedgeError:
+            return f"method='mixed' and model={model!r}"
+    return f"model={model!r}"
 
 
 def _and_cr2(analysis: Analysis) -> str:
@@ -159,7 +171,7 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
         f"one between periods, by {criteria(nested)['aic'] - criteria(best)['aic']:.1f} in AIC, so {_harm(analysis)}."
     )
     if best.model_name and not analysis.spec.formula.bars and (not working or best.model_name in WORKING):
-        remedy = f"model={best.model_name!r}"
+        remedy = _named(analysis, best.model_name)
     else:
         remedy = f"{'a mixed model with ' if working else ''}the random terms {' + '.join(best.model.random.texts)}"
     if _could_use_cr2(analysis):

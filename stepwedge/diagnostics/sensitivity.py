@@ -10,8 +10,17 @@ import pandas as pd
 
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.identification import check_people
-from stepwedge.covariance.models import MODELS
-from stepwedge.diagnostics.variants import by_exposure, constant_effects, converged, with_model, without_priors
+from stepwedge.covariance.models import MODELS, Effects
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.diagnostics.variants import (
+    by_exposure,
+    constant_effects,
+    converged,
+    spec_with_model,
+    with_effects,
+    with_model,
+    without_priors,
+)
 from stepwedge.engines.bayes.draws import Draws
 from stepwedge.engines.choice import engine_for
 from stepwedge.engines.engine import Offers
@@ -57,6 +66,34 @@ def _structures(analysis: Analysis) -> list[str]:
     return [*structures, last]
 
 
+def _signature(random: RandomEffects) -> tuple[object, ...]:
+    return {term.signature for term in random.terms}, type(random.person)
+
+
+def _is_the_fit(analysis: Analysis, name: str) -> bool:
+    """Terms that span clusters stay beside a named model, so it can be the fit's own without having its name."""
+    with suppress(StepwedgeError), collected_warnings():
+        if not analysis.model.random.blocks.are_clusters and analysis.engine.known_variances is None:
+            return _signature(spec_with_model(analysis, name).random()) == _signature(analysis.model.random)
+    return name == analysis.model_name
+
+
+def _effect_varies(random: RandomEffects) -> bool:
+    """Whether clusters have intervention effects of their own."""
+    treatments = random.trial.roles.treatments
+    return any(term.grouping.is_cluster and term.matrix.using(*treatments).any() for term in random.terms)
+
+
+def _with_random_intervention(analysis: Analysis) -> Analysis:
+    """Beside the fit's own random terms."""
+    random = analysis.model.random
+    if not random.texts or analysis.model_name == "hussey_hughes" or analysis.engine.known_variances is not None:
+        return with_model(analysis, "random_intervention")
+    if Effects.CLUSTER in random.effects:
+        return with_effects(analysis, Effects.INTERVENTIONS, (Effects.CLUSTER,))
+    return with_effects(analysis, Effects.OWN_INTERVENTIONS)
+
+
 def _of_a_posterior(analysis: Analysis, draws: Draws, loop: Loop) -> Iterator[tuple[str, str, Callable[[], Analysis]]]:
     from stepwedge.diagnostics.other_priors import OtherPriors  # scipy.stats is slow to import
 
@@ -64,7 +101,7 @@ def _of_a_posterior(analysis: Analysis, draws: Draws, loop: Loop) -> Iterator[tu
     yield "as fitted", "", partial(converged, analysis)
     yield from others.all()
     for name in _structures(analysis):
-        if name != analysis.model_name:
+        if not _is_the_fit(analysis, name):
             yield MODELS[name].title, "", partial(others.with_model, name)
     title = "mixed model" if analysis.model.random.texts else "regression"
     yield f"{title}, no priors", "the same model by likelihood, without priors", partial(without_priors, analysis)
@@ -75,8 +112,12 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
     structures, is_mixed = _structures(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
     yield "as fitted", "", partial(converged, analysis)
     for name in structures:
-        if name != analysis.model_name and not analysis.engine.is_independent:
+        if analysis.engine.is_independent or _is_the_fit(analysis, name):
+            continue
+        if name != "random_intervention":
             yield MODELS[name].title, "", partial(with_model, analysis, name)
+        elif not _effect_varies(analysis.model.random):
+            yield MODELS[name].title, "", partial(_with_random_intervention, analysis)
     if constant := constant_effects(analysis):
         yield "time on treatment", "a separate effect for each exposure time", partial(by_exposure, analysis, constant)
     # The richer structure, unless each cell is a single outcome and so cannot identify it.
@@ -88,6 +129,10 @@ def _neighbours(analysis: Analysis) -> Iterator[tuple[str, str, Callable[[], Ana
         yield f"GEE, {MODELS[other].working_title}", "generalised estimating equations", by_gee
     else:
         yield f"mixed model, {MODELS[other].title}", "a mixed model", partial(with_model, analysis, other, "mixed")
+        if not has_cells and analysis.family.is_count and not analysis.trial.calendar.is_daily:
+            # A total count, unlike a mean, does identify it.
+            richer = partial(with_model, analysis, structures[1], "mixed")
+            yield f"mixed model, {MODELS[structures[1]].title}", "a mixed model with cluster-period effects", richer
     se = "kc" if analysis.inference.se == "md" else "md"
     robust = partial(analysis.with_inference, se=se)
     yield f"robust standard error ({se})", f"{STANDARD_ERRORS[se]} standard errors", robust
@@ -101,6 +146,45 @@ def _on_the_priors(draws: Draws, other: Analysis) -> list[str]:
     return [] if other.draws is draws else [changed_priors(draws, other.draws), *other.solution.notes]
 
 
+def _on_the_estimand(analysis: Analysis, other: Analysis) -> Iterator[str]:
+    for own, new in zip(analysis.model.effects, other.model.effects):
+        if new.describe() != own.describe():
+            yield f"For {new.name}, this is {new.describe()}."
+
+
+def _on_the_terms(analysis: Analysis, other: Analysis) -> Iterator[str]:
+    """What a title does not say of the random terms."""
+    own, new = analysis.model.random, other.model.random
+    if _signature(own) == _signature(new):
+        return
+    groups, kept = {term.grouping.name for term in new.terms}, {term.signature for term in new.terms}
+    further = [term for term in own.terms if term.grouping.columns or term.grouping.spans_clusters]
+    if lost := [term.grouping.name for term in further if term.grouping.name not in groups]:
+        yield f"Without the effects of {listing(lost)}."
+    has_slopes = any(
+        term.signature not in kept and term.structure.size > 1 and not term.varies_by_period for term in own.terms
+    )
+    is_plain = analysis.model_name == "hussey_hughes" and other.model_name == "random_intervention"
+    if own.texts and (has_slopes or (_effect_varies(new) and not is_plain)):
+        terms = "No random terms," if other.solution.working else f"The random terms are {' + '.join(new.texts)},"
+        yield f"{terms} in place of {' + '.join(own.texts)}."
+
+
+def _on_the_errors(analysis: Analysis, other: Analysis) -> Iterator[str]:
+    """A refit has its method's usual standard errors, whichever the fit has."""
+    if other.solution is analysis.solution or analysis.draws is not None:
+        return
+    own, new = analysis.inference, other.inference
+    if new.se != own.se:
+        yield f"With {STANDARD_ERRORS[new.se]} standard errors."
+    elif (new.df, new.inflate) != (own.df, own.inflate):
+        yield f"With df={new.df!r}{' and no inflation' if own.inflate else ''}."
+    if analysis.engine.known_variances is not None and other.engine.known_variances is None:
+        yield "The variances are estimated, not fixed."
+    if other.solution.singular and not other.solution.working:
+        yield "A variance or a correlation is at the edge of its range."
+
+
 def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> tuple[pd.DataFrame, bool | None]:
     other, notes = converged(make()), []
     if analysis.draws is not None:
@@ -108,15 +192,10 @@ def _effect(analysis: Analysis, make: Callable[[], Analysis], level: float) -> t
     differs = measure(other.model) != measure(analysis.model)
     if differs:
         notes.append(f"A {measure(other.model)}.")
-    kept = {term.grouping.name for term in other.model.random.terms}
-    within = [
-        term.grouping.name
-        for term in analysis.model.random.terms
-        if term.grouping.columns or term.grouping.spans_clusters
-    ]
-    if lost := [name for name in within if name not in kept]:
-        notes.append(f"Without the effects of {listing(lost)}.")
-    return effect(other.estimates, level).assign(note=" ".join(notes)), is_conditional(other.model) if differs else None
+    table = effect(other.estimates, level)
+    if other is not analysis:
+        notes += [*_on_the_estimand(analysis, other), *_on_the_terms(analysis, other), *_on_the_errors(analysis, other)]
+    return table.assign(note=" ".join(notes)), is_conditional(other.model) if differs else None
 
 
 def _permutation(analysis: Analysis, level: float, scheme: Scheme, loop: Loop) -> tuple[pd.DataFrame, None]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.errors import counted, listing
-from stepwedge.present.tally import Tally
+from stepwedge.present.tally import Tally, sequences_in_words
 from stepwedge.present.text import WIDTH, Text, aligned, bullets, number, paragraph, printable
 from stepwedge.trial.trial import Trial
 
@@ -54,7 +54,7 @@ def _overview(tally: Tally) -> str:
     if person := trial.roles.individual:
         seen = pd.DataFrame({"cluster": trial.rows.cluster, "person": trial.rows.groups[person].codes})
         people = f" of {len(seen.drop_duplicates()):,} people"
-    sequences = f" in {counted(tally.sequence.max() + 1, 'sequence')}"
+    sequences = f" in {sequences_in_words(trial, tally.sequence)}"
     if trial.calendar.is_daily and any(each.hidden.any() for each in trial.rollouts.values()):
         sequences = ", listed by their first treated row"
     return (

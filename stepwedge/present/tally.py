@@ -8,7 +8,7 @@ import pandas as pd
 from stepwedge._arrays import IntArray
 from stepwedge.analysis import Analysis
 from stepwedge.engines.model import Model
-from stepwedge.errors import listing
+from stepwedge.errors import counted, listing
 from stepwedge.families.family import Family
 from stepwedge.families.links import LOG
 from stepwedge.formula.batches import Batches
@@ -33,6 +33,19 @@ def sequences_of(model: Model) -> IntArray:
     if not (batches and batches.are_staggered):
         return step
     return np.unique(batches.of_cluster * len(step) + step, return_inverse=True)[1]
+
+
+def sequences_in_words(trial: Trial, sequence: IntArray) -> str:
+    """How many there are. A cluster whose switch was not seen would look like a sequence of its own."""
+    doubtful = np.zeros(len(sequence), bool)
+    for rollout in trial.rollouts.values():
+        is_treated = rollout.treated.any(axis=1)
+        last = rollout.control.shape[1] - 1 - rollout.control[:, ::-1].argmax(axis=1)
+        are_waiting = (rollout.control & (rollout.treated.cumsum(axis=1) == 0))[is_treated].any(axis=0)
+        doubtful |= rollout.hidden | (~is_treated & np.isnan(rollout.declared) & are_waiting[last])
+    known = np.unique(sequence[~doubtful | (doubtful.mean() > 0.5)])
+    apart = int((~np.isin(sequence, known)).sum())
+    return counted(len(known), "sequence") + (f" (gaps leave {apart} of the clusters unplaced)" if apart else "")
 
 
 def _split(response: Response, place: int) -> Response:

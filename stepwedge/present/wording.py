@@ -19,11 +19,12 @@ from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
 from stepwedge.present import categories, events, imputation, posterior
 from stepwedge.present.tables import variance_components
-from stepwedge.present.tally import sequences_of
+from stepwedge.present.tally import sequences_in_words, sequences_of
 from stepwedge.present.text import number
 
 # Overdispersion is mentioned where it is both large enough to matter and far beyond chance.
 _OVERDISPERSED, _BEYOND_CHANCE = 1.1, 0.001
+_FEW_CLUSTERS = 30
 
 
 class Time(Enum):
@@ -81,16 +82,14 @@ def design(analysis: Analysis) -> str:
     is_daily = trial.calendar.is_daily
     cells = np.bincount(trial.rows.cluster if is_daily else trial.cells, people)
     low, high = cells[cells > 0].min(), cells.max()
-    # A switch that was not seen would look like a sequence of its own.
     hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
-    sequences = len(set(sequences_of(analysis.model)[~hidden | (hidden.mean() > 0.5)]))
     rows = counted(len(trial.rows), "row")
     if people.max() > 1:
         rows += f", standing for {people.sum():,.0f} people"
     sizes = f"{low:,.0f} to {high:,.0f}" if low < high else f"{high:,.0f}"
     clusters = counted(len(trial.clusters), "cluster")
     if not (is_daily and hidden.any()):
-        clusters += f" in {counted(sequences, 'sequence')}"
+        clusters += f" in {sequences_in_words(trial, sequences_of(analysis.model))}"
     return f"{clusters}; {trial.periods_in_words}; {rows}, {sizes} per {'cluster' if is_daily else 'cluster-period'}"
 
 
@@ -148,6 +147,12 @@ def assumptions(analysis: Analysis) -> list[str]:
     return [*([events.ASSUMPTIONS] if analysis.family.is_survival else []), *_on_the_correlation(analysis)]
 
 
+def _residual_is_a_cells(analysis: Analysis) -> bool:
+    """Whether a cluster-period's effect would be the residual over again."""
+    has_residual, cells = analysis.family.is_normal or analysis.family.dispersion_is_scale, analysis.trial.cells
+    return has_residual and len(np.unique(cells)) == len(cells) and not np.ptp(analysis.model.response.people)
+
+
 def _on_the_correlation(analysis: Analysis) -> list[str]:
     if Offers.WORKING_CORRELATION in analysis.engine.offers:
         if analysis.inference.is_model_based:
@@ -158,6 +163,11 @@ def _on_the_correlation(analysis: Analysis) -> list[str]:
     named = MODELS[analysis.model_name]
     if not named.instead:
         return [named.assumption]
+    if analysis.model_name == "hussey_hughes" and _residual_is_a_cells(analysis):
+        return [
+            "Each cluster-period is one row, so the residual includes how clusters vary from period to period. "
+            + MODELS["nested_exchangeable"].assumption
+        ]
     doubt, other = named.instead
     if analysis.draws is not None:
         can_be_drawn = analysis.family.is_normal or not MODELS[other].people_decay
@@ -215,14 +225,11 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
         table = variance_components(analysis)
         if len(zero := table.term[table.std_dev == 0]):
             crossed = [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]
-            more = (
-                ""
-                if zero.isin(crossed).any()
-                else " That is common with few clusters; see icc() for how large it could be."
-            )
+            lead = "That is common with few clusters; see" if len(analysis.trial.clusters) < _FEW_CLUSTERS else "See"
+            more = "" if zero.isin(crossed).any() else f" {lead} icc() for how large it could be."
             yield f"The variance of {listing(zero)} is estimated at zero.{more}"
         else:
-            yield "A correlation or a rate of decay is at the edge of its range, so a simpler model fits as well."
+            yield "A correlation or a rate of decay is estimated at the edge of its range; see variance_components()."
     for term in analysis.model.random.terms:
         if term.drifts:
             unit = unit_of_drift(term)
@@ -252,7 +259,9 @@ def _overdispersion(analysis: Analysis) -> Iterator[str]:
         return  # as in split follow-up, where short pieces with an event swell Pearson's statistic
     ratio, df = np.mean([pearson_dispersion(each) or (1.0, 1.0) for each in analysis.members], axis=0)
     if ratio >= _OVERDISPERSED and special.chdtrc(df, ratio * df) <= _BEYOND_CHANCE:
+        size = analysis.trial.roles.size
+        on_totals = f", on the totals with offset(log({size})) in place of size=" if size else ""
         yield (
             f"The counts are overdispersed: their variance is {number(ratio)} times the Poisson's. "
-            "Try family='negative_binomial'."
+            f"Try family='negative_binomial'{on_totals}."
         )

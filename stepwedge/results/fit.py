@@ -14,7 +14,7 @@ from stepwedge.diagnostics.checks import run_checks
 from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.estimands.measures import log_unit
+from stepwedge.estimands.measures import is_ratio, log_unit, measure
 from stepwedge.estimands.prediction import new_predictions, predictions, random_effects_table
 from stepwedge.inference.options import DEFAULTS, Loop
 from stepwedge.inference.randomisation.permutation import permute
@@ -121,7 +121,9 @@ class Fit(Result):
             conf_int=conf_int,
             level=level,
         )
-        return PermutationTest._of(found, statistic, loop, level, log_unit(self._analysis.model))
+        model = self._analysis.model
+        scale = f"Effect ({'log ' * is_ratio(model)}{measure(model)})"
+        return PermutationTest._of(found, statistic, loop, level, log_unit(model), scale)
 
     def checks(self, all: bool = False) -> pd.DataFrame:
         """A row for each sign of trouble: `check`, `p_value`, `message` and `remedy`. Empty if there is none.

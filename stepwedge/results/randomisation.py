@@ -1,6 +1,6 @@
 """The results of a permutation test and of a cluster-level estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -28,6 +28,7 @@ class _Tabled(Printable):
     _table: pd.DataFrame
     _level: float
     _notes: tuple[str, ...]
+    _scale: str = field(default="", kw_only=True)  # what the estimate is a measure of
 
     def tidy(self) -> pd.DataFrame:
         """One row for each intervention.
@@ -49,7 +50,7 @@ class _Tabled(Printable):
         >>> sw.cluster_level("y", sw.datasets.load("blood_pressure"), estimator="design_based").summary()
         Cluster-level analysis: the design-based estimator...
         """
-        table = aligned(estimate_rows("", self._table, self._level))
+        table = aligned(estimate_rows(self._scale, self._table, self._level))
         return Text("\n".join([self._title, "", *table, *bullets("Notes", self._notes)]))
 
 
@@ -72,14 +73,14 @@ class PermutationTest(_Tabled):
 
     @classmethod
     def _of(
-        cls, found: Permuted, statistic: str, loop: Loop, level: float, log_unit: float | None
+        cls, found: Permuted, statistic: str, loop: Loop, level: float, log_unit: float | None, scale: str
     ) -> "PermutationTest":
         allocations, statistics = (
             found.allocations.describe(loop.seed),
             pd.DataFrame(found.statistics, columns=found.terms),
         )
         title = f"Permutation test: the {statistic} statistic over {allocations}"
-        return cls(title, found.table(), level, found.notes, statistics, statistic, allocations, log_unit)
+        return cls(title, found.table(), level, found.notes, statistics, statistic, allocations, log_unit, _scale=scale)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each intervention.

@@ -56,7 +56,7 @@ def test_sensitivity_gives_the_reason_for_an_empty_row():
 def test_sensitivity_says_what_an_alternative_leaves_out():
     table = sw.fit(f"{USUAL} + (1|cluster/ward)", hussey_hughes(0)).sensitivity(reps=39).set_index("analysis")
     assert "cluster:ward" in table.note["nested exchangeable"]
-    assert table.note["time on treatment"] == ""
+    assert "Without" not in table.note["time on treatment"]
     once = sw.fit(USUAL, hussey_hughes(0).reset_index(), individual="index").sensitivity(reps=39)
     assert once.estimate.notna().all()
     several = sw.fit("y ~ a + b + C(period)", load("two_interventions"), treatment=["a", "b"]).sensitivity(reps=39)

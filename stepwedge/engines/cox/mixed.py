@@ -97,7 +97,7 @@ def _check_cells(model: Model, cells: Cells, units: Episodes, n_strata: int) -> 
     x = sparse.hstack([sparse.csr_matrix(units.centred(units.x)), totals(units.stratum, n_strata).T], "csr")
     sums, sizes = (totals(cells.of_row, len(cells)) @ x).toarray(), np.bincount(cells.of_row).astype(float)
     changes = changes_of(Layout.of(cells.covariance, cells.table), sizes, sums, (x.T @ x).toarray())
-    check_variances(cells.covariance, changes, None, len(model.trial.periods))
+    check_variances(cells.covariance, changes, None, model.trial)
 
 
 def _starts(covariance: Covariance, laplace: Laplace) -> FloatArray:

@@ -85,7 +85,8 @@ def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
     start = Parameters.of(beta, np.zeros(len(working.names)))
     rows = units.batch(None)
     if lacking := estimator.lacking(rows, units.visits, estimator.fitted(rows, beta[None])):
-        raise StepwedgeError(f"Cannot estimate {lacking}. Choose a simpler model.")
+        or_mixed = ", or method='mixed' for a total count in each cluster-period" if family.is_count else ""
+        raise StepwedgeError(f"Cannot estimate {lacking}. Choose a simpler model{or_mixed}.")
     roots = estimator.solve(units, np.arange(len(units))[None], start)
     parameters = roots.fits.parameters[0]
     if family.can_leave_range() and _at_edge(family, units, parameters.beta):

@@ -103,7 +103,7 @@ def _check_identified(model: Model, units: Panel) -> None:
     # A family with no scale to spare, such as a single yes or no, is as if it had a residual; as is one that
     # estimates its scale.
     n_rows = None if model.family.has_scale and not model.family.dispersion_is_scale else int(rows.trials.sum())
-    check_variances(covariance, changes, n_rows, len(model.trial.periods))
+    check_variances(covariance, changes, n_rows, model.trial)
 
 
 def identified(model: Model) -> tuple[Laplace, Panel]:

@@ -102,7 +102,7 @@ def identified(model: Model, reml: bool = False, known: Any = None) -> tuple[Lin
     estimator = (LinkedLinear if model.random.is_linked else LinearMixed)(covariance, reml, *model.least_squares, known)
     units = estimator.summarise(model.sample)
     if not known:
-        check_variances(covariance, _changes(covariance, units), len(model.trial.rows), len(model.trial.periods))
+        check_variances(covariance, _changes(covariance, units), len(model.trial.rows), model.trial)
     return estimator, units
 
 

@@ -38,6 +38,7 @@ class Candidate:
     table: Callable[[pd.DataFrame, Fits], pd.DataFrame]
     truths: dict[str, float]
     uses_window: bool = False
+    is_posterior: bool = False
 
     def rows(self, data: pd.DataFrame, fits: Fits) -> list[tuple[Any, ...]]:
         """The term, the truth, the statistics and the reason for a failure."""
@@ -174,7 +175,7 @@ def _from_arguments(
             "alternative": hypothesis.alternative,
         }
     table = partial(analyse, formula, arguments, effect_arguments)
-    return Candidate(name, table, truths, by_exposure)
+    return Candidate(name, table, truths, by_exposure, analyse is _by_posterior)
 
 
 def _on_its_scale(name: str, truths: dict[str, float], spec: Spec, scenario: Scenario) -> dict[str, float]:

@@ -98,7 +98,8 @@ def evaluate(
     found = run(partial(_work, simulator, chosen), pieces, loop.n_jobs, "Simulated trials")
     columns = ["trial", "seed", "analysis", "term", "truth", *STATISTICS, "failure"]
     rows = pd.DataFrame([row for piece in found for row in piece], columns=columns)
-    return Evaluation._of(rows, loop, alpha, "" if hypothesis == NO_EFFECT else hypothesis.claim(scenario.family))
+    claim = "" if hypothesis == NO_EFFECT else hypothesis.claim(scenario.family)
+    return Evaluation._of(rows, loop, alpha, claim, tuple(each.name for each in chosen if each.is_posterior))
 
 
 def _is_mixed_model(scenario: Scenario) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepwedge.errors import counted, warn
+from stepwedge.errors import counted, joined, warn
 from stepwedge.inference.options import Loop
 from stepwedge.planning.simulation.analyses import STATISTICS
-from stepwedge.present.text import Printable, Text, aligned, bullets, number
+from stepwedge.present.text import Printable, Text, aligned, bullets, number, paragraph
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,9 +28,10 @@ class Evaluation(Printable):
     _alpha: float
     _notes: tuple[str, ...]
     _claim: str = ""  # what a rejection shows, unless it is only that there is an effect
+    _posteriors: tuple[str, ...] = ()  # the analyses that have no p-value
 
     @classmethod
-    def _of(cls, rows: pd.DataFrame, loop: Loop, alpha: float, claim: str) -> "Evaluation":
+    def _of(cls, rows: pd.DataFrame, loop: Loop, alpha: float, claim: str, posteriors: tuple[str, ...]) -> "Evaluation":
         """A row has failed too if it lacks a statistic that its analysis gives in other trials."""
         present = rows[list(STATISTICS)].notna()
         usual = present.groupby([rows.analysis, rows.term.fillna("")]).transform("any")
@@ -43,7 +44,7 @@ class Evaluation(Printable):
             )
             for name, failed in rows[rows.failure.notna()].groupby("analysis", sort=False)
         ]
-        return cls(rows, loop, alpha, tuple(notes), claim)
+        return cls(rows, loop, alpha, tuple(notes), claim, posteriors)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each `analysis` and `term`, over the `n_fits` trials that did not fail.
@@ -92,7 +93,8 @@ class Evaluation(Printable):
             return "-" if np.isnan(value) else f"{value:.1%} ({100 * error:.1f})"
 
         table = self.tidy()
-        rows = [["", "truth", "bias", "spread", "mean SE", "coverage", f"p ≤ {self._alpha:g}", "failed"]]
+        rejects = "rejects" if self._posteriors else f"p ≤ {self._alpha:g}"
+        rows = [["", "truth", "bias", "spread", "mean SE", "coverage", rejects, "failed"]]
         for row in table.itertuples():
             rows.append(
                 [
@@ -110,6 +112,15 @@ class Evaluation(Printable):
             )
         title = f"{counted(self._loop.reps, 'simulated trial')} (seed {self._loop.seed})"
         aim = [f"The tests are to show that {self._claim}."] if self._claim else []
+        if self._posteriors:
+            rule = (
+                f"A posterior ({joined(self._posteriors)}) rejects where the null's side has a probability of at most "
+                f"{self._alpha:g}, or half that for a two-sided test."
+            )
+            others = f" The others reject where p ≤ {self._alpha:g}." * (
+                table.analysis.nunique() > len(self._posteriors)
+            )
+            aim.append(paragraph(rule + others))
         lines = [
             f"{title}, with Monte Carlo errors in brackets",
             *aim,
