@@ -108,6 +108,7 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
             help=f"The table to print, or to add to the JSON: {', '.join(tables)}. CSV's default is tidy.",
         ),
         click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
+        click.option("--paragraph", is_flag=True, help="Add the statistical methods in words."),
     )
 
 
@@ -119,6 +120,11 @@ def estimand_of(options: dict[str, Any]) -> dict[str, Any]:
     return {"marginal": "difference"} | estimand if "at" in estimand else estimand
 
 
+def reported(scale: dict[str, Any], estimand: dict[str, Any]) -> dict[str, Any]:
+    """`effect`'s arguments for the report and the paragraph."""
+    return estimand | {"exponentiate": scale["exponentiate"]}
+
+
 def print_result(
     result: "Result",
     form: str,
@@ -126,22 +132,30 @@ def print_result(
     scale: dict[str, Any],
     estimand: dict[str, Any],
     tables: dict[str, Any],
+    paragraph: bool,
 ) -> None:
     """`tables` is `tables_of`'s, with any permutation test."""
     permuted = "permutation_test" in tables
     other = show or (permuted and form == "csv" and "permutation_test")
     if estimand.keys() & _OF_TEST and form != "json" and other and other != "effect":
         raise StepwedgeError(f"--margin and --alternative are for the effect, not {other}. Use --show effect.")
+    if paragraph and form == "csv":
+        raise StepwedgeError("CSV holds only the table. Leave out --paragraph, or use --format json.")
+    words = result._paragraph(scale["level"], reported(scale, estimand), source.where()) if paragraph else ""
     if form == "json":
         names = dict.fromkeys([*_ALWAYS, show or "tidy", "permutation_test" if permuted else "tidy"])
         parts = {name: output.rows(tables[name]()) for name in names}
-        output.write_json(parts | {"glance": parts["glance"][0]})
+        output.write_json(parts | {"glance": parts["glance"][0]} | ({"paragraph": words} if words else {}))
     elif form == "csv" or show:
         output.write_table(
             tables[show or ("permutation_test" if permuted else "effect" if estimand else "tidy")](), form
         )
     else:
         click.echo(_summary(result, estimand, **scale))
+    if words and form == "text":
+        from stepwedge.present import text
+
+        click.echo(f"\n{text.paragraph(words)}")
     if form != "text" or show:
         tell_notes(result, scale["level"], estimand)
 

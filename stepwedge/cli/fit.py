@@ -67,9 +67,11 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         raise StepwedgeError("CSV holds one table. Leave out --show or --permutation-test, or use --format json.")
     if options["every_check"] and show != "checks":
         raise StepwedgeError("--all goes with --show checks.")
-    if (smaller := options["anova"]) is not None and (show or permutes or estimand):
+    if (smaller := options["anova"]) is not None and (show or permutes or estimand or options["paragraph"]):
         raise StepwedgeError("--anova prints one test. Leave out the options that ask for other results.")
-    asked = questions.question_of(options, estimand, show, has_more=permutes or smaller is not None)
+    asked = questions.question_of(
+        options, estimand, show, has_more=permutes or smaller is not None or options["paragraph"]
+    )
     if "allocations" in scheme:
         scheme["allocations"] = source.read_allocations(scheme["allocations"])
     if report is not None:
@@ -97,7 +99,7 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
     if permuted:
         tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
 
-    analysis.print_result(result, form, show, scale, estimand, tables)
+    analysis.print_result(result, form, show, scale, estimand, tables, options["paragraph"])
     if permuted:
         _show_permutation(result, permuted, form, scale["exponentiate"])
     if report is not None:
@@ -107,7 +109,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
             level,
             Scheme(scheme.get("strata"), scheme.get("allocations")),
             Loop.of(**options),
+            analysis.reported(scale, estimand),
             click.get_current_context().meta["typed"],
+            source.where(),
         )
         output.tell("Report", report)
 

@@ -43,7 +43,7 @@ def _pool_and_print(
     """`tables` makes the completed tables, given the arguments that they will be fitted with."""
     scale = {"level": proportion("level", options["level"]), "exponentiate": options["exponentiate"]}
     estimand = analysis.estimand_of(options)
-    asked = questions.question_of(options, estimand, show, has_more=report is not None)
+    asked = questions.question_of(options, estimand, show, has_more=report is not None or options["paragraph"])
     if options["method"] == "bayes":
         raise StepwedgeError("Rubin's rules pool estimates, and not posteriors. Use --method mixed or gee.")
     if report is not None:
@@ -55,9 +55,12 @@ def _pool_and_print(
     if asked:
         questions.print_answer(result, asked, form, show, scale, estimand)
         return analysis.tell_notes(result, scale["level"], {})
-    analysis.print_result(result, form, show, scale, estimand, analysis.tables_of(result, scale, estimand, {}))
+    analysis.print_result(
+        result, form, show, scale, estimand, analysis.tables_of(result, scale, estimand, {}), options["paragraph"]
+    )
     if report is not None:
-        result._report(report, scale["level"], click.get_current_context().meta["typed"])
+        typed = click.get_current_context().meta["typed"]
+        result._report(report, scale["level"], analysis.reported(scale, estimand), typed, source.where())
         output.tell("Report", report)
 
 

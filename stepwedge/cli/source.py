@@ -238,6 +238,7 @@ def _kept(data: "pd.DataFrame", conditions: Sequence[str]) -> "pd.DataFrame":
     from stepwedge.trial.table import find_column
 
     wanted: dict[str, Any] = {}
+    values: dict[str, list[str]] = {}
     for condition in conditions:
         name, equals, value = condition.partition("=")
         if not equals or name.endswith(("<", ">", "!")):
@@ -251,10 +252,18 @@ def _kept(data: "pd.DataFrame", conditions: Sequence[str]) -> "pd.DataFrame":
         if not any(matches):
             raise StepwedgeError(f"No row has {value!r} in {column!r}. Give --where one of: {listing(texts, 20)}.")
         wanted[column] = wanted.get(column, False) | labels.by_row(matches, False)
+        values.setdefault(column, []).extend(text for text, is_kept in zip(texts, matches) if is_kept)
     if not wanted:
         return data
     import numpy as np
 
     if not (kept := np.logical_and.reduce(list(wanted.values()))).any():
         raise StepwedgeError("No row meets every --where. Leave one out.")
+    words = (f"{column} is {' or '.join(dict.fromkeys(texts))}" for column, texts in values.items())
+    click.get_current_context().meta["where"] = ", and ".join(words)
     return data[kept]
+
+
+def where() -> str:
+    """The condition by which --where kept rows, in words, once the file has been read."""
+    return str(click.get_current_context().meta.get("where", ""))

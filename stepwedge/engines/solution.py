@@ -115,6 +115,8 @@ class Record:
     steps: int
     statsmodels: str | None = None  # the class whose fit() gave the numbers, if one did
     why_native: str = ""  # where statsmodels has the model and yet its numbers are not the ones given
+    is_bounded: bool = False  # whether GEE's working correlation had to be kept positive definite
+    second_root: float | None = None  # the lowest correlation in another solution of GEE's equations
 
 
 @dataclass(frozen=True)

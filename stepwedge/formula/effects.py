@@ -171,8 +171,10 @@ class Effect(Dependence):
             words = f"the full effect, from exposure time {self.full_from}"
         elif self.by_exposure:
             words = f"the mean over exposure times {self.observed[0]} to {self.observed[-1]}"
+        elif self.by_calendar:
+            words = "the mean over the periods with both conditions"
         else:
-            words = "the mean over the periods with both conditions" if self.by_calendar else "a constant effect"
+            words = "the effect" if self.averaged_over else "a constant effect"
         return words + self.qualification
 
     @property

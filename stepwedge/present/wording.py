@@ -85,7 +85,7 @@ def design(analysis: Analysis) -> str:
     hidden = np.any([rollout.hidden for rollout in trial.rollouts.values()], axis=0)
     rows = counted(len(trial.rows), "row")
     if people.max() > 1:
-        rows += f", standing for {people.sum():,.0f} people"
+        rows += f", standing for {people.sum():,.0f} observations"
     sizes = f"{low:,.0f} to {high:,.0f}" if low < high else f"{high:,.0f}"
     clusters = counted(len(trial.clusters), "cluster")
     if not (is_daily and hidden.any()):
@@ -193,7 +193,12 @@ def notes(analysis: Analysis) -> list[str]:
 def _notes(analysis: Analysis) -> list[str]:
     recorded = (analysis.trial, analysis.model, analysis.solution, analysis.estimates.variance)
     found = [note for each in recorded for note in each.notes]
-    found += [*_on_the_outcome(analysis), *_on_the_variances(analysis), *_on_the_rollout(analysis)]
+    found += [
+        *_on_the_outcome(analysis),
+        *_on_the_variances(analysis),
+        *on_slopes(analysis),
+        *_on_the_rollout(analysis),
+    ]
     return list(dict.fromkeys(found))
 
 
@@ -212,6 +217,37 @@ def _on_the_outcome(analysis: Analysis) -> Iterator[str]:
         yield f"Each row was read as the mean count of {size!r} people. For totals, use offset(log({size}))."
     elif analysis.family.is_count and analysis.spec.formula.offsets:
         yield "The ICCs are between rows, at their own offsets. If rows are totals, they are not people's ICCs."
+    elif may_be_aggregates(analysis) and _has_iccs(analysis):
+        yield "Each cluster-period has one row. If rows are means or totals, the ICCs are theirs, and not people's."
+
+
+def _has_iccs(analysis: Analysis) -> bool:
+    return bool(len(analysis.solution.theta)) and not analysis.solution.why_no_icc
+
+
+def may_be_aggregates(analysis: Analysis) -> bool:
+    """Whether a row may be the mean or the total of an unknown number of people, so that ICCs are only of rows."""
+    trial, family = analysis.trial, analysis.family
+    if trial.roles.size or trial.roles.individual or family.is_binary or family.is_ordinal or family.is_survival:
+        return False
+    has_one_row = not trial.calendar.is_daily and np.bincount(trial.cells).max() == 1
+    return bool(has_one_row or (family.is_count and analysis.spec.formula.offsets))
+
+
+def on_slopes(analysis: Analysis) -> Iterator[str]:
+    """Where the ICCs hold, if random slopes make them depend on a covariate or on time."""
+    trial, means = analysis.trial, dict[str, float]()
+    laid_out, covariates, by_time = {trial.roles.period, *trial.roles.treatments}, set[str](), False
+    for matrix in (term.matrix for term in analysis.model.random.terms if not term.drifts and _has_iccs(analysis)):
+        covariates |= {name for coded in matrix.terms for name in coded.variables} - laid_out
+        by_time |= any(isinstance(f, Numeric) and trial.roles.period in f.expression.variables for f in matrix.factors)
+        if (own := matrix.part(lambda coded: coded.variables and coded.variables.isdisjoint(laid_out))).names:
+            means |= dict(zip(own.names, own.build(trial.rows).total(np.full(len(trial.rows), 1 / len(trial.rows)))))
+    if covariates:
+        values = f" ({', '.join(f'{name} = {number(mean)}' for name, mean in means.items())})" if means else ""
+        yield f"The ICCs depend on {joined(sorted(covariates))}, and are given at the mean over the rows{values}."
+    if by_time:
+        yield f"The ICCs depend on {trial.roles.period}, and are averaged over the periods."
 
 
 def unit_of_drift(term: RandomTerm) -> str:

@@ -297,6 +297,7 @@ class Fit(Result):
         seed: int | None = 0,
         n_jobs: int | None = None,
         allocations: pd.DataFrame | None = None,
+        **estimand: Any,
     ) -> Path:
         """Write one self-contained page with what the CONSORT extension for stepped-wedge trials asks of the analysis.
 
@@ -308,17 +309,28 @@ class Fit(Result):
             The confidence level.
         strata, reps, seed, n_jobs, allocations
             For the sensitivity analyses, as for `sensitivity`.
+        **estimand
+            `effect`'s arguments other than `by`, for the effect that the page leads with.
 
         Examples
         --------
         >>> fit.report("trial.html", reps=99).name
         'trial.html'
         """
-        return self._report(path, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs))
+        return self._report(path, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs), estimand)
 
-    def _report(self, path: Any, level: float, scheme: Scheme, loop: Loop, command: str | None = None) -> Path:
+    def _report(
+        self,
+        path: Any,
+        level: float,
+        scheme: Scheme,
+        loop: Loop,
+        estimand: dict[str, Any],
+        command: str | None = None,
+        where: str = "",
+    ) -> Path:
         from stepwedge.present.report.page import Origin, write_report
 
         call = self._call
-        origin = Origin(call.formula, f"fit = {call}", call.data.shape, command, imports=call.imports)
-        return write_report(self._analysis, origin, path, level, scheme, loop)
+        origin = Origin(call.formula, f"fit = {call}", call.data.shape, command, imports=call.imports, where=where)
+        return write_report(self._analysis, origin, path, level, scheme, loop, estimand)

@@ -77,7 +77,7 @@ class Pool(Result):
         """
         return restore([fit.with_inference(**changes) for fit in self.fits])
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, **refused: Any) -> Path:
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, **estimand: Any) -> Path:
         """Write `Fit.report`'s page, with an account of the imputation in place of the checks and sensitivity analyses.
 
         Examples
@@ -86,13 +86,15 @@ class Pool(Result):
         >>> sw.pool([fit, fit]).report("pooled.html").name
         'pooled.html'
         """
-        if refused:
+        if refused := estimand.keys() & {"strata", "reps", "seed", "n_jobs", "allocations"}:
             raise StepwedgeError(
                 f"A pool's report has no permutation test, and takes no {min(refused)}=. Leave it out."
             )
-        return self._report(path, level)
+        return self._report(path, level, estimand)
 
-    def _report(self, path: Any, level: float, command: str | None = None) -> Path:
+    def _report(
+        self, path: Any, level: float, estimand: dict[str, Any], command: str | None = None, where: str = ""
+    ) -> Path:
         from stepwedge.present.report.page import Origin, write_report
 
         call, known, m = self._call, self._analysis.completion, len(self.fits)
@@ -101,8 +103,8 @@ class Pool(Result):
         if known.method and is_one_call and known.differences.keys() <= {known.method.column}:
             arguments = f"m={m}, seed={known.calls[0][1]}{known.method.arguments}"
             code, m = f"tables = sw.impute({known.method.formula!r}, data, {arguments})\n{code}", 1
-        origin = Origin(call.formula, code, call.data.shape, command, m)
-        return write_report(self._analysis, origin, path, level, Scheme(None, None), Loop.of(1, 0, None))
+        origin = Origin(call.formula, code, call.data.shape, command, m, where=where)
+        return write_report(self._analysis, origin, path, level, Scheme(None, None), Loop.of(1, 0, None), estimand)
 
     checks = _refused("checks", "imputed values follow the model that made them", _ON_OBSERVED)
     sensitivity = _refused("sensitivity", "imputed values follow the model that made them", _ON_OBSERVED)

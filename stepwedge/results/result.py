@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stepwedge.diagnostics.check import Check
+from stepwedge.errors import proportion
 from stepwedge.estimands import drawn, effects
 from stepwedge.estimands.four_estimands import four_estimands
 from stepwedge.estimands.marginal import margins
@@ -13,7 +14,7 @@ from stepwedge.estimands.testing import contrasts, tested
 from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present import tables
 from stepwedge.present.summary import summarise
-from stepwedge.present.text import Printable
+from stepwedge.present.text import Printable, Text, printable
 from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call
 
@@ -39,6 +40,30 @@ class Result(Accessors, Printable):
         Stepped-wedge trial...
         """
         return summarise(self._analysis, self._call.formula, self._checks)
+
+    def paragraph(self, *, level: float = 0.95, **estimand: Any) -> str:
+        """The statistical methods as a paragraph to edit, written from what was fitted.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        **estimand
+            `effect`'s arguments other than `by`, for the effect that is reported.
+
+        Examples
+        --------
+        >>> fit.paragraph()
+        We analysed y in 1,918 observations from 12 clusters over 5 periods...
+        """
+        return self._paragraph(level, estimand)
+
+    def _paragraph(self, level: float, estimand: dict[str, Any], where: str = "") -> str:
+        from stepwedge.present.estimand import Estimand
+        from stepwedge.present.report.methods import methods_paragraph
+
+        level, asked = proportion("level", level), Estimand.of(self._analysis, estimand)
+        return Text(printable(methods_paragraph(self._analysis, level, (), asked, where)))
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients.

@@ -88,6 +88,7 @@ class Trial:
     notes: tuple[str, ...] = ()
     n_outside: int = 0  # rows whose dates lie outside the calendar, which are not in `n_dropped`
     merged: tuple[str, ...] = ()  # the interventions that have several labels for one condition
+    lost: tuple[Any, ...] = ()  # the clusters that have no row left
 
     @cached_property
     def rows(self) -> Rows:
@@ -179,9 +180,9 @@ class Trial:
                 notes.append(warn(f"Every row of period {listing(periods)} was dropped for {reason}."))
         kept = renumbered(trial.rows.cluster, len(self.clusters))[1]
         if len(kept) < len(self.clusters):
-            gone = listing(self.clusters[index] for index in np.setdiff1d(np.arange(len(self.clusters)), kept))
-            notes.append(warn(f"Every row of cluster {gone} is in transition or was dropped for {reason}."))
-            trial = trial._of_clusters(kept)
+            gone = [self.clusters[index] for index in np.setdiff1d(np.arange(len(self.clusters)), kept)]
+            notes.append(warn(f"Every row of cluster {listing(gone)} is in transition or was dropped for {reason}."))
+            trial = replace(trial._of_clusters(kept), lost=(*self.lost, *gone))
         return replace(trial, n_dropped=self.n_dropped + int(lost.sum()), notes=tuple(notes))
 
     def _of_clusters(self, kept: IntArray) -> "Trial":

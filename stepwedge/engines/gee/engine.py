@@ -103,6 +103,7 @@ def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
     replicates = (
         None if on_means else estimator.estimate(_moments(estimator, units, parameters).leaving_each_out())[0][0]
     )
+    record = _record(roots)
     return Solution(
         model,
         estimator,
@@ -112,23 +113,29 @@ def _solve(model: Model, structure: str, moments: str, maee: bool) -> Solution:
         bread,
         scores,
         information,
-        record=Record(bool(roots.fits.converged[0]), roots.steps),
+        record=record,
         singular=bool(roots.bounded[0]),
         working=working,
         replicates=replicates,
         why_no_icc=NO_ICC if on_means else "",
         criteria=_criteria(model, estimator, units, parameters, bread @ scores.T @ scores @ bread),
-        notes=tuple(map(warn, _notes(roots))),
+        notes=tuple(map(warn, _notes(record))),
     )
 
 
-def _notes(roots: Roots) -> list[str]:
-    notes, other = [], roots.rejected[0]
-    if roots.bounded[0]:
+def _record(roots: Roots) -> Record:
+    other = roots.rejected[0]
+    second = float(other.min()) if len(other) and not np.isnan(other).any() else None
+    return Record(bool(roots.fits.converged[0]), roots.steps, is_bounded=bool(roots.bounded[0]), second_root=second)
+
+
+def _notes(record: Record) -> list[str]:
+    notes = []
+    if record.is_bounded:
         notes.append("The estimated working correlation was not positive definite, and has been bounded.")
-    if len(other) and not np.isnan(other).any():
+    if record.second_root is not None:
         notes.append(
-            f"The estimating equations have a second solution, with a negative correlation ({other.min():.3g}). "
+            f"The estimating equations have a second solution, with a negative correlation ({record.second_root:.3g}). "
             "The one with positive correlations is given. Compare it with maee=True and with a mixed model."
         )
     return notes

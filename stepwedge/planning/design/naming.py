@@ -39,7 +39,12 @@ def _clusters(sequences: IntArray) -> str:
 def _design(pattern: Pattern, clusters: BoolArray) -> str:
     kind = _kind(pattern.treated[:, clusters], pattern.observed[clusters])
     named = f"{'an' if kind[:1] == 'i' else 'a'} {kind} design" if kind else "a design"
-    return f"{named} with {_clusters(pattern.sequences[clusters])}"
+    words = f"{named} with {_clusters(pattern.sequences[clusters])}"
+    if kind != "staircase":
+        return words
+    seen, treated = pattern.observed[clusters][0], pattern.treated[:, clusters][:, 0].any(axis=0)
+    before, after = (seen & ~treated).sum(), (seen & treated).sum()
+    return f"{words}, each measured for {counted(before, 'period')} before its switch and {after} after"
 
 
 def in_words(pattern: Pattern) -> str:

@@ -10,6 +10,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.planning.power.precision import Estimator, Precision, Test, individually_randomised
 from stepwedge.planning.scenario.scenario import Scenario
 
+FEW_CLUSTERS = 30
 _ROUNDING = 1e-9  # of the largest mean
 _NO_BIAS = 1e-5  # in standard errors: far below anything printed
 _CERTAIN = 1 - 1e-6  # a power too near 1 to tell sizes apart
@@ -51,6 +52,18 @@ class Plan:
     @property
     def power(self) -> FloatArray:
         return self.test.power(self.precision, self.n_clusters)
+
+    @property
+    def wants_t(self) -> bool:
+        """Whether the power is from the normal distribution, with so few clusters that the analysis will use t."""
+        return self.test.df == "normal" and 2 < self.n_clusters < FEW_CLUSTERS
+
+    @property
+    def with_t(self) -> FloatArray:
+        """The power with df="clusters", which needs three of them."""
+        if self.n_clusters <= 2:
+            return np.nan * self.effects
+        return replace(self.test, df="clusters").power(self.precision, self.n_clusters)
 
     @cached_property
     def percentiles(self) -> dict[str, FloatArray]:

@@ -1,6 +1,6 @@
 """The result of `power` and `sample_size`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from stepwedge.planning.design.diagram import extent
 from stepwedge.planning.power import aims, methods, wording
 from stepwedge.planning.power.growth import growth
 from stepwedge.planning.power.information import information, information_table, require_least_squares
-from stepwedge.planning.power.plan import Plan
+from stepwedge.planning.power.plan import FEW_CLUSTERS, Plan
 from stepwedge.planning.power.recipe import Recipe
 from stepwedge.planning.power.time_prior import prior_in_words
 from stepwedge.planning.power.trimming import trimmed
@@ -25,7 +25,6 @@ from stepwedge.present.text import Printable, Text, aligned, bullets, number, pa
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FEW_CLUSTERS = 30
 _PERCENTILES = {"power_low": "10th centile", "power_high": "90th centile"}
 _TITLES = {None: "Power", "n": "Sample size", "clusters": "Number of clusters", "effect": "Detectable effect"}
 
@@ -281,10 +280,6 @@ def _prior(scenario: Scenario) -> str:
 
 
 def _with_few_clusters(plans: list[Plan]) -> tuple[float, ...]:
-    if plans[0].test.df != "normal" or not any(2 < plan.n_clusters < FEW_CLUSTERS for plan in plans):
+    if not any(plan.wants_t for plan in plans):
         return ()
-    test = replace(plans[0].test, df="clusters")
-    powers = [
-        test.power(plan.precision, plan.n_clusters) if plan.n_clusters > 2 else np.nan * plan.effects for plan in plans
-    ]
-    return tuple(np.concatenate(powers).tolist())
+    return tuple(np.concatenate([plan.with_t for plan in plans]).tolist())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stepwedge.errors import counted, listing
+from stepwedge.errors import counted, joined, listing
 from stepwedge.families.links import IDENTITY
 from stepwedge.planning.design import naming
 from stepwedge.planning.design.diagram import extent
@@ -27,6 +27,7 @@ LABELS = {
     "dispersion": "dispersion",
     "size_cv": "coefficient of variation of cluster sizes",
 }
+_SPELT_OUT = {name: LABELS[name] for name in ("cac", "iac")} | {"decay": "share kept per period"}
 
 
 def labels(scenario: Scenario) -> dict[str, str]:
@@ -128,7 +129,7 @@ def inputs(scenario: Scenario, listed: list[str]) -> str:
         parts.append("each cluster's rate is a multiple of the mean rate, and its counts vary about that")
     if given.source and given.source.observed:
         iccs = {name: value for name, value in (given.source.iccs or {}).items() if not np.isnan(value)}
-        named = {name.replace("_", "-"): value for name, value in iccs.items()}
+        named = {_SPELT_OUT.get(name, name.replace("_", "-")): value for name, value in iccs.items()}
         parts.append(f"observed-scale correlations {_named(named)}" if iccs else "")
     elif given.variances is not None:
         scale = f", on the {scenario.family.link.name} scale" if scenario.variation.conditional else ""
@@ -164,6 +165,16 @@ def _target(plan: Plan, index: int) -> str:
     term = f" for {plan.terms[index]}" if len(plan.scenario.truths) > 1 else ""
     change = f", which is {words}" if (words := aims.change(plan, index)) else ""
     return f"{percent(plan.power[index])} power {aims.aim(plan, index)}{term} ({estimand(plan, index)}){change}"
+
+
+def _with_t(plan: Plan) -> str:
+    if not plan.wants_t:
+        return ""
+    whose = [f" for {term}" for term in plan.terms] if len(plan.terms) > 1 else [""]
+    return (
+        f"With so few clusters the analysis is likely to use the t distribution, on {plan.n_clusters - 2} degrees of "
+        f"freedom, and the power is then {joined([percent(each) + term for each, term in zip(plan.with_t, whose)])}."
+    )
 
 
 def _percentiles(plan: Plan) -> list[str]:
@@ -236,6 +247,7 @@ def protocol(plan: Plan, name: str, solved: str | None, target: float | None) ->
         f"This gives {', and '.join(_target(plan, index) for index in range(len(plan.terms)))}, "
         f"in {test(plan.test, plan.n_clusters)}.",
         f"That is the smallest {smallest[solved]} with {100 * target:g}% power." if solved and target else "",
+        _with_t(plan),
         aims.wrong_side(plan),
         f"The calculation is for {outcome(scenario)}, analysed by {estimator(scenario, name)} with "
         f"{model_words.fixed_part(scenario)}, under {dependence(scenario)}.",

@@ -3,6 +3,7 @@
 import os
 import platform
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -18,6 +19,7 @@ from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import wording
+from stepwedge.present.estimand import Estimand
 from stepwedge.present.report.pooled import PooledSections
 from stepwedge.present.report.sections import Sections
 
@@ -48,14 +50,18 @@ class Origin:
     command: str | None = None  # the command line, if it came from one
     n_tables: int = 1  # `code` starts from one called `data`, or from a list called `tables`
     imports: str = "import stepwedge as sw"
+    where: str = ""  # the condition that chose the data's rows from a file, in words
 
 
-def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, scheme: Scheme, loop: Loop) -> Path:
-    """`scheme` and `loop` are for the permutation test, which a pool has not."""
+def write_report(
+    analysis: Analysis, origin: Origin, path: Any, level: float, scheme: Scheme, loop: Loop, estimand: Mapping[str, Any]
+) -> Path:
+    """`scheme` and `loop` are for the permutation test, which a pool has not. `estimand` is for `effect`."""
     target, level, is_pool = checked_path(path), proportion("level", level), isinstance(analysis, PooledAnalysis)
     check_options(analysis, scheme, loop)
     scheme.check(analysis.trial)
-    options = {} if is_pool else {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed}
+    asked = Estimand.of(analysis, estimand).given
+    options = asked if is_pool else {"strata": scheme.strata, "reps": loop.reps, "seed": loop.seed, **asked}
     given = "".join(f", {name}={value!r}" for name, value in {"level": level, **options}.items() if value is not None)
     if scheme.accepted is not None:
         given += ", allocations=allocations"
@@ -72,13 +78,14 @@ def write_report(analysis: Analysis, origin: Origin, path: Any, level: float, sc
         outcome=analysis.model.response.name,
         facts={
             "Formula": origin.formula,
+            **({"Rows": f"only those in which {origin.where}"} if origin.where else {}),
             "Design": wording.design(analysis),
             "Model": wording.model(analysis),
             "Engine": wording.engine(analysis),
         },
         converged=analysis.converged,
         failure=wording.failure(analysis),
-        sections=(PooledSections if is_pool else Sections)(analysis, level, scheme, loop).all(),
+        sections=(PooledSections if is_pool else Sections)(analysis, level, scheme, loop, asked, origin.where).all(),
         command=origin.command,
         call=f"{origin.imports}\n\n{origin.code}\nfit.report({target.name!r}{given})",
         origin=origin,

@@ -1,8 +1,9 @@
 """The report's sections, after items 12 and 17 of the CONSORT extension (Hemming et al. 2018)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from stepwedge.inference.icc.table import has_latent_scale
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import categories, events, posterior, wording
+from stepwedge.present.estimand import Estimand
 from stepwedge.present.plots import effects, kinds
 from stepwedge.present.report.elements import Element, attempted, estimates, figure, listed
 from stepwedge.present.report.methods import methods_paragraph
@@ -33,15 +35,15 @@ from stepwedge.present.text import interval, number, spread
 from stepwedge.trial.columns import label_text
 
 _CORRELATIONS = {
-    "within_period": "Two people in the same period (within-period ICC)",
-    "between_period": "Two people in adjacent periods (between-period ICC)",
+    "within_period": "Two {units} in the same period (within-period ICC)",
+    "between_period": "Two {units} in adjacent periods (between-period ICC)",
     "cac": "Cluster autocorrelation (CAC)",
     "within_individual": "One person in adjacent periods",
     "iac": "Individual autocorrelation (IAC)",
     "decay": "Share of correlation kept per period",
-    "between_clusters": "Two people in different clusters of one higher-level group, in the same period",
-    "within_period_treated": "Two treated people in the same period",
-    "between_conditions": "Two people under different conditions",
+    "between_clusters": "Two {units} in different clusters of one higher-level group, in the same period",
+    "within_period_treated": "Two treated {units} in the same period",
+    "between_conditions": "Two {units} under different conditions",
 }
 _MOST_DAYS, _MOST_PRIORS_DRAWN = 12, 6
 _RAW_CURVES = (
@@ -53,12 +55,14 @@ _UNADJUSTED = "Unadjusted. Over all periods, the difference between conditions i
 
 @dataclass
 class Sections:
-    """`scheme` and `loop` are for the permutation test."""
+    """`scheme` and `loop` are for the permutation test. `asked` is `Estimand.given`, and `where` chose the rows."""
 
     analysis: Analysis
     level: float
     scheme: Scheme
     loop: Loop
+    asked: Mapping[str, Any] = field(default_factory=dict)
+    where: str = ""
     _alternatives: list[Alternative] = field(default_factory=list)  # once the sensitivity analyses have been run
 
     _outcomes = "Observed outcomes"
@@ -102,16 +106,25 @@ class Sections:
                 *self._plot("correlation", "The correlation that the model fits, under control.", has_icc),
             ],
             "Sensitivity analyses": attempted("The sensitivity analyses", self._sensitivity),
-            "Statistical methods": attempted(
-                "The methods paragraph",
-                lambda: [Element("paragraph", methods_paragraph(analysis, self.level, self._alternatives))],
-            ),
+            "Statistical methods": attempted("The methods paragraph", self._methods),
             "Model details": [
                 *attempted("The coefficients", self._coefficients),
                 *self._plot("residuals", "Residuals should show no trend and an even spread."),
                 *self._plot("random_effects", "Normally distributed effects lie near their lines.", random),
             ],
         }
+
+    @property
+    def _estimand(self) -> Estimand:
+        return Estimand(self.analysis, self.asked)
+
+    @property
+    def _exposure(self) -> Any:
+        return self.asked.get("exposure")
+
+    def _methods(self) -> Iterator[Element]:
+        text = methods_paragraph(self.analysis, self.level, self._alternatives, self._estimand, self.where)
+        yield Element("paragraph", text)
 
     @property
     def _ratio(self) -> bool:
@@ -151,33 +164,55 @@ class Sections:
         )
 
     def _effect(self) -> Iterator[Element]:
-        table = effect(self.analysis.estimates, self.level, self._ratio)
-        meaning = " ".join(f"For {each.name}, {each.describe()}." for each in self.analysis.model.effects)
+        """The effect that was asked for and then, if that is a marginal one, the model's own."""
+        yield from self._effect_of(self._estimand)
+        if "marginal" in self.asked:
+            yield from self._effect_of(self._estimand.only("exposure"))
+
+    def _effect_table(self, caption: str, estimand: Estimand, table: pd.DataFrame) -> Element:
+        heading = estimand.measure[0].upper() + estimand.measure[1:]
+        if "category" in table:
+            table = table.assign(term=table.term + ": " + table.category.map(label_text))
+        if "time" in table and table.time.nunique() > 1:
+            table = table.assign(term=table.term + table.time.map(", by {:g}".format))
+        element = self._table(caption, heading, table, estimand.is_ratio)
+        if self.analysis.draws is None or "null" not in estimand.given:
+            return element
+        return replace(element, rows=[[*element.rows[0][:-1], "P(>margin)"], *element.rows[1:]])
+
+    def _effect_of(self, estimand: Estimand) -> Iterator[Element]:
+        table = estimand.table(self.level)
+        meaning = " ".join(f"For {each.name}, {estimand.meaning(each)}." for each in self.analysis.model.effects)
         meaning = f"{meaning} {categories.direction(self.analysis.model)}".strip()
         caption = f"{meaning} Inference uses {self.analysis.estimates.describe()}."
-        yield self._estimates(caption, measure(self.analysis.model).capitalize(), table)
-        if opinion := second_opinion(self.analysis, self.level, self._ratio):
+        if estimand.given.keys() & {"null", "alternative"}:
+            caption += f" The estimate has a two-sided interval, and {estimand.test}."
+        yield self._effect_table(caption, estimand, table)
+        if opinion := second_opinion(self.analysis, self.level, **estimand.arguments):
             caption = "The same estimate with the CR2 standard error, which does not need the correlation to be right."
             if len(opinion.table):
-                yield self._estimates(caption, measure(self.analysis.model).capitalize(), opinion.table)
+                yield self._effect_table(caption, estimand, opinion.table)
             yield from (Element("paragraph", sentence) for sentence in (*opinion.disagreements, *opinion.notes))
 
     def _standardised(self) -> list[Element]:
         if self.analysis.family.is_ordinal:
             return attempted("The risks of the categories", self._risks)
         if follow_up := self.analysis.model.response.follow_up:
-            return attempted("The risks", partial(self._risks_by, latest_time(follow_up)))
+            times = np.atleast_1d(self.asked.get("at", latest_time(follow_up))).tolist()
+            return [each for time in times for each in attempted("The risks", partial(self._risks_by, time))]
         return list(self._marginals())
 
     def _risks_by(self, time: float) -> Iterator[Element]:
         """A Cox model's absolute effect."""
         found, level, name = self.analysis.estimates, self.level, self.analysis.model.formula.response[1].name
-        caption = (
-            f"Of the event by {name} = {time:.4g}, averaged over the rows that are at risk from the start. The "
-            "software chose that time, as the latest that the follow-up allows. This assumes proportional hazards."
-        )
-        yield self._table(caption, "Standardised risk", margins(found, None, level, time))
-        difference = effect(found, level, marginal="difference", at=time)
+        caption = f"Of the event by {name} = {time:.4g}, averaged over the rows that are at risk from the start. "
+        if "at" not in self.asked:
+            caption += "The software chose that time, as the latest that the follow-up allows. "
+        caption += "This assumes proportional hazards."
+        yield self._table(caption, "Standardised risk", margins(found, self._exposure, level, time))
+        if self.asked.get("marginal") == "difference":
+            return
+        difference = effect(found, level, exposure=self._exposure, marginal="difference", at=time)
         yield self._table("By the same time.", "Marginal risk difference", difference)
 
     def _marginals(self) -> Iterator[Element]:
@@ -189,24 +224,24 @@ class Sections:
         names = ("risk difference", "risk ratio") if binary else ("difference in means", "ratio of means")
 
         def elements(marginal: str, name: str) -> list[Element]:
-            absolute, table = marginal == "difference", effect(analysis.estimates, self.level, marginal=marginal)
+            absolute = marginal == "difference"
+            table = effect(analysis.estimates, self.level, exposure=self._exposure, marginal=marginal)
             caption = f"The {'absolute' if absolute else 'relative'} effect, averaged over the analysed rows"
             caption += ", each with its own offset." if analysis.model.formula.offsets and absolute else "."
             return [self._table(caption, f"Marginal {name}", table, not absolute)]
 
         wanted = {"difference": analysis.family.link != IDENTITY, "ratio": analysis.family.link != LOG}
         for marginal, name in zip(wanted, names):
-            if wanted[marginal]:
+            if wanted[marginal] and marginal != self.asked.get("marginal"):
                 yield from attempted(f"The {name}", partial(elements, marginal, name))
 
     def _risks(self) -> Iterator[Element]:
         """An ordinal outcome's absolute effects."""
         found, level = self.analysis.estimates, self.level
         caption = "Of each category, averaged over the analysed rows. This assumes one effect at all thresholds."
-        tables = {
-            "Standardised risk": margins(found, None, level),
-            "Marginal risk difference": effect(found, level, marginal="difference"),
-        }
+        tables = {"Standardised risk": margins(found, self._exposure, level)}
+        if self.asked.get("marginal") != "difference":
+            tables["Marginal risk difference"] = effect(found, level, exposure=self._exposure, marginal="difference")
         for heading, table in tables.items():
             terms = [f"{row.term}: {label_text(row.category)}" for row in table.itertuples()]
             yield self._table(caption, heading, table.assign(term=terms))
@@ -327,7 +362,8 @@ class Sections:
                 for term in solution.model.random.terms
                 if term.drifts
             }
-            table["term"] = [names.get(term, term) for term in table.term]
+            units = "rows" if wording.may_be_aggregates(self.analysis) else "people"
+            table["term"] = [names[term].replace("{units}", units) if term in names else term for term in table.term]
             if len(table):
                 yield self._table("" if solution.model.family.is_normal else caption, "Within a cluster", table)
 
@@ -345,6 +381,13 @@ class Sections:
         table = sensitivity_table(self.analysis, self._alternatives, self._ratio)
         names = table.analysis + ": " + table.term if table.term.nunique() > 1 else table.analysis
         caption = "These were chosen by the software, and are not a substitute for those in the analysis plan."
+        if self.asked:
+            usual = Estimand(self.analysis)
+            meaning = "; ".join(f"for {each.name}, {usual.meaning(each)}" for each in self.analysis.model.effects)
+            caption += (
+                f" They do not follow the options that chose the effect above. Unless a row says otherwise, it has the "
+                f"{usual.measure} ({meaning}), with {usual.test}."
+            )
         if self.analysis.draws is not None:
             caption += " Each other posterior has draws of its own, so a small difference may be Monte Carlo error."
         element = self._estimates(caption, "Analysis", table.assign(term=names))

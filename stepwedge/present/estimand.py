@@ -1,0 +1,98 @@
+"""The effect that a report or a methods paragraph is about: its table and its words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepwedge.analysis import Analysis
+from stepwedge.errors import StepwedgeError, collected_warnings, flag, joined, listing
+from stepwedge.estimands.effects import effect
+from stepwedge.estimands.marginal import checked_scale
+from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
+from stepwedge.formula.effects import Effect
+
+ARGUMENTS = ("exposure", "marginal", "at", "null", "alternative", "exponentiate")
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """`given` has those of `effect`'s arguments that were passed."""
+
+    analysis: Analysis
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, analysis: Analysis, arguments: Mapping[str, Any]) -> "Estimand":
+        """Refuses whatever `effect` would."""
+        if unknown := arguments.keys() - set(ARGUMENTS):
+            raise StepwedgeError(
+                f"A report or a paragraph takes no {min(unknown)}=. Its effect is chosen by: {listing(ARGUMENTS, 20)}."
+            )
+        given = {name: value for name, value in arguments.items() if value is not None}
+        if not flag("exponentiate", given.get("exponentiate", False)):
+            given.pop("exponentiate", None)
+        estimand = cls(analysis, given)
+        if given:
+            with collected_warnings():
+                estimand.table(0.95)
+        return estimand
+
+    def only(self, *names: str) -> "Estimand":
+        return Estimand(self.analysis, {name: value for name, value in self.given.items() if name in names})
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """A ratio is shown as one, unless a margin was given on the link's scale."""
+        as_ratio = is_ratio(self.analysis.model) and not self.given.keys() & {"marginal", "null"}
+        return {"exponentiate": as_ratio, **self.given}
+
+    def table(self, level: float) -> pd.DataFrame:
+        return effect(self.analysis.estimates, level, **self.arguments)
+
+    @property
+    def is_ratio(self) -> bool:
+        marginal = self.given.get("marginal")
+        return bool(
+            checked_scale(marginal, self.analysis.model).gives_ratios if marginal else self.arguments["exponentiate"]
+        )
+
+    @property
+    def measure(self) -> str:
+        model = self.analysis.model
+        if marginal := self.given.get("marginal"):
+            times = joined([f"{time:g}" for time in np.atleast_1d(self.given.get("at", ()))])
+            by_time = f" of the risks by {model.formula.response[1].name} = {times}" if "at" in self.given else ""
+            return f"marginal {marginal.replace('_', ' ')}{by_time}"
+        if is_ratio(model):
+            return measure(model) if self.is_ratio else f"log {measure(model)}"
+        return exponentiated_measure(model) if self.is_ratio else measure(model)
+
+    def meaning(self, of: Effect) -> str:
+        """What is estimated for one intervention."""
+        if "exposure" not in self.given or not of.by_exposure:
+            return of.describe()
+        first, *later = of.times(self.given["exposure"])
+        words = (
+            f"the mean over exposure times {first} to {later[-1]}" if later else f"the effect at exposure time {first}"
+        )
+        return words + of.qualification
+
+    @property
+    def null(self) -> str:
+        none, null = f"{self.is_ratio:d}", self.given.get("null")
+        if isinstance(null, Mapping):
+            names = [each.name for each in self.analysis.model.effects]
+            return joined([f"{null.get(name, int(none)):g} for {name}" for name in names])
+        return none if null is None else f"{null:g}"
+
+    @property
+    def test(self) -> str:
+        """What stands beside the interval."""
+        if self.analysis.draws is not None:
+            return f"the posterior probability that it is above {self.null}"
+        if side := {"greater": "above", "less": "below"}.get(self.given.get("alternative", "")):
+            return f"a one-sided p-value for the alternative that it is {side} {self.null}"
+        return f"a two-sided p-value against {self.null}" if "null" in self.given else "a two-sided p-value"
