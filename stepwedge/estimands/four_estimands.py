@@ -5,23 +5,25 @@ period's mean μ(z) is the w-weighted mean of m(z) over all its cells, plus that
 periods are then averaged by their total weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import BoolArray, FloatArray
+from stepwedge._arrays import BoolArray, FloatArray, symmetric_power
 from stepwedge.engines.model import Model
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.estimands.marginal import checked_scale
 from stepwedge.families.links import Link
 from stepwedge.inference.estimates import Estimates, Wald
+from stepwedge.inference.refits import inestimable_in
 from stepwedge.inference.wald import exponentiated, t_table
 
 ESTIMANDS = ("participant", "cluster", "period", "cluster_period")
 _COINCIDE = 1e-10  # of the effect's own variance: what rounding leaves of a difference between estimands
+_ARBITRARY = 0.01  # of a standard error: what a coefficient that has no estimate may move a replicate by
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,18 @@ class Cells:
         both = (treated.sum(axis=0) > 0) & ((sizes - treated).sum(axis=0) > 0)
         if not both.any():
             raise StepwedgeError("No period has both conditions, so estimands() has nothing to compare. Use effect().")
+        if sizes.max() == 1 and not (trial.roles.size or model.formula.has_totals):
+            raise StepwedgeError(
+                "Each cluster-period is one row, so estimands() cannot tell how many people it has. Fit people's own "
+                "rows, or their means (not totals) with size= naming the number of people."
+            )
         return cls(model, both, sizes[:, both], treated[:, both] > 0)
 
     def means(self, values: FloatArray) -> FloatArray:
         return _totals(self.model, values)[:, self.is_contrasted] / np.maximum(self.sizes, np.finfo(float).tiny)
 
-    def predicted(self, parameters: Parameters) -> list[FloatArray]:
-        """m(0) and m(1), averaged over the random effects. An effect that changes is taken at its mean."""
+    def predicted(self, parameters: Parameters, is_kept: BoolArray) -> list[FloatArray]:
+        """m(0) and m(1), averaged over the random effects. m(1) is at the exposure times that the period had."""
         model, effect, rows = self.model, self.model.effects[0], self.model.trial.rows
 
         def under(exposure: int) -> FloatArray:
@@ -61,14 +68,19 @@ class Cells:
             means = model.family.link.population_mean(np.where(np.isinf(linear), 0.0, linear), variances)
             return self.means(np.where(np.isinf(linear), linear > 0, means))
 
-        return [under(0), np.mean([under(time) for time in effect.times()], axis=0)]
+        if not effect.by_exposure:
+            return [under(0), under(1)]
+        people = np.array([_totals(model, rows.exposure[effect.name] == s) for s in effect.observed])
+        kept = people[:, is_kept].sum(axis=1)
+        shares = _shares(np.where(kept.any(axis=0), kept, people.sum(axis=1)), axis=0)[:, self.is_contrasted]
+        return [under(0), np.sum([under(s) * of for s, of in zip(effect.observed, shares) if of.any()], axis=0)]
 
     def standardised(self, parameters: Parameters, is_kept: BoolArray) -> FloatArray:
         """μ(0) and μ(1) for each estimand, (2, 4), from these clusters."""
         n = self.sizes * is_kept[:, None]
         weights = np.array([n, _shares(n, axis=1), _shares(n, axis=0), _shares(1.0 * (n > 0), axis=0)])
         y, of_periods, found = self.means(self.model.response.mean), _shares(weights.sum(axis=1), axis=1), []
-        for condition, m in enumerate(self.predicted(parameters)):
+        for condition, m in enumerate(self.predicted(parameters, is_kept)):
             correction = (_shares(weights * (self.is_treated == condition), axis=1) * (y - m)).sum(axis=1)
             found.append((of_periods * ((_shares(weights, axis=1) * m).sum(axis=1) + correction)).sum(axis=1))
         return np.array(found)
@@ -127,7 +139,8 @@ def _jackknifed(solution: Solution, scale: Link) -> tuple[FloatArray, FloatArray
         return treated - control
 
     estimates, replicates = effects(solution.parameters, blocks.of_cluster >= 0), []
-    thin = np.zeros(cells.sizes.shape[1], bool)
+    thin, root = np.zeros(cells.sizes.shape[1], bool), symmetric_power(solution.bread, 0.5, floor=0.0)
+    slack = np.zeros((count, len(estimates)))  # how each replicate moves with coefficients that its refit has lost
     for block in range(count):
         index = blocks.clusters(np.delete(np.arange(count), block)[None])
         refit, is_kept = solution.estimator.refit(solution.units, index, solution.start), blocks.of_cluster != block
@@ -135,13 +148,24 @@ def _jackknifed(solution: Solution, scale: Link) -> tuple[FloatArray, FloatArray
             raise StepwedgeError(f"The refit without {blocks.named(block)} did not converge. Try a simpler model.")
         replicates.append(effects(refit.parameters[0], is_kept))
         thin |= cells.lacks_a_condition(is_kept)
+        if (lost := inestimable_in(refit, root)[0]).any():
+            step = lost[(longest := lost.diagonal().argmax())] / np.sqrt(lost[longest, longest])
+            moved = replace(refit.parameters[0], beta=refit.parameters[0].beta + step)
+            slack[block] = np.abs(effects(moved, is_kept) - replicates[-1])
+    covariance = np.cov(np.transpose(replicates)) * (count - 1) ** 2 / count
+    if (is_arbitrary := (slack > _ARBITRARY * np.sqrt(covariance.diagonal())).any(axis=1)).any():
+        raise StepwedgeError(
+            f"The jackknife of estimands() has no estimate without {blocks.named(int(is_arbitrary.argmax()))}, which "
+            "alone informs a term that its predictions need. Use simpler terms, such as a constant effect with no "
+            "interaction: the estimands stay the same."
+        )
     if thin.any():
         periods = np.array(solution.model.trial.calendar.texts)[cells.is_contrasted][thin]
         warn(
             f"In period {listing(periods)}, one {blocks.noun} alone has one of the conditions. Where the jackknife "
             "leaves it out, that mean is the model's prediction with no correction, so the error rests on the model."
         )
-    return estimates, np.cov(np.transpose(replicates)) * (count - 1) ** 2 / count
+    return estimates, covariance
 
 
 def four_estimands(estimates: Estimates, marginal: Any, level: float) -> pd.DataFrame:

@@ -14,20 +14,23 @@ from stepwedge.estimands.subgroups import Subgroups
 from stepwedge.formula.effects import effect_contrasts
 from stepwedge.inference.estimates import Estimates, Wald
 from stepwedge.trial.columns import label_text
+from stepwedge.trial.table import in_formula
 
 _ROUNDING = 1e-10  # of an effect's contrast
 
 
 def _on_the_link(groups: Subgroups, exposure: Any) -> FloatArray:
-    """Contrasts, by subgroup and then by intervention."""
-    first, *later = (effect_contrasts(groups.effects(people), exposure) for people in groups.people)
+    """Contrasts, by subgroup and then by each intervention that interacts with the column."""
+    interacts = [effect.name in groups.interacting for effect in groups.model.effects]
+    first, *later = (effect_contrasts(groups.effects(people), exposure)[interacts] for people in groups.people)
     differences = np.vstack([each - first for each in later])
     return np.where(np.abs(differences) > _ROUNDING * np.abs(first).max(), differences, 0.0)
 
 
 def _marginally(found: Standardiser, groups: Subgroups, measure: str, exposure: Any) -> FloatArray:
     """In the same order, and then by point, in the form of `Standardiser.means`."""
-    first, *later = (np.vstack([*compared(found, measure, exposure, people).values()]) for people in groups.people)
+    effects = (compared(found, measure, exposure, people) for people in groups.people)
+    first, *later = (np.vstack([each[name] for name in groups.interacting]) for each in effects)
     return np.vstack([each - first for each in later])
 
 
@@ -42,10 +45,18 @@ def same_effect(estimates: Estimates, by: Any, exposure: Any, marginal: Any, at:
 
     def wald(fit: Estimates) -> Wald:
         groups = _groups(fit, by)
+        contrasts = _on_the_link(groups, exposure)
+        # Beyond what the column's own terms span, subgroups differ only by their mix of other covariates, and a test
+        # in such a direction is one of those covariates' coefficients.
+        kept, own = independent(contrasts), independent(contrasts * fit.model.fixed.using(str(groups.column)))
+        if not own:
+            raise StepwedgeError(f"By this formula, that effect cannot differ with {groups.column}.")
+        if len(own) < (len(kept) if marginal is None else len(contrasts)):
+            raise StepwedgeError(
+                f"The formula has too few terms in {groups.column} to compare all its values' effects. Write it as "
+                f"C({in_formula(str(groups.column))}), or test the interaction's coefficients by name."
+            )
         if marginal is None:
-            contrasts = _on_the_link(groups, exposure)
-            if not (kept := independent(contrasts)):
-                raise StepwedgeError(f"By this formula, that effect cannot differ with {groups.column}.")
             return fit.wald(contrasts[kept], np.zeros(len(kept)))
         found = standardiser(fit, one_time(at))
         if fit.model.family.is_ordinal:
@@ -55,11 +66,6 @@ def same_effect(estimates: Estimates, by: Any, exposure: Any, marginal: Any, at:
             )
         means = _marginally(found, groups, marginal, exposure)
         values, in_beta, in_theta = np.hsplit(means, [1, 1 + len(found.estimates.solution.beta)])
-        if len(independent(in_beta)) < len(in_beta):
-            raise StepwedgeError(
-                f"The formula has too few terms in {groups.column} to compare all its values' marginal effects. Write "
-                "it as C(...), or leave out marginal=."
-            )
         return found.estimates.wald_of_function(values[:, 0], in_beta, in_theta)
 
     return estimates.joint(wald)
@@ -69,7 +75,7 @@ def differences(estimates: Estimates, by: Any, exposure: Any, marginal: Any, at:
     """For a posterior, which has no test: a row for each difference, with a 95% interval. A ratio's is of its log."""
     groups = _groups(estimates, by)
     first, *later = map(label_text, groups.labels)
-    terms = [f"{effect.name}: {label} - {first}" for label in later for effect in estimates.model.effects]
+    terms = [f"{name}: {label} - {first}" for label in later for name in groups.interacting]
     if marginal is None:
         return estimates.of_contrasts(terms, _on_the_link(groups, exposure), 0.95)
     found = standardiser(estimates, one_time(at))

@@ -54,13 +54,23 @@ class Subgroups:
     def require_interaction(self, *, is_marginal: bool = False) -> "Subgroups":
         """Without one, the subgroups' effects on the link's scale are the same by assumption."""
         effects = self.model.effects
-        if self.column and not any(self.column in effect.others for effect in effects):
+        if self.column and not self.interacting:
             way_out = f"Add {in_formula(effects[0].name)} * {in_formula(self.column)} to it."
             said = f"The formula gives every {self.column} the same effect on the link's scale"
             if not is_marginal:
                 raise StepwedgeError(f"{said}, so it says nothing of subgroups. {way_out}")
             warn(f"{said}, so their marginal effects differ only through their means under control. {way_out}")
+        elif self.column and (rest := [each.name for each in effects if each.name not in self.interacting]):
+            warn(
+                f"The formula has no interaction of {self.column} with {listing(rest)}, so it says nothing of "
+                "subgroups there. Only the other interventions are compared by test('same_effect')."
+            )
         return self
+
+    @property
+    def interacting(self) -> list[str]:
+        """The interventions whose effect the formula lets vary with the column."""
+        return [effect.name for effect in self.model.effects if self.column in effect.others]
 
     def effects(self, people: FloatArray) -> list[Effect]:
         """Averaged over these people."""

@@ -41,7 +41,7 @@ def is_lost(contrasts: FloatArray, inestimable: FloatArray, bread: FloatArray) -
     return lost > _INVOLVED * whole
 
 
-def _inestimable(fits: Refits, root: FloatArray) -> FloatArray:
+def inestimable_in(fits: Refits, root: FloatArray) -> FloatArray:
     """For each refit, the form of the directions in which its information has vanished, (fits, p, p)."""
     values, vectors = np.linalg.eigh(root @ np.nan_to_num(fits.information, posinf=0, neginf=0) @ root)
     unseen = root @ (vectors * (values < _VANISHED * np.maximum(values[:, -1:], _VANISHED))[:, None])
@@ -49,7 +49,7 @@ def _inestimable(fits: Refits, root: FloatArray) -> FloatArray:
 
 
 def _coefficients(root: FloatArray, fits: Refits) -> tuple[Any, ...]:
-    return fits.parameters.beta, fits.converged, _inestimable(fits, root)[fits.converged].sum(axis=0)[None]
+    return fits.parameters.beta, fits.converged, inestimable_in(fits, root)[fits.converged].sum(axis=0)[None]
 
 
 def _contrasts(contrasts: FloatArray, root: FloatArray, fits: Refits) -> tuple[Any, ...]:
@@ -57,7 +57,7 @@ def _contrasts(contrasts: FloatArray, root: FloatArray, fits: Refits) -> tuple[A
         estimates = fits.parameters.beta @ contrasts.T
         variances = (contrasts @ fits.covariances * contrasts).sum(axis=-1)
     is_sound = fits.converged[:, None] & (variances > 0) & np.isfinite(estimates)
-    is_sound &= ~is_lost(contrasts, _inestimable(fits, root), root @ root)
+    is_sound &= ~is_lost(contrasts, inestimable_in(fits, root), root @ root)
     return np.where(is_sound, estimates, np.nan), np.where(is_sound, variances, np.nan)
 
 

@@ -94,6 +94,44 @@ def test_a_period_that_rests_on_one_cluster_is_named():
         fitted(data=DATA[~DATA.cluster.isin([1, 4])]).estimands()
 
 
+def test_a_lone_clusters_period_is_predicted_at_its_own_exposure_time_or_refused():
+    data = DATA[~DATA.cluster.isin([1, 4])]
+    exact = data.assign(y=data.groupby("cluster").period.transform(lambda p: p - p[data.treatment == 0].max()))
+    exact["y"] = exact.y.clip(lower=0) + np.random.default_rng(1).normal(0, 1e-3, len(data))
+    with pytest.warns(sw.StepwedgeWarning, match="one cluster alone"):
+        table = sw.fit("y ~ time_on_treatment(treatment) + C(period)", exact, engine="native").estimands()
+    cells = exact.groupby(["period", "cluster"]).agg(y=("y", "mean"), z=("treatment", "max")).query("z == 1").y
+    cells = cells[cells.index.isin(data.period[data.treatment == 0], level="period")]
+    without = [cells.drop(c, level=1, errors="ignore").groupby("period").mean() for c in data.cluster.unique()]
+    replicates = pd.concat(without, axis=1).fillna(1.0).mean()  # the lone cluster was at exposure time 1
+    assert table.std_error[3] == approx(np.sqrt((len(without) - 1) * replicates.var(ddof=0)), abs=2e-3)
+    with pytest.raises(sw.StepwedgeError, match="alone informs"):
+        sw.fit("y ~ calendar_time(treatment) + C(period)", data, engine="native").estimands()
+
+
+def test_estimands_need_the_sizes_of_rows_that_are_whole_cells():
+    cells = DATA.groupby(["cluster", "period", "treatment"], as_index=False)["count"].agg(["sum", "mean", "size"])
+    options = {"family": "poisson", "method": "gee", "model": "independence", "engine": "native"}
+    cells = cells.set_axis([*cells.columns[:3], "total", "rate", "n"], axis=1)
+    with pytest.raises(sw.StepwedgeError, match="how many people"):
+        sw.fit("total ~ treatment + C(period) + offset(log(n))", cells, **options).estimands()
+    means, people = sw.fit("rate ~ treatment", cells, size="n", **options), sw.fit("count ~ treatment", DATA, **options)
+    assert means.estimands().std_error.tolist() == approx(people.estimands().std_error.tolist())
+
+
+def test_subgroups_are_not_compared_through_their_mix_of_other_covariates():
+    data = DATA.assign(b=((DATA.period > 2) & (DATA.cluster % 2 == 0)).astype(int), grade=DATA.person % 3)
+    fit = sw.fit("y ~ treatment * sex + b * age + C(period)", data, treatment=["treatment", "b"], engine="native")
+    for marginal in (None, "difference"):
+        with pytest.warns(sw.StepwedgeWarning, match="no interaction of sex with b"):
+            table = fit.test("same_effect", by="sex", marginal=marginal)
+        assert table.to_numpy() == approx(fit.test("treatment:sex[T.m] = 0").to_numpy())
+    with pytest.raises(sw.StepwedgeError, match=r"C\(grade\)"):
+        sw.fit("y ~ treatment * (grade + age) + C(period)", data, engine="native").test("same_effect", by="grade")
+    fit = sw.fit("y ~ treatment * (C(grade) + age) + C(period)", data, engine="native")
+    assert fit.test("same_effect", by="grade").df_num[0] == 2
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
