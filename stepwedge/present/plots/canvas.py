@@ -90,6 +90,10 @@ def effect_axis(ax: Axes, which: str, ratio: bool) -> None:
         axis.set_major_locator(
             ticker.MaxNLocator(8, steps=[1, 2, 5, 10]) if high < 6 * low else ticker.LogLocator(subs=marks)
         )
+        ticks = axis.get_majorticklocs()
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        if low < 0.9 and not (ticks < 1).any():
+            axis.set_ticks([np.ceil(10 * low) / 10, *ticks])
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 

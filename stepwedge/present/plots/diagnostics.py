@@ -55,7 +55,8 @@ def residuals(analysis: Analysis) -> Drawing:
         error, variance = Ordinal.residuals(mean, response.mean)
     else:
         error, variance = response.mean - mean, analysis.family.variance(mean, solution.dispersion) * solution.scale
-    mean = mean if has_mean else predictions(solution, None, random=True, scale="link")
+    # Predicted random effects are shrunk, so residuals rise with them even under the true model.
+    mean = predictions(solution, None, random=False, scale="response" if has_mean else "link")
     parts = pd.DataFrame({"n": 1.0, "mean": mean, "error": error, "variance": variance})
     parts = parts.mul(response.people, axis=0)
     pooled = is_ordinal or bool(np.isin(response.mean, (0, 1)).all())
@@ -68,6 +69,7 @@ def residuals(analysis: Analysis) -> Drawing:
         ax.plot(x, y, "o", color=INK, alpha=faint, markersize=3 if many else 5, markeredgewidth=0, rasterized=many)
         canvas.effect_axis(ax, "y", False)
         x_name = "Fitted value" if has_mean else "Linear predictor"
+        x_name += ", without the random effects" if analysis.model.random.texts else ""
         kind = "Standardised rank" if is_ordinal else "Pearson"
         ax.set(xlabel=x_name, ylabel=f"{kind} residual of a cluster-period" if pooled else f"{kind} residual")
 
@@ -75,7 +77,10 @@ def residuals(analysis: Analysis) -> Drawing:
 
 
 def random_effects(analysis: Analysis) -> Drawing:
-    """A normal quantile plot of each term, with the first term's outermost clusters named."""
+    """A normal quantile plot of each term, with the first term's outermost clusters named.
+
+    Terms can have different units, so where there are several each is divided by its own spread.
+    """
     table = random_effects_table(analysis.solution)
     if table.empty:
         raise StepwedgeError("This model has no random effects. Fit a mixed model to see them.")
@@ -84,9 +89,11 @@ def random_effects(analysis: Analysis) -> Drawing:
     def draw(ax: Axes) -> None:
         for index, (name, part) in enumerate(parts):
             x, y = special.ndtri((np.arange(len(part)) + 0.5) / len(part)), part.estimate.to_numpy(float)
-            style = canvas.series(index)
+            style, key = canvas.series(index), plain(name, 30)
+            if len(parts) > 1:
+                y, key = y / (y.std() or 1.0), f"{key}\nSD of predictions {y.std():.3g}"
             style.update(linestyle="", markersize=5 if len(x) < 100 else 3, markerfacecolor="none" if index else None)
-            ax.plot(x, y, label=plain(name, 30), zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
+            ax.plot(x, y, label=key, zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
             ax.plot(x[[0, -1]], y.mean() + y.std() * x[[0, -1]], color=style["color"], linewidth=0.6)
             for end, offset, side in ((0, (4, -10), "left"), (-1, (-4, 10), "right")) if index == 0 and y.any() else ():
                 row = part.iloc[end]
@@ -96,7 +103,7 @@ def random_effects(analysis: Analysis) -> Drawing:
                 label = plain(whose, 30)
                 ax.annotate(label, (x[end], y[end]), offset, textcoords="offset points", ha=side, va="center")
         ax.margins(y=0.1)
-        ax.set(xlabel="Normal quantile", ylabel="Predicted random effect")
+        ax.set(xlabel="Normal quantile", ylabel="Predicted random effect" + " / its SD" * (len(parts) > 1))
         canvas.legend(ax)
 
     return Drawing(draw)
@@ -114,7 +121,7 @@ def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]
             shape = shape if statistics.shape[1] > 1 else {"color": "#b9c6d2", "edgecolor": "white"}
             ax.hist(values[np.isfinite(values)], bins, **shape)
             ax.axvline(values[0], linewidth=2, label=f"{plain(term, 30)}: observed\np = {p:.3g}", **style)
-            ax.axvline(-values[0], linewidth=0.7, **style)
+            ax.axvline(-values[0], linewidth=0.7, label="its mirror image", **style)
         ax.set(xlabel="Estimate" if name == "estimate" else f"{name.capitalize()} statistic", ylabel="Allocations")
         canvas.legend(ax)
 

@@ -34,6 +34,10 @@ def _conditions(tally: Tally) -> tuple[IntArray, list[dict[str, Any]]]:
     return conditions, styles
 
 
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def design(tally: Tally) -> Drawing:
     """Clusters in order of sequence, with each cluster-period's size or, among many clusters, each sequence's."""
     trial, (conditions, styles) = tally.trial, _conditions(tally)
@@ -42,7 +46,10 @@ def design(tally: Tally) -> Drawing:
     ends, few = np.cumsum(counts) - 0.5, len(row) <= _MOST_LABELLED
     middles, roomy = ends - counts / 2, counts >= len(row) / _MOST_LABELLED
     sizes = tally.by("cluster" if few else "sequence", "period")
-    points = min(9, 600 / columns / (len(f"{sizes.n.max():,}") + 1))
+    is_total = tally.kind == "rate" and tally.cells.n.max() == 1  # one row a cell says nothing of its size
+    sizes = sizes.assign(n=sizes.at_risk.map(_amount) if is_total else sizes.n.map("{:,}".format))
+    what = "Time at risk" if is_total else "Observations"
+    points = min(9, 600 / columns / (sizes.n.str.len().max() + 1))
     sizes = sizes if few else sizes[roomy[sizes.sequence]]
 
     def draw_cells(ax: Axes) -> None:
@@ -66,8 +73,8 @@ def design(tally: Tally) -> Drawing:
             dark = not boxed and np.dot(to_rgb(style["facecolor"]), (0.3, 0.59, 0.11)) < 0.5
             at = elapsed[cell.period], row[cell.cluster] if few else middles[cell.sequence]
             look: dict[str, Any] = {"color": "white" if dark else "black", "bbox": box if boxed else None}
-            ax.text(*at, f"{cell.n:,}", ha="center", va="center_baseline", size=points, in_layout=False, **look)
-        ax.set_title(f"Observations in each {'cluster' if few else 'sequence'} and period", loc="left", size="medium")
+            ax.text(*at, cell.n, ha="center", va="center_baseline", size=points, in_layout=False, **look)
+        ax.set_title(f"{what} in each {'cluster' if few else 'sequence'} and period", loc="left", size="medium")
 
     def draw(ax: Axes) -> None:
         draw_cells(ax)

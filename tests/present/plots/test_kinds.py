@@ -93,6 +93,17 @@ def test_correlation_is_by_elapsed_periods():
     np.testing.assert_allclose(line.get_ydata(), iccs.within_period * iccs.decay ** np.arange(4))
 
 
+def test_residuals_have_no_trend_under_the_true_model():
+    data = sw.simulate(sw.Design.stepped([6] * 3), effect=0.3, n=2, sd=1, icc=0.4, cac=0.3, seed=1)
+    fit = sw.fit("y ~ treatment + C(period)", data, model="nested_exchangeable")
+    assert abs(np.corrcoef(*fit.plot("residuals", ax=axes()).lines[0].get_data())[0, 1]) < 1e-3
+
+
+def test_a_total_count_shows_its_time_at_risk():
+    fit = sw.fit("falls ~ treatment + offset(log(bed_days))", sw.datasets.load("falls"), family="poisson")
+    assert "2,238" in [text.get_text() for text in fit.plot("design", ax=axes()).texts]
+
+
 def test_residuals_are_scaled_and_binary_ones_pooled():
     sd = fitted().variance_components().std_dev.iloc[-1]
     drawn = fitted().plot("residuals", ax=axes()).lines[0].get_ydata()
