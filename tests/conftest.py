@@ -25,3 +25,12 @@ def unrendered_figures(request, monkeypatch):
         from stepwedge.present.report import elements
 
         monkeypatch.setattr(elements, "_as_svg", lambda sheet: b"<svg/>")
+
+
+@pytest.fixture(autouse=True)
+def rough_permutation_intervals(request, monkeypatch):
+    """Most of the rest is the search for a permutation interval's ends, whose last digits only their own tests read."""
+    if request.path.parent.name not in ("inference", "reference", "released"):
+        from stepwedge.inference.randomisation import inversion
+
+        monkeypatch.setattr(inversion, "_PRECISION", 0.1)

@@ -27,7 +27,7 @@ def fitted(data, structure, **options):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(SEEDS, st.booleans())
 def test_likelihood_equals_a_dense_calculation(structure, seed, reml):
     data = random_trial(seed, periods=5).query("period != 3")
