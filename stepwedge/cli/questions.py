@@ -76,6 +76,8 @@ def _tables(
         table = result.estimands(level=scale["level"], **estimand)
         return "estimands", table, partial(result.test, "informative_size", **estimand)
     if show:
+        if scale["exponentiate"] or ("marginal" in estimand and "at" not in estimand):
+            raise StepwedgeError("--show margins gives means, not effects. Leave out --exponentiate and --marginal.")
         return "margins", result.margins(level=scale["level"], **asked, **of("exposure", "at")), None
     test = partial(result.test, "same_effect", **asked, **of("exposure", "marginal", "at"))
     return "effect", result.effect(**asked, **scale, **estimand), test

@@ -159,3 +159,8 @@ def test_the_command_line():
     assert [row["sex"] for row in json.loads(run("--by", "sex").stdout)["effect"]] == ["f", "m"]
     assert list(json.loads(run("--estimands").stdout)) == ["estimands", "test"]
     assert "its own tables" in run("--contrast", "treatment", "--by", "sex").stderr
+
+
+def test_means_by_subgroup_are_not_exponentiated():
+    line = ["fit", "-", f"y {RIGHT}", "--engine", "native", "--by", "sex", "--show", "margins", "--exponentiate"]
+    assert "gives means" in CliRunner().invoke(main, line, input=DATA.to_csv(index=False)).stderr
