@@ -17,6 +17,26 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Dense calculations, refits and fuzzing. The README's command leaves these out, and .ci/run runs them after it.
+SLOW = {
+    "covariance": ("levels",),
+    "diagnostics": ("checks",),
+    "engines": ("gaussian", "laplace", "linked", "statsmodels"),
+    "files": ("read", "statistical"),
+    "formula": ("against_r", "syntax"),
+    "inference": ("corrections", "cr2", "iccs", "loops", "permutation", "scheme"),
+    "missing": ("impute",),
+    "planning": ("evaluate", "rates", "simulate"),
+    "results": ("fit",),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in SLOW.get(item.path.parent.name, ()):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def unrendered_figures(request, monkeypatch):
@@ -30,7 +50,7 @@ def unrendered_figures(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def rough_permutation_intervals(request, monkeypatch):
     """Most of the rest is the search for a permutation interval's ends, whose last digits only their own tests read."""
-    if request.path.parent.name not in ("inference", "reference", "released"):
+    if request.path.parent.name not in ("inference", "reference", "released", "report"):
         from stepwedge.inference.randomisation import inversion
 
         monkeypatch.setattr(inversion, "_PRECISION", 0.1)

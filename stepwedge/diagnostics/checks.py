@@ -70,9 +70,8 @@ def _harm(analysis: Analysis) -> str:
 def _remedy(analysis: Analysis, richer: Analysis) -> str:
     if analysis.model.formula.bars or analysis.model_name in ("random_intervention", "random_coefficient"):
         return f"the random terms {' + '.join(richer.model.random.texts)}{_and_cr2(analysis)}"
-    return _named(analysis, "block_exchangeable" if analysis.model.cohort else "nested_exchangeable") + _and_cr2(
-        analysis
-    )
+    model = "block_exchangeable" if analysis.model.cohort else "nested_exchangeable"
+    return _named(analysis, model) + _and_cr2(analysis)
 
 
 def _named(analysis: Analysis, model: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, flag
 from stepwedge.estimands.marginal import checked_scale, marginal_effects
-from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, measure
+from stepwedge.estimands.measures import exponentiated_measure, is_ratio, log_unit, on_the_link
 from stepwedge.estimands.subgroups import Subgroups
 from stepwedge.formula.effects import Trend, effect_contrasts
 from stepwedge.inference.estimates import Estimates
@@ -68,8 +68,7 @@ def effect(
         margin = Null.of(null, alternative, terms, log_unit(model) if flag("exponentiate", exponentiate) else None)
         table = estimates.against(margin, lambda whole: whole.answer(question, level))
         table = finished(estimates, table, exponentiate)
-        unexponentiated = f"log {measure(model)}" if is_ratio(model) else measure(model)
-        table.attrs["measure"] = exponentiated_measure(model) if exponentiate else unexponentiated
+        table.attrs["measure"] = exponentiated_measure(model) if exponentiate else on_the_link(model)
         return table
     if exponentiate and marginal == "difference":
         raise StepwedgeError("A difference cannot be exponentiated. Use marginal='ratio'.")

@@ -22,6 +22,11 @@ def measure(model: Model) -> str:
     return f"{'conditional' if is_conditional(model) else 'marginal'} {name}"
 
 
+def on_the_link(model: Model) -> str:
+    """The measure of an estimate that has not been exponentiated."""
+    return f"log {measure(model)}" if is_ratio(model) else measure(model)
+
+
 def log_unit(model: Model) -> float | None:
     """What one unit of an effect is in natural logs; None if the outcome has log10 or the like, and yet is not one."""
     outcome = model.formula.response[0].tree

@@ -165,9 +165,13 @@ class Effect(Dependence):
         rows = [self.contrast([(time, period) for period in self.periods]) for time in self.observed]
         return [(time, None) for time in self.observed], np.array(rows)
 
-    def describe(self) -> str:
+    def describe(self, exposure: Any = None) -> str:
         """What `effect()` estimates, in words."""
-        if self.full_from:
+        if exposure is not None and self.by_exposure:
+            first, *later = self.times(exposure)
+            words = f"the effect at exposure time {first}"
+            words = f"the mean over exposure times {first} to {later[-1]}" if later else words
+        elif self.full_from:
             words = f"the full effect, from exposure time {self.full_from}"
         elif self.by_exposure:
             words = f"the mean over exposure times {self.observed[0]} to {self.observed[-1]}"

@@ -11,7 +11,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError, collected_warnings, flag, joined, listing
 from stepwedge.estimands.effects import effect
 from stepwedge.estimands.marginal import checked_scale
-from stepwedge.estimands.measures import exponentiated_measure, is_ratio, measure
+from stepwedge.estimands.measures import exponentiated_measure, is_ratio, on_the_link
 from stepwedge.formula.effects import Effect
 
 ARGUMENTS = ("exposure", "marginal", "at", "null", "alternative", "exponentiate")
@@ -66,19 +66,11 @@ class Estimand:
             times = joined([f"{time:g}" for time in np.atleast_1d(self.given.get("at", ()))])
             by_time = f" of the risks by {model.formula.response[1].name} = {times}" if "at" in self.given else ""
             return f"marginal {marginal.replace('_', ' ')}{by_time}"
-        if is_ratio(model):
-            return measure(model) if self.is_ratio else f"log {measure(model)}"
-        return exponentiated_measure(model) if self.is_ratio else measure(model)
+        return exponentiated_measure(model) if self.is_ratio else on_the_link(model)
 
     def meaning(self, of: Effect) -> str:
         """What is estimated for one intervention."""
-        if "exposure" not in self.given or not of.by_exposure:
-            return of.describe()
-        first, *later = of.times(self.given["exposure"])
-        words = (
-            f"the mean over exposure times {first} to {later[-1]}" if later else f"the effect at exposure time {first}"
-        )
-        return words + of.qualification
+        return of.describe(self.given.get("exposure"))
 
     @property
     def null(self) -> str:

@@ -14,7 +14,7 @@ from stepwedge.diagnostics.checks import run_checks
 from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import alternatives, sensitivity_table
 from stepwedge.errors import StepwedgeError, flag
-from stepwedge.estimands.measures import is_ratio, log_unit, measure
+from stepwedge.estimands.measures import log_unit, on_the_link
 from stepwedge.estimands.prediction import new_predictions, predictions, random_effects_table
 from stepwedge.inference.options import DEFAULTS, Loop
 from stepwedge.inference.randomisation.permutation import permute
@@ -122,7 +122,7 @@ class Fit(Result):
             level=level,
         )
         model = self._analysis.model
-        scale = f"Effect ({'log ' * is_ratio(model)}{measure(model)})"
+        scale = f"Effect ({on_the_link(model)})"
         return PermutationTest._of(found, statistic, loop, level, log_unit(model), scale)
 
     def checks(self, all: bool = False) -> pd.DataFrame:

@@ -19,7 +19,6 @@ def test_the_mozambique_trial_is_flagged():
     assert "nested_exchangeable" in str(fit).partition("To check")[2]
 
 
-@pytest.mark.study
 def test_a_trial_from_the_fitted_model_is_seldom_flagged():
     assert sum(len(sw.fit(USUAL, hussey_hughes(seed), engine="native").checks()) > 0 for seed in range(60)) <= 5
 

@@ -94,7 +94,6 @@ def test_a_gee_interval_is_on_fishers_intraclass_scale():
     assert middle - low == approx(stats.t.ppf(0.975, 6) * np.sqrt(20 / (2 * 19 * 8)))
 
 
-@pytest.mark.study
 def test_gee_intervals_hold_their_level_with_few_clusters():
     """On the arctanh scale, with the jackknife alone, they covered 70% of the time."""
     plan = {"effect": 0, "n": [10, 20, 40] * 2, "sd": 1, "icc": 0.05, "reps": 100, "seed": 1}
@@ -110,7 +109,6 @@ def test_the_latent_scale_is_for_logistic_mixed_models():
         sw.fit("y ~ treatment + C(period)", load("few_clusters")).icc(scale="latent")
 
 
-@pytest.mark.study
 @pytest.mark.parametrize(("model", "term"), [("nested_exchangeable", "cac"), ("exponential_decay", "decay")])
 def test_gee_s_interval_for_a_ratio_covers_and_still_narrows(model, term):
     """A t interval from the jackknife alone covered 80 to 90% of the time."""

@@ -16,12 +16,9 @@ OUTCOMES = {
     "binomial": {"family": "binomial", "baseline": 0.3, "icc": 0.1, "cac": 0.7, "effect": 0.5},
     "poisson": {"family": "poisson", "baseline": 3, "icc": 0.1, "decay": 0.7, "effect": 0.15},
 }
-ALWAYS = ("nested_exchangeable", "binomial")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in ALWAYS else pytest.mark.study) for name in OUTCOMES]
-)
+@pytest.mark.parametrize("name", OUTCOMES)
 def test_simulated_power_agrees_with_calculated_power(name):
     """A coarse check; tests/calibration/replicate_power.py runs many more trials."""
     design, inputs = sw.Design.stepped([10, 10, 10]), {"effect": 0.3, "n": 10, **OUTCOMES[name]}

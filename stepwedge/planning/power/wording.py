@@ -154,11 +154,7 @@ def cautions(scenario: Scenario) -> tuple[Caution, ...]:
 
 
 def estimand(plan: Plan, index: int) -> str:
-    effect, exposure = plan.scenario.layout.effects[index], plan.scenario.given.exposure
-    if exposure is None or not effect.by_exposure:
-        return effect.describe()
-    first, *later = effect.times(exposure)
-    return f"the mean over exposure times {first} to {later[-1]}" if later else f"the effect at exposure time {first}"
+    return plan.scenario.layout.effects[index].describe(plan.scenario.given.exposure)
 
 
 def _target(plan: Plan, index: int) -> str:

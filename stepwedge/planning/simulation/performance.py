@@ -117,10 +117,9 @@ class Evaluation(Printable):
                 f"A posterior ({joined(self._posteriors)}) rejects where the null's side has a probability of at most "
                 f"{self._alpha:g}, or half that for a two-sided test."
             )
-            others = f" The others reject where p ≤ {self._alpha:g}." * (
-                table.analysis.nunique() > len(self._posteriors)
-            )
-            aim.append(paragraph(rule + others))
+            if table.analysis.nunique() > len(self._posteriors):
+                rule += f" The others reject where p ≤ {self._alpha:g}."
+            aim.append(paragraph(rule))
         lines = [
             f"{title}, with Monte Carlo errors in brackets",
             *aim,

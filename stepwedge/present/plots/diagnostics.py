@@ -15,6 +15,7 @@ from stepwedge.families.ordinal import Ordinal
 from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import GREY, INK, Drawing, plain
+from stepwedge.present.wording import may_be_aggregates
 
 _MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector file
 
@@ -36,9 +37,11 @@ def correlation(analysis: Analysis) -> Drawing:
         ax.plot(means.index, means, **canvas.series(0))
         canvas.effect_axis(ax, "y", False)
         canvas.label_x(ax, list(means.index), list(means.index))
-        ax.set(
-            xlabel="Periods apart", ylabel=f"{'Fitted' if analysis.family.has_mean else 'Latent'} {what} of two people"
+        scale, units = (
+            "Fitted" if analysis.family.has_mean else "Latent",
+            "rows" if may_be_aggregates(analysis) else "people",
         )
+        ax.set(xlabel="Periods apart", ylabel=f"{scale} {what} of two {units}")
 
     return Drawing(draw, height=3.2)
 
