@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import secrets
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Set
@@ -129,6 +130,11 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     if not is_number(value) or value < least or value == float("inf") or value != int(value):
         raise StepwedgeError(f"{argument}={shown(value)} must be a whole number, {least} or more.")
     return int(value)
+
+
+def seed_or_drawn(seed: Any) -> int:
+    """With no seed, one is drawn, to be kept so that the result can still be reproduced."""
+    return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 
 def proportion(argument: str, value: Any) -> float:

@@ -49,12 +49,7 @@ model_options = source.together(
         "independence. Give this or random terms.",
     ),
     click.option("--method", metavar="NAME", help="mixed (the default), gee or bayes."),
-    click.option(
-        "--family",
-        metavar="NAME",
-        help="gaussian (the default), binomial, poisson, negative_binomial, gamma, ordinal or cox.",
-    ),
-    click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
+    source.family_options,
     click.option(
         "--se",
         metavar="NAME",

@@ -96,12 +96,7 @@ assumption_options = source.together(
         "--recruitment", metavar="NAME", help="continuous, for a cluster effect that decays in continuous time."
     ),
     _listed("--baseline", "The mean under control, or one for each period; or ordinal categories' probabilities."),
-    click.option(
-        "--family",
-        metavar="NAME",
-        help="gaussian (the default), binomial, poisson, negative_binomial, gamma, ordinal or cox.",
-    ),
-    click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
+    source.family_options,
     click.option(
         "--dispersion", metavar="NUMBER", type=float, help="A count's overdispersion, or a gamma's squared CV."
     ),

@@ -79,6 +79,14 @@ calendar_options = together(
     click.option("--event", metavar="COLUMN", help="With --until, whether follow-up ended in an event."),
     click.option("--same-day", metavar="DAYS", type=float, help="The days at risk where the exit is the entry."),
 )
+family_options = together(
+    click.option(
+        "--family",
+        metavar="NAME",
+        help="gaussian (the default), binomial, poisson, negative_binomial, gamma, ordinal or cox.",
+    ),
+    click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
+)
 trial_options = together(
     click.option("--cluster", metavar="COLUMN", help="The cluster. The default is 'cluster'."),
     click.option("--period", metavar="COLUMN", help="The period. The default is 'period'."),

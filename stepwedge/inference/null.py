@@ -11,7 +11,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, is_number, listing, one_of, shown
 from stepwedge.inference.wald import t_tail
 
-_SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 def read_nulls(null: Any, terms: Sequence[str], default: float = 0.0) -> FloatArray:
@@ -34,7 +34,7 @@ class Null:
     def of(cls, null: Any, alternative: Any, terms: Sequence[str], log_unit: float | None) -> "Null":
         """`log_unit` is as for `exponentiated` where ratios are shown, and otherwise None."""
         values = read_nulls({} if null is None else null, terms, 0.0 if log_unit is None else 1.0)
-        side = None if alternative is None else _SIDES[one_of("alternative", alternative, _SIDES)]
+        side = None if alternative is None else SIDES[one_of("alternative", alternative, SIDES)]
         if log_unit is not None:
             if (values <= 0).any():
                 raise StepwedgeError(

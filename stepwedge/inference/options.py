@@ -1,6 +1,5 @@
 """The choice of standard error and degrees of freedom, checked once."""
 
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stepwedge.engines.engine import Engine, Offers
-from stepwedge.errors import StepwedgeError, flag, is_number, one_of, shown, whole_number
+from stepwedge.errors import StepwedgeError, flag, is_number, one_of, seed_or_drawn, shown, whole_number
 
 STANDARD_ERRORS = {
     "model": "model-based",
@@ -41,10 +40,9 @@ class Loop:
 
     @classmethod
     def of(cls, reps: Any, seed: Any, n_jobs: Any, least: int = 1) -> "Loop":
-        """With no seed, one is drawn and kept, so that the result can still be reproduced."""
         if n_jobs is not None and n_jobs != -1:
             n_jobs = whole_number("n_jobs", n_jobs, 1)
-        seed = secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
+        seed = seed_or_drawn(seed)
         return cls(whole_number("reps", reps, least), seed, n_jobs)
 
 

@@ -1,6 +1,5 @@
 """Draw from a mixed model's posterior."""
 
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.bayes.likelihoods import LIKELIHOODS, Likelihood
 from stepwedge.engines.engine import Engine, Offers
 from stepwedge.engines.solution import Solution
-from stepwedge.errors import StepwedgeError, whole_number
+from stepwedge.errors import StepwedgeError, seed_or_drawn, whole_number
 from stepwedge.families.family import Family
 from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
@@ -43,14 +42,12 @@ class BayesEngine(Engine):
         return self.reps, self.seed
 
     def drawing(self, given: Mapping[str, Any]) -> Engine:
-        """With no seed, one is drawn and kept, so that the result can still be reproduced."""
         if self.priors is not None and not isinstance(self.priors, Mapping):
             raise StepwedgeError("priors= takes a dict, such as {'treatment': scipy.stats.norm(0, 0.5)}.")
         reps = EFFECTIVE_DRAWS if given["reps"] is None else whole_number("reps", given["reps"], FEWEST_DRAWS)
         if reps > MOST_DRAWS:
             raise StepwedgeError(f"reps={reps:,} is more effective draws than the limit, {MOST_DRAWS:,}.")
-        seed = secrets.randbelow(2**31) if given["seed"] is None else whole_number("seed", given["seed"], 0)
-        return replace(self, reps=reps, seed=seed)
+        return replace(self, reps=reps, seed=seed_or_drawn(given["seed"]))
 
     def kind_of_model(self, family: Family) -> str:
         return f"Bayesian {_likelihood(family).engine.kind_of_model(family)}"

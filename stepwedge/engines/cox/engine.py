@@ -11,7 +11,7 @@ from stepwedge.engines.cox.episodes import Episodes, Strata
 from stepwedge.engines.cox.marginal import Marginal
 from stepwedge.engines.cox.partial import Maximum
 from stepwedge.engines.cox.preparation import prepared
-from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.engine import Engine, MarginalEngine
 from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.solution import Parameters, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
@@ -41,21 +41,11 @@ class CoxEngine(Engine):
 
 
 @dataclass(frozen=True)
-class MarginalCoxEngine(CoxEngine):
-    method = "gee"
-    offers = Offers.WORKING_CORRELATION
-    default_se = "kc"
+class MarginalCoxEngine(CoxEngine, MarginalEngine):
     default_model = "independence"
-
-    @property
-    def criterion(self) -> str:
-        return "GEE"
 
     def kind_of_model(self, family: Family) -> str:
         return f"a marginal Cox proportional hazards model ({family.description})"
-
-    def fitted_by(self) -> str:
-        return ""
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         assert isinstance(family, Cox)

@@ -26,11 +26,12 @@ def with_baselines(model: Model, ties: str) -> tuple[Model, Strata, Episodes, Ma
 
 def prepared(model: Model, ties: str) -> tuple[Model, Strata, Episodes, Maximum]:
     """The same, without the directions of β in which the likelihood has no maximum."""
-    found, model = with_baselines(model, ties), _without_baseline(model)
+    found = with_baselines(model, ties)
     units, maximum = found[2:]
     values, vectors = np.linalg.eigh(maximum.partial.information(units.centred(units.x)))
     if (seen := values > NO_INFORMATION * len(units.x)).all():
         return found
+    model = _without_baseline(model)
     unidentified = model.basis @ vectors[:, ~seen]
     lost = np.linalg.norm(unidentified, axis=1) > _INVOLVED * np.linalg.norm(model.basis, axis=1)
     unidentified[~lost], notes = 0, _notes(model, lost)

@@ -9,10 +9,9 @@ from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, is_number, one_of, plain, shown
 from stepwedge.families.family import Family
 from stepwedge.families.links import IDENTITY
+from stepwedge.inference.null import SIDES
 from stepwedge.planning.scenario.assumptions import Assumptions
 from stepwedge.planning.scenario.scenario import Scenario
-
-_SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Hypothesis:
 
     @classmethod
     def of(cls, null: Any, alternative: Any, given: Assumptions) -> "Hypothesis":
-        alternative = one_of("alternative", "two-sided" if alternative is None else alternative, _SIDES)
+        alternative = one_of("alternative", "two-sided" if alternative is None else alternative, SIDES)
         if (null := plain(null)) is None:
             return cls(0.0, alternative)
         if not is_number(null) or not abs(null) < 1e100:
@@ -36,7 +35,7 @@ class Hypothesis:
     @property
     def side(self) -> int:
         """The sign of the effect less the null, under the alternative; 0 for either."""
-        return _SIDES[self.alternative]
+        return SIDES[self.alternative]
 
     def require_possible(self, scenario: Scenario) -> None:
         """A margin that no mean could reach is ruled out with no trial, and is likely to be in percentage points."""
