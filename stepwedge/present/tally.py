@@ -70,6 +70,8 @@ class Tally:
     sequence: IntArray  # of each cluster
     outcome: str | None  # what a mean is, in words
     kind: str  # of mean: "rate", "proportion" or "mean"
+    response: Response | None = None  # of the analysed rows. An earlier release's pickle has none
+    completed: tuple["Tally", ...] = ()  # of a pool, one for each table
 
     @classmethod
     def of(
@@ -99,7 +101,7 @@ class Tally:
         kind = "rate" if is_rate else "proportion" if share and np.allclose(total, np.round(total), 0) else "mean"
         name = f"{response.name} = {response.event}" if response.event else response.name
         outcome = f"{kind} {name if kind == 'mean' else f'({name})'}"
-        return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind)
+        return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind, response)
 
     @classmethod
     def of_model(cls, model: Model, like: Model | None = None) -> "Tally":
@@ -119,6 +121,7 @@ class Tally:
         if not others:
             return first
         sums = {name: np.mean([each.cells[name] for each in (first, *others)], axis=0) for name in _SUMS[1:]}
+        first = replace(first, completed=(first, *others))
         return replace(first, cells=first.cells.assign(**sums), outcome=f"{first.outcome}, after imputation")
 
     def by(self, *keys: str) -> pd.DataFrame:

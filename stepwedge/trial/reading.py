@@ -121,6 +121,7 @@ def read_trial(
     in_transition = np.logical_or.reduce([condition == TRANSITION for condition in conditions.values()]) & ~outside
     recorded = rows[~(in_transition | outside)] if (in_transition | outside).any() else rows
     trial = Trial(frame, roles, clusters.levels, time, rollouts, recorded, rows, in_transition, merged=tuple(merged))
+    trial = replace(trial, as_read=replace(trial, measured=replace(rows, columns={}, groups={})))
     if outside.any():
         trial = replace(
             trial, measured=rows[~outside], in_transition=in_transition[~outside], n_outside=int(outside.sum())

@@ -89,6 +89,7 @@ class Trial:
     n_outside: int = 0  # rows whose dates lie outside the calendar, which are not in `n_dropped`
     merged: tuple[str, ...] = ()  # the interventions that have several labels for one condition
     lost: tuple[Any, ...] = ()  # the clusters that have no row left
+    as_read: "Trial | None" = None  # before any row or cluster was left out; its rows have no other columns
 
     @cached_property
     def rows(self) -> Rows:

@@ -8,7 +8,7 @@ from stepwedge.diagnostics.sensitivity import alternatives
 from stepwedge.errors import StepwedgeError, one_of, proportion
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present.plots import categories, diagnostics, effects, subgroups, survival, trial
+from stepwedge.present.plots import categories, diagnostics, effects, flow, subgroups, survival, trial
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.tally import Tally
 
@@ -49,6 +49,7 @@ def _priors(analysis: Analysis, parameter: Any = None) -> Drawing:
 def drawing_of(analysis: Analysis, kind: str | None, level: float, **options: Any) -> Drawing:
     kinds: dict[str, Callable[[], Drawing]] = {
         "design": lambda: trial.design(Tally.of_analysis(analysis)),
+        "flow": lambda: flow.flow(Tally.of_analysis(analysis)),
         "outcomes": lambda: trial.outcomes(Tally.of_analysis(analysis)),
         "categories": lambda: categories.stacked(analysis),
         "survival": lambda: survival.curves(analysis),
