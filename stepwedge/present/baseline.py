@@ -10,7 +10,7 @@ import pandas as pd
 
 from stepwedge._arrays import FloatArray, IntArray
 from stepwedge.errors import StepwedgeError, counted, joined, one_of, shown, warn
-from stepwedge.present.counting import has_totals, persons, sizes
+from stepwedge.present.counting import doubt_on_sequences, has_totals, persons, records, sizes
 from stepwedge.present.tally import Tally, combinations
 from stepwedge.trial.columns import Column, Labels, as_variable, is_missing, label_text, read_labels
 from stepwedge.trial.dated import Dated, read_variable
@@ -24,9 +24,15 @@ _AS_CATEGORIES = re.compile(r"\s*(?:C|factor)\(\s*`?(.+?)`?\s*\)\s*")
 _STATISTICS = ["n", "missing", "count", "percent", "mean", "sd", "median", "q1", "q3"]
 
 
+def _owners(tally: Tally) -> IntArray | None:
+    """Whose each analysed row is, where one person or one stay may have several."""
+    person = persons(tally.trial)
+    return records(tally.trial) if person is None and not has_totals(tally) else person
+
+
 @dataclass(frozen=True)
 class _Counted:
-    """The analysed rows that are counted: all of them or, in a cohort, each person's first in each group."""
+    """The analysed rows that are counted: all of them, or the first in each group of each of the `_owners`."""
 
     row: IntArray  # among the analysed rows
     group: IntArray
@@ -34,7 +40,7 @@ class _Counted:
 
     @classmethod
     def of(cls, tally: Tally, by: str) -> "_Counted":
-        rows, person = tally.trial.rows, persons(tally.trial)
+        rows, person = tally.trial.rows, _owners(tally)
         if by == "sequence":
             group = tally.sequence[rows.cluster]
         else:
@@ -115,7 +121,7 @@ def _of_numbers(values: FloatArray, weight: IntArray) -> dict[str, float]:
 
 def _summary(column: Column, who: _Counted) -> pd.DataFrame:
     """A row for each level and group. A column of numbers has the one level -1."""
-    column, records = column[who.row], []
+    column, found = column[who.row], []
     known = ~is_missing(column)
     for group, inside in pd.Series(who.group).groupby(who.group).indices.items():
         used = inside[known[inside]]
@@ -124,11 +130,11 @@ def _summary(column: Column, who: _Counted) -> pd.DataFrame:
         if isinstance(column, Labels) and column.levels:
             counts = np.bincount(column.codes[used], who.weight[used], len(column.levels))
             shares = 100 * counts / n if n else np.full(len(counts), np.nan)
-            records += [record | {"level": at, "count": counts[at], "percent": shares[at]} for at in range(len(counts))]
+            found += [record | {"level": at, "count": counts[at], "percent": shares[at]} for at in range(len(counts))]
         else:
             numbers = {} if isinstance(column, Labels) else _of_numbers(column[used], who.weight[used])
-            records.append(record | {"level": -1} | numbers)
-    return pd.DataFrame(records, columns=["level", "group", *_STATISTICS])
+            found.append(record | {"level": -1} | numbers)
+    return pd.DataFrame(found, columns=["level", "group", *_STATISTICS])
 
 
 @dataclass(frozen=True)
@@ -206,18 +212,23 @@ def _lines(variable: _Variable) -> list[list[str]]:
 
 def _who_was_counted(tally: Tally, who: _Counted, by: str) -> tuple[str, str]:
     """What is counted, as a heading and in sentences."""
-    rows, person = counted(len(tally.trial.rows), "analysed row"), persons(tally.trial)
+    rows, person = counted(len(tally.trial.rows), "analysed row"), _owners(tally)
     if person is not None:
         seen = np.unique(person[who.row], return_counts=True)[1]
-        note = f"Counts are of the people who were analysed, {len(seen):,} in all, each at their first analysed row"
+        unit, note = "People", f"Counts are of the {len(seen):,} people analysed, each at their first analysed row"
+        if not tally.trial.roles.individual:
+            unit = "Records"
+            note = f"Counts are of {len(seen):,} records of follow-up, not of their pieces, each at its first piece"
         if by == "sequence" or seen.max() == 1:
-            return "People", f"{note}."
-        return "People", f"{note} under each condition; {(seen > 1).sum():,} of them are in more than one column."
+            return unit, f"{note}."
+        return unit, f"{note} under each condition; {(seen > 1).sum():,} of them are in more than one column."
     if has_totals(tally):
         return "Observations", (
             f"Counts are of the {who.weight.sum():,} observations in the {rows}. A row's value is counted once for "
             "each of its observations, so SDs and quartiles leave out any variation within a row."
         )
+    if len(tally.cells) == len(who.row) and not tally.trial.calendar.is_daily:
+        return "Rows", f"Counts are of the {rows}, one for each cluster, period and condition."
     if tally.kind == "rate":
         return "Rows", (
             f"Counts are of the {rows}, each counted once whatever its time at risk. They are people only if each "
@@ -237,13 +248,12 @@ def baseline_rows(tally: Tally, columns: Any, by: str = "condition") -> tuple[li
         [unit, *map("{:,.0f}".format, np.bincount(who.group, who.weight)[groups[by]])],
         *(line for variable in variables for line in _lines(variable)),
     ]
-    notes = [note]
+    notes = [note, *(doubt_on_sequences(tally) if by == "sequence" else [])]
     if groups.n_clusters.sum() > len(tally.trial.clusters):
         notes.append("A cluster is counted under each condition in which it has analysed rows.")
-    if shared := [
-        each.name for each in variables if each.describes_clusters and who.weight.sum() > groups.n_clusters.sum()
-    ]:
-        notes.append(f"Each cluster has one value of {joined(shared)}, which is counted for all its {unit.lower()}.")
+    shared = [each.name for each in variables if each.describes_clusters]
+    if shared and who.weight.sum() > groups.n_clusters.sum():
+        notes.append(f"Figures for {joined(shared)}, constant within clusters, are of {unit.lower()} and not clusters.")
     if any(each.table.missing.any() for each in variables):
         notes.append("Summaries and percentages leave out missing values.")
     if tally.completed:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from stepwedge._arrays import IntArray
-from stepwedge.errors import StepwedgeError
+from stepwedge.errors import StepwedgeError, counted
 from stepwedge.formula.response import Response
-from stepwedge.present.tally import Tally
+from stepwedge.present.tally import Tally, sequences_in_words
+from stepwedge.trial.columns import read_labels
 from stepwedge.trial.trial import Trial
+
+_SOURCE_ROW = "source_row"  # where `sw.periods` split follow-up, the row that each piece came from
 
 
 def _stored_earlier() -> StepwedgeError:
@@ -41,3 +44,22 @@ def persons(trial: Trial) -> IntArray | None:
         return None
     ids = trial.rows.groups[trial.roles.individual]
     return trial.rows.cluster * np.int64(len(ids.levels)) + ids.codes
+
+
+def records(trial: Trial) -> IntArray | None:
+    """A number for the row that each analysed row was split from, if follow-up was split."""
+    if list(trial.source.columns).count(_SOURCE_ROW) != 1:
+        return None
+    ids = read_labels(trial.source[_SOURCE_ROW], _SOURCE_ROW)[trial.rows.position]
+    return None if (ids.codes < 0).any() else trial.rows.cluster * np.int64(len(ids.levels)) + ids.codes
+
+
+def doubt_on_sequences(tally: Tally) -> list[str]:
+    """A sentence, where some of the groups that are shown as sequences may be none."""
+    words = sequences_in_words(tally.trial, tally.sequence)
+    grouping = "Clusters are grouped by the first period in which they were seen treated"
+    if words != counted(tally.sequence.max() + 1, "sequence"):
+        return [f"{grouping}; the data show {words}."]
+    if any(each.hidden.any() for each in tally.trial.rollouts.values()):
+        return [f"{grouping}, which gaps in the data may put after their switch."]
+    return []

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stepwedge._arrays import IntArray
 from stepwedge.errors import counted, listing
-from stepwedge.present.counting import as_read, has_totals, persons, sizes
+from stepwedge.present.counting import as_read, doubt_on_sequences, has_totals, persons, records, sizes
 from stepwedge.present.tally import Tally
 from stepwedge.present.text import number
 from stepwedge.trial.trial import Trial
@@ -107,7 +107,8 @@ class Flow:
         rank = 2 * seen.analysed + (seen.state != _UNKNOWN)
         seen = seen[rank == rank.groupby([seen.sequence, seen.period]).transform("max")]
         names = seen.state.map({state: f" / {self.condition(state)}" for state in seen.state.unique()}).astype(object)
-        conditions = names.groupby([seen.sequence, seen.period]).sum().str[3:]
+        in_cells = names.groupby([seen.sequence, seen.period])
+        conditions, table["is_mixed"] = in_cells.sum().str[3:], in_cells.size().reindex(table.index) > 1
         table = _in_order(table.assign(condition=conditions.reindex(table.index, fill_value=NO_DATA)), keys)
         return table.assign(first=table.period, last=table.period)
 
@@ -159,7 +160,9 @@ def _note(flow: Flow, is_by_period: bool) -> str:
     if has_totals(tally):
         notes.append(f"The analysed rows stand for {flow.rows.n.sum():,} observations.")
     if (person := persons(trial)) is not None:
-        notes.append(f"They are of {len(np.unique(person)):,} people.")
+        notes.append(f"The analysed rows are of {len(np.unique(person)):,} people.")
+    if (record := records(trial)) is not None:
+        notes.append(f"Rows are pieces of follow-up, and those analysed come from {len(np.unique(record)):,} records.")
     if tally.completed:
         notes.append("Rows with imputed values count as analysed.")
     unit = "observations" if has_totals(tally) else "rows"
@@ -174,6 +177,7 @@ def _note(flow: Flow, is_by_period: bool) -> str:
         notes.append(
             "There are too many sequences and periods to list, so each condition's periods are taken together."
         )
+    notes += doubt_on_sequences(tally)
     notes.append("Clusters and people that are not in the data are not counted.")
     return " ".join(notes)
 

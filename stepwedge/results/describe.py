@@ -10,9 +10,11 @@ import pandas as pd
 from stepwedge.errors import StepwedgeError, one_of
 from stepwedge.formula.expressions import quoted
 from stepwedge.formula.loading import load_trial
-from stepwedge.formula.response import Response, read_response, read_sizes
+from stepwedge.formula.response import Response, read_sizes
 from stepwedge.formula.syntax import Formula
+from stepwedge.present.baseline import baseline_table
 from stepwedge.present.description import describe_in_text, oddities
+from stepwedge.present.flow import flow_table
 from stepwedge.present.tally import Tally
 from stepwedge.present.text import Printable
 from stepwedge.trial.reading import find_roles, read_trial
@@ -73,6 +75,55 @@ class Description(Printable):
             self._tally.by("period", "condition")[["period", "condition", "n_clusters", "n", "mean"]]
         )
 
+    def baseline(self, columns: str | Sequence[str], by: str = "condition") -> pd.DataFrame:
+        """Table 1: the characteristics of those who are analysed.
+
+        Each observation counts once, so a row that totals several is weighted by them. With ``individual=``, each
+        person counts once in each group, with the values of their first analysed row in it.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Text, booleans, categoricals, and numbers that are all 0 or 1, or all 1 or 2, are counted. Other numbers
+            are averaged, unless they are named as in ``"C(stage)"``.
+        by : {"condition", "sequence"}
+            The groups.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `variable`, `level` and group. `n` have a value and `missing` have none. Categories have a
+            `count` and its `percent` of `n`; numbers have `mean`, `sd`, `median`, `q1` and `q3`.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> table = sw.describe(sw.datasets.load("blood_pressure")).baseline(["age", "sex"])
+        >>> table.variable.tolist()
+        ['age', 'age', 'sex', 'sex', 'sex', 'sex']
+        """
+        return baseline_table(self._tally, columns, by)
+
+    def flow(self) -> pd.DataFrame:
+        """CONSORT's flow: what became of every row of the data, by sequence and period.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `sequence` and `period`, with its `condition`. Rows of the data that lack either are counted
+            where it is missing. `n_clusters` have analysed rows, and `n_clusters_absent` are the rest of the sequence.
+            `rows` is the sum of `outside` (the calendar), `transition`, `excluded` and `analysed`. `n` is the analysed
+            observations, and `size_mean` and `size_variance` are of their number in each of the `n_clusters`. A cohort
+            also has `n_people`.
+
+        Examples
+        --------
+        >>> import stepwedge as sw
+        >>> int(sw.describe(sw.datasets.load("blood_pressure")).flow().analysed.sum())
+        1918
+        """
+        return flow_table(self._tally)
+
     def notes(self) -> list[str]:
         """What is odd: dropped rows, gaps, reversals, and clusters that never switch.
 
@@ -100,8 +151,8 @@ class Description(Printable):
 
         Parameters
         ----------
-        kind : {"design", "outcomes"}
-            The design with its sizes, or each sequence's mean outcome over time.
+        kind : {"design", "outcomes", "flow"}
+            The design with its sizes, each sequence's mean outcome over time, or CONSORT's flow diagram.
         ax : matplotlib Axes, optional
             Where to draw. The default is a new pyplot figure.
 
@@ -110,9 +161,9 @@ class Description(Printable):
         >>> import stepwedge as sw
         >>> sw.describe(sw.datasets.load("blood_pressure")).plot().figure.savefig("design.png")
         """
-        from stepwedge.present.plots import canvas, trial
+        from stepwedge.present.plots import canvas, flow, trial
 
-        kinds = {"design": trial.design, "outcomes": trial.outcomes}
+        kinds = {"design": trial.design, "outcomes": trial.outcomes, "flow": flow.flow}
         return canvas.drawn(kinds[one_of("kind", kind, kinds)](self._tally), ax)
 
 
@@ -163,7 +214,7 @@ def describe(
         raise StepwedgeError("outcome= takes the outcome alone, such as 'y' or 'cbind(events, n - events)'.")
     text = quoted(outcome) if match_column(outcome, columns) else outcome
     formula, trial = load_trial(f"{text} ~ 1", frame, roles | labels)
-    return Description(Tally.of(trial, read_response(formula, trial, trial.rows)))
+    return Description(Tally.of_outcome(formula, trial))
 
 
 def _without_outcome(trial: Trial) -> tuple[Trial, Response]:

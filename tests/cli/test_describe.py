@@ -29,3 +29,15 @@ def test_a_label_cannot_become_a_formula_and_notes_name_options(run):
     assert "1,'=A" in result.stdout
     assert ",=" not in result.stdout
     assert "began in cluster =A1; see --start." in result.stderr
+
+
+def test_table_1_and_the_flow(run):
+    data = sw.datasets.load("blood_pressure")
+    age = data.query("treatment == 0").age
+    assert f"{age.mean():.1f} ({age.std():.1f})" in run("describe blood_pressure.csv --baseline age,sex").stdout
+    line = "describe blood_pressure.csv --baseline age --baseline sex --by sequence --show flow --format json"
+    found = json.loads(run(line).stdout, parse_constant=pytest.fail)
+    assert [(row["variable"], row["sequence"]) for row in found["baseline"][3:5]] == [("age", 4), ("sex", 1)]
+    assert sum(row["analysed"] for row in found["flow"]) == len(data)
+    assert "--baseline" in run("describe blood_pressure.csv --by sequence", 1).stderr
+    assert "two tables" in run("describe blood_pressure.csv --baseline age --show flow", 1).stderr

@@ -1,6 +1,7 @@
 """CONSORT's flow diagram for a stepped-wedge trial (Hemming et al. 2018), as far as the data can show it."""
 
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch, Rectangle
 
 from stepwedge.errors import StepwedgeError, counted
-from stepwedge.present.counting import has_totals
+from stepwedge.present.counting import doubt_on_sequences, has_totals
 from stepwedge.present.flow import FATES, NO_DATA, NOWHERE, TRANSITION, UNKNOWN, Flow
 from stepwedge.present.plots.canvas import GREY, INK, PALE, Drawing, plain
 from stepwedge.present.tally import Tally
@@ -21,7 +22,10 @@ _WIDTH, _TALLEST = 460.0, 630.0
 _TEXT, _SMALLEST = 7.5, 6.0
 _LETTER, _LINE = 0.6, 1.25  # a letter's width and a line's height, over the size of the text
 _GAP, _PAD = 5.0, 5.0
-_SWITCH = "more than one condition"
+_BOX: dict[str, Any] = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.6}
+_SWITCH = "mixed conditions"
+_SINGULAR = {"clusters": "cluster", "observations": "observation", "rows excluded": "row excluded"}
+_Body = Callable[[Axes, float, dict[str, dict[str, Any]]], None]
 
 
 def _styles(flow: Flow, conditions: pd.Series) -> dict[str, dict[str, Any]]:
@@ -38,7 +42,7 @@ def _styles(flow: Flow, conditions: pd.Series) -> dict[str, dict[str, Any]]:
 
 def _box(ax: Axes, place: tuple[float, float, float, float], lines: list[str], size: float, **style: Any) -> None:
     left, top, width, height = place
-    style = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.6} | style
+    style = _BOX | style
     ax.add_patch(Rectangle((left, top), width, height, zorder=2, clip_on=False, **style))
     colour = "white" if np.dot(to_rgb(style["facecolor"]), (0.3, 0.59, 0.11)) < 0.5 else "black"
     _text(ax, left + width / 2, top + height / 2, lines, size, color=colour)
@@ -67,18 +71,19 @@ def _placed(table: pd.DataFrame) -> pd.DataFrame:
 
 def _counts(flow: Flow, table: pd.DataFrame) -> dict[str, pd.Series]:
     """What each box says, by the words that follow the number."""
-    counts = {"clusters": table.n_clusters, "analysed": table.analysed}
+    counts = {"clusters": table.n_clusters, "analysed": table.analysed, "excluded": table.excluded + table.outside}
     if has_totals(flow.tally):
-        counts["observations"] = table.n
-    counts["excluded"] = table.excluded + table.outside
+        counts = {"clusters": table.n_clusters, "observations": table.n, "rows excluded": counts["excluded"]}
     if table.transition.any():
         counts["in transition"] = table.transition
     return counts
 
 
 def _in_words(counts: dict[str, pd.Series], at: int) -> list[str]:
+    if not any(values[at] for words, values in counts.items() if words != "in transition"):
+        counts = {words: values for words, values in counts.items() if values[at]}
     return [
-        counted(values[at], words[:-1]) if words in ("clusters", "observations") else f"{values[at]:,} {words}"
+        f"{values[at]:,} {_SINGULAR.get(words, words) if values[at] == 1 else words}"
         for words, values in counts.items()
         if values[at] or words != "in transition"
     ]
@@ -102,10 +107,16 @@ def _heading(flow: Flow, shown: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _framed(flow: Flow, table: pd.DataFrame, body: Any, body_height: float, key: str) -> Drawing:
+def _framed(flow: Flow, table: pd.DataFrame, body: _Body, body_height: float, when: str) -> Drawing:
     """The heading, then `body(ax, top, styles)`, and then the legend and the key."""
     heading, styles = _heading(flow, table), _styles(flow, table.condition)
-    top, keys = _height(len(heading), _TEXT + 0.5) + 2, textwrap.wrap(key, 115)
+    key = f"A box gives the clusters with analysed rows {when}, and counts rows of the data."
+    if has_totals(flow.tally):
+        key = f"A box gives the clusters and observations analysed {when}, and the rows of data left out."
+    top, keys = (
+        _height(len(heading), _TEXT + 0.5) + 2,
+        textwrap.wrap(" ".join([key, *doubt_on_sequences(flow.tally)]), 115),
+    )
     foot = top + body_height + _GAP
     height = foot + _height(len(keys), 7) + 13 * -(-len(styles) // 4) + 4
 
@@ -113,7 +124,7 @@ def _framed(flow: Flow, table: pd.DataFrame, body: Any, body_height: float, key:
         _box(ax, (0.1 * _WIDTH, 0, 0.8 * _WIDTH, top), heading, _TEXT + 0.5)
         body(ax, top, styles)
         _text(ax, _WIDTH / 2, foot + _height(len(keys), 7) / 2, keys, 7)
-        handles = [Patch(label=plain(name, 24), edgecolor=GREY, linewidth=0.6, **each) for name, each in styles.items()]
+        handles = [Patch(label=plain(name, 24), **_BOX | each) for name, each in styles.items()]
         legend = ax.legend(handles=handles, loc="lower center", ncols=4, frameon=False, fontsize=7, borderaxespad=0)
         legend.set_in_layout(False)
         ax.set(xlim=(0, _WIDTH), ylim=(height, 0), xticks=[], yticks=[])
@@ -128,7 +139,7 @@ def _by_period(flow: Flow, size: float, with_words: bool) -> Drawing | None:
     if count * 4 * _LETTER * size > _WIDTH or len(flow.periods) * _height(3, size) > _TALLEST:
         return None
     table = _placed(flow.by_period())
-    table = table.assign(condition=table.condition.mask(table.condition.str.contains(" / "), _SWITCH))
+    table = table.assign(condition=table.condition.mask(table.is_mixed, _SWITCH))
     counts, labels = _counts(flow, table), [_short(flow.span(each, each), 16) for each in flow.periods]
     texts = {
         at: _in_words(counts, at) if with_words else [f"{each[at]:,}" for each in counts.values()] for at in table.index
@@ -136,7 +147,8 @@ def _by_period(flow: Flow, size: float, with_words: bool) -> Drawing | None:
     texts |= {at: ["no data" if with_words else "-"] for at in table.index[table.rows == 0]}
     heads = [[f"Sequence {at + 1}", counted(n, "cluster")] for at, n in enumerate(flow.n_clusters)]
     heads = heads if with_words else [[str(at + 1), f"{n:,}"] for at, n in enumerate(flow.n_clusters)]
-    left = _LETTER * size * (max(6, *map(len, labels)) + (1 if with_words else 13))
+    margin = max(min(len(name), 10), *map(len, labels))  # letters
+    left = _LETTER * size * (margin + 1 + (1 if with_words else max(map(len, counts))))
     step, head = (_WIDTH - left) / count, _height(2, size)
     width, tall = min(step - 3, 110), _height(max(map(len, texts.values())), size)
     longest = max(len(line) for lines in (*texts.values(), *heads) for line in lines)
@@ -156,7 +168,7 @@ def _by_period(flow: Flow, size: float, with_words: bool) -> Drawing | None:
             place = x[row.sequence] - width / 2, y[np.searchsorted(flow.periods, row.period)], width, tall
             _box(ax, place, texts[row.Index], size, **styles[row.condition])
         level = top + 3 * _GAP + head / 2
-        _text(ax, 0, level, [_short(name, max(6, *map(len, labels)))], size, "left", style="italic")
+        _text(ax, 0, level, [_short(name, margin)], size, "left", style="italic")
         for label, middle in zip(labels, y + tall / 2):
             _text(ax, 0, middle, [label], size, "left", weight="bold")
             if not with_words:
@@ -164,9 +176,7 @@ def _by_period(flow: Flow, size: float, with_words: bool) -> Drawing | None:
         if not with_words:
             _text(ax, left - 2, level, ["sequence", "clusters"], size, "right")
 
-    return _framed(
-        flow, table, body, height, "A period's box counts rows of the data, and the clusters with analysed rows."
-    )
+    return _framed(flow, table, body, height, "in its period")
 
 
 def _by_condition(flow: Flow, size: float) -> Drawing | None:
@@ -200,8 +210,7 @@ def _by_condition(flow: Flow, size: float) -> Drawing | None:
             place = left + step * column[row.Index] + _GAP, y[row.sequence], step - _GAP, tall
             _box(ax, place, texts[row.Index], size, **styles[row.condition])
 
-    key = "A box counts rows of the data, and the clusters with analysed rows, in all the periods under one condition."
-    return _framed(flow, table, body, height, key)
+    return _framed(flow, table, body, height, "in the periods that it names")
 
 
 def flow(tally: Tally) -> Drawing:
