@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stepwedge.results.compare import anova, compare
     from stepwedge.results.describe import describe
     from stepwedge.results.fit import Fit
+    from stepwedge.results.paper import report, table
     from stepwedge.results.pool import Pool, pool
     from stepwedge.results.randomisation import cluster_level
 
@@ -40,8 +41,10 @@ __all__ = [
     "pool",
     "power",
     "read",
+    "report",
     "sample_size",
     "simulate",
+    "table",
 ]
 
 # Imported on first use, so that `stepwedge --help` does not wait for pandas.
@@ -60,6 +63,8 @@ _HOMES = {
     "periods": "dating.periods",
     "power": "planning.power.power",
     "read": "files",
+    "report": "results.paper",
+    "table": "results.paper",
     "sample_size": "planning.power.sample_size",
     "simulate": "planning.simulation.simulate",
 }

@@ -44,7 +44,8 @@ def unrendered_figures(request, monkeypatch):
     if not request.path.is_relative_to(Path(__file__).with_name("present")):
         from stepwedge.present.report import elements
 
-        monkeypatch.setattr(elements, "_as_svg", lambda sheet: b"<svg/>")
+        saved = elements._saved
+        monkeypatch.setattr(elements, "_saved", lambda sheet, form: b"<svg/>" if form == "svg" else saved(sheet, form))
 
 
 @pytest.fixture(autouse=True)

@@ -10,11 +10,12 @@ from stepwedge.cli.missing import pool
 from stepwedge.cli.periods import periods
 from stepwedge.cli.power import power
 from stepwedge.cli.randomise import allocate, candidates
+from stepwedge.cli.report import report
 from stepwedge.cli.simulate import simulate
 
 
 @click.group(
-    commands=[fit, pool, describe, periods, power, simulate, candidates, allocate, example],
+    commands=[fit, report, pool, describe, periods, power, simulate, candidates, allocate, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="stepwedge")

@@ -12,6 +12,7 @@ from stepwedge.errors import StepwedgeError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from stepwedge.results.reporting import Request
     from stepwedge.results.result import Result
 
 _OF_TEST = {"null", "alternative"}
@@ -71,6 +72,37 @@ model_options = source.together(
     click.option("--maee", is_flag=True, help="Correct GEE's correlations for leverage."),
     click.option("--ties", metavar="NAME", help="For a Cox model: efron (the default) or breslow."),
 )
+estimand_options = source.together(
+    click.option(
+        "--exposure",
+        metavar="TIME[,TIME]",
+        type=source.exposure_window,
+        help="The effect at one time or over a window.",
+    ),
+    click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
+    click.option("--at", metavar="TIME", type=float, help="For a Cox model, the time by which risks are taken."),
+    click.option(
+        "--margin",
+        metavar="NUMBER",
+        type=number_or_named,
+        help="Test the effect against this, or NAME=NUMBER,... It is a ratio with --exponentiate or a --marginal "
+        "ratio, and otherwise on the link's scale.",
+    ),
+    click.option("--alternative", metavar="SIDE", help="For the effect's test: two-sided, greater or less."),
+)
+paper_options = source.together(
+    click.option("--baseline", metavar="COLUMN,...", multiple=True, help="The columns for the report's Table 1."),
+    click.option("--title", metavar="TEXT", help="The report's heading."),
+)
+scheme_options = source.together(
+    click.option("--strata", metavar="COLUMN", multiple=True, help="What randomisation was within. May repeat."),
+    click.option("--allocations", metavar="FILE", help="The allocations that a constrained randomisation accepted."),
+)
+loop_options = source.together(
+    click.option("--reps", metavar="COUNT", type=int, help="Permutations, bootstrap samples, or effective draws."),
+    click.option("--seed", metavar="NUMBER", type=int, help="One seed gives one answer."),
+    click.option("--n-jobs", metavar="COUNT", type=int, help="Processes for the refits; -1 for every core."),
+)
 
 
 def result_options(*tables: str) -> Callable[[Any], Any]:
@@ -78,22 +110,7 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
     return source.together(
         click.option("--level", metavar="NUMBER", default=0.95, help="The confidence level. The default is 0.95."),
         click.option("--exponentiate", is_flag=True, help="Give ratios, not their logs, as the summary does anyway."),
-        click.option(
-            "--exposure",
-            metavar="TIME[,TIME]",
-            type=source.exposure_window,
-            help="The effect at one time or over a window.",
-        ),
-        click.option("--marginal", metavar="NAME", help="A standardised effect: difference, ratio or odds_ratio."),
-        click.option("--at", metavar="TIME", type=float, help="For a Cox model, the time by which risks are taken."),
-        click.option(
-            "--margin",
-            metavar="NUMBER",
-            type=number_or_named,
-            help="Test the effect against this, or NAME=NUMBER,... It is a ratio with --exponentiate or a --marginal "
-            "ratio, and otherwise on the link's scale.",
-        ),
-        click.option("--alternative", metavar="SIDE", help="For the effect's test: two-sided, greater or less."),
+        estimand_options,
         questions.question_options,
         output.format_option,
         click.option(
@@ -102,7 +119,8 @@ def result_options(*tables: str) -> Callable[[Any], Any]:
             metavar="TABLE",
             help=f"The table to print, or to add to the JSON: {', '.join(tables)}. CSV's default is tidy.",
         ),
-        click.option("--report", metavar="FILE", help="Also write the trial's report, as one HTML page."),
+        click.option("--report", metavar="FILE", help="Also write the trial's report: .html, .docx or .tex."),
+        paper_options,
         click.option("--paragraph", is_flag=True, help="Add the statistical methods in words."),
     )
 
@@ -113,6 +131,49 @@ def estimand_of(options: dict[str, Any]) -> dict[str, Any]:
     if "margin" in estimand:
         estimand["null"] = estimand.pop("margin")
     return {"marginal": "difference"} | estimand if "at" in estimand else estimand
+
+
+def scheme_of(options: dict[str, Any]) -> dict[str, Any]:
+    scheme = source.taken(options, "strata", "allocations")
+    return (
+        scheme | {"allocations": source.read_allocations(scheme["allocations"])} if "allocations" in scheme else scheme
+    )
+
+
+def check_report(report: str | None, options: dict[str, Any]) -> None:
+    """Before any work is done."""
+    if report is not None:
+        from stepwedge.present.report.formats.saving import checked_path
+
+        checked_path(report)
+    elif unused := [name for name in ("baseline", "title") if options[name]]:
+        raise StepwedgeError(f"--{unused[0]} goes with --report.")
+
+
+def request_of(
+    path: str, options: dict[str, Any], estimand: dict[str, Any], by: Any, scheme: dict[str, Any], loop: dict[str, Any]
+) -> "Request":
+    from stepwedge.inference.options import Loop
+    from stepwedge.inference.randomisation.scheme import Scheme
+    from stepwedge.results.reporting import Request
+
+    return Request(
+        path,
+        options["level"],
+        Scheme(scheme.get("strata"), scheme.get("allocations")),
+        Loop.of(loop.get("reps", 999), loop.get("seed", 0), loop.get("n_jobs")),
+        [name for each in options["baseline"] for name in source.items(each)],
+        by,
+        options["title"],
+        estimand,
+        click.get_current_context().meta["typed"],
+        source.where(),
+    )
+
+
+def write_report(result: "Result", request: "Request") -> None:
+    request.write(result)
+    output.tell("Report", request.path)
 
 
 def reported(scale: dict[str, Any], estimand: dict[str, Any]) -> dict[str, Any]:

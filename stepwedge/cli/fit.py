@@ -17,8 +17,7 @@ _single_fit_options = source.together(
 _loop_options = source.together(
     click.option("--permutation-test", is_flag=True, help="Also test by reassigning sequences among the clusters."),
     click.option("--statistic", metavar="NAME", help="What is permuted: wald (the default), estimate or score."),
-    click.option("--strata", metavar="COLUMN", multiple=True, help="What randomisation was within. May repeat."),
-    click.option("--allocations", metavar="FILE", help="The allocations that a constrained randomisation accepted."),
+    analysis.scheme_options,
     click.option(
         "--null",
         metavar="NUMBER",
@@ -26,9 +25,7 @@ _loop_options = source.together(
         help="The effect to test, or NAME=NUMBER,... for several.",
     ),
     click.option("--conf-int", is_flag=True, default=None, help="Invert the permutation test for an interval."),
-    click.option("--reps", metavar="COUNT", type=int, help="Permutations, bootstrap samples, or effective draws."),
-    click.option("--seed", metavar="NUMBER", type=int, help="One seed gives one answer."),
-    click.option("--n-jobs", metavar="COUNT", type=int, help="Processes for the refits; -1 for every core."),
+    analysis.loop_options,
 )
 
 
@@ -53,12 +50,12 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
       stepwedge fit wards.xlsx "cbind(events, n - events) ~ arm + C(month)" \\
           --cluster ward --period month --treatment arm --report wards.html
     """
-    if imputing := source.taken(options, "impute", "auxiliary", "shift", "impute_model", "impute_family"):
+    if imputing := missing.imputing_of(options):
         return missing.impute_and_pool(file, formula, form, show, report, imputing, options)
     level = proportion("level", options["level"])
     scale = {"level": level, "exponentiate": options["exponentiate"]}
     estimand = analysis.estimand_of(options)
-    loop, scheme = source.taken(options, "reps", "seed", "n_jobs"), source.taken(options, "strata", "allocations")
+    loop, scheme = source.taken(options, "reps", "seed", "n_jobs"), analysis.scheme_of(options)
     test = source.taken(options, "statistic", "null", "conf_int")
     permutes = options["permutation_test"] or bool(report) or show == "sensitivity"
     if unused := [*(() if options["permutation_test"] else test), *(() if permutes else scheme)]:
@@ -69,17 +66,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         raise StepwedgeError("--all goes with --show checks.")
     if (smaller := options["anova"]) is not None and (show or permutes or estimand or options["paragraph"]):
         raise StepwedgeError("--anova prints one test. Leave out the options that ask for other results.")
-    asked = questions.question_of(
-        options, estimand, show, has_more=permutes or smaller is not None or options["paragraph"]
-    )
-    if "allocations" in scheme:
-        scheme["allocations"] = source.read_allocations(scheme["allocations"])
-    if report is not None:
-        from stepwedge.inference.options import Loop
-        from stepwedge.inference.randomisation.scheme import Scheme
-        from stepwedge.present.report.page import checked_path
-
-        checked_path(report)
+    has_more = options["permutation_test"] or smaller is not None or options["paragraph"]
+    asked = questions.question_of(options, estimand, show, report, has_more=has_more)
+    analysis.check_report(report, options)
 
     arguments = source.trial_arguments(options) | source.taken(options, *analysis.MODEL)
     draws = arguments.get("se") == "bootstrap" or arguments.get("method") == "bayes"
@@ -91,29 +80,19 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
         return output.write_json({"anova": output.rows(table)}) if form == "json" else output.write_table(table, form)
     if asked:
         questions.print_answer(result, asked, form, show, scale, estimand)
-        return analysis.tell_notes(result, level, {})
-    tables = analysis.tables_of(result, scale, estimand, loop | scheme) | {
-        "checks": partial(result.checks, options["every_check"])
-    }
-    permuted = result.permutation_test(level=level, **test, **loop, **scheme) if options["permutation_test"] else None
-    if permuted:
-        tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
-
-    analysis.print_result(result, form, show, scale, estimand, tables, options["paragraph"])
-    if permuted:
-        _show_permutation(result, permuted, form, scale["exponentiate"])
+        analysis.tell_notes(result, level, {})
+    else:
+        tables = analysis.tables_of(result, scale, estimand, loop | scheme)
+        tables["checks"] = partial(result.checks, options["every_check"])
+        permuted = options["permutation_test"] and result.permutation_test(level=level, **test, **loop, **scheme)
+        if permuted:
+            tables["permutation_test"] = partial(permuted.tidy, scale["exponentiate"])
+        analysis.print_result(result, form, show, scale, estimand, tables, options["paragraph"])
+        if permuted:
+            _show_permutation(result, permuted, form, scale["exponentiate"])
     if report is not None:
-        options = {"reps": 999, "seed": 0, "n_jobs": None} | loop
-        result._report(
-            report,
-            level,
-            Scheme(scheme.get("strata"), scheme.get("allocations")),
-            Loop.of(**options),
-            analysis.reported(scale, estimand),
-            click.get_current_context().meta["typed"],
-            source.where(),
-        )
-        output.tell("Report", report)
+        reported = analysis.reported(scale, estimand)
+        analysis.write_report(result, analysis.request_of(report, options, reported, asked.get("by"), scheme, loop))
 
 
 def _show_permutation(result: "sw.Fit", permuted: Any, form: str, exponentiate: bool) -> None:

@@ -32,6 +32,42 @@ impute_options = source.together(
 )
 
 
+def imputing_of(options: dict[str, Any]) -> dict[str, Any]:
+    imputing = source.taken(options, "impute", "auxiliary", "shift", "impute_model", "impute_family")
+    if imputing and "impute" not in imputing:
+        raise StepwedgeError(f"{next(iter(imputing))}= goes with --impute, as in --impute 20.")
+    return imputing
+
+
+def require_estimates(method: str | None) -> None:
+    if method == "bayes":
+        raise StepwedgeError("Rubin's rules pool estimates, and not posteriors. Use --method mixed or gee.")
+
+
+def imputed(
+    formula: str, data: "pd.DataFrame", arguments: dict[str, Any], imputing: dict[str, Any], seed: int | None
+) -> list["pd.DataFrame"]:
+    """The imputation model is the analysis's, with the auxiliary terms. For GEE it is the mixed model of that name."""
+    from stepwedge.formula.syntax import without_bars
+    from stepwedge.inference.options import DEFAULTS
+
+    m = whole_number("impute", imputing["impute"], 2)
+    chosen = {name: imputing[f"impute_{name}"] for name in ("model", "family") if f"impute_{name}" in imputing}
+    # The analysis's own faults are refused in its own terms, before any are blamed on the imputation.
+    with collected_warnings():
+        sw.fit(formula, data, **{name: value for name, value in arguments.items() if name not in DEFAULTS})
+    own = [*DEFAULTS, "method", "engine", "reml", "variances", "moments", "maee"]
+    own += ["link"] if "family" in chosen or arguments.get("method", "mixed") != "mixed" else []
+    shared = {name: value for name, value in arguments.items() if name not in own}
+    terms = [without_bars(formula) if "model" in chosen else formula, *imputing.get("auxiliary", ())]
+    try:
+        return sw.impute(" + ".join(terms), data, m, seed, imputing.get("shift", 0), **shared | chosen)
+    except StepwedgeError as refusal:
+        raise StepwedgeError(
+            f"In the imputation, which --auxiliary, --shift, --impute-model and --impute-family set: {refusal}"
+        ) from None
+
+
 def _pool_and_print(
     tables: Callable[[dict[str, Any]], Iterable["pd.DataFrame"]],
     formula: str,
@@ -43,25 +79,20 @@ def _pool_and_print(
     """`tables` makes the completed tables, given the arguments that they will be fitted with."""
     scale = {"level": proportion("level", options["level"]), "exponentiate": options["exponentiate"]}
     estimand = analysis.estimand_of(options)
-    asked = questions.question_of(options, estimand, show, has_more=report is not None or options["paragraph"])
-    if options["method"] == "bayes":
-        raise StepwedgeError("Rubin's rules pool estimates, and not posteriors. Use --method mixed or gee.")
-    if report is not None:
-        from stepwedge.present.report.page import checked_path
-
-        checked_path(report)
+    asked = questions.question_of(options, estimand, show, report, has_more=options["paragraph"])
+    require_estimates(options["method"])
+    analysis.check_report(report, options)
     arguments = source.trial_arguments(options) | source.taken(options, *analysis.MODEL, "reps", "seed", "n_jobs")
     result = sw.pool([sw.fit(formula, table, **arguments) for table in tables(arguments)])
     if asked:
         questions.print_answer(result, asked, form, show, scale, estimand)
-        return analysis.tell_notes(result, scale["level"], {})
-    analysis.print_result(
-        result, form, show, scale, estimand, analysis.tables_of(result, scale, estimand, {}), options["paragraph"]
-    )
+        analysis.tell_notes(result, scale["level"], {})
+    else:
+        shown = analysis.tables_of(result, scale, estimand, {})
+        analysis.print_result(result, form, show, scale, estimand, shown, options["paragraph"])
     if report is not None:
-        typed = click.get_current_context().meta["typed"]
-        result._report(report, scale["level"], analysis.reported(scale, estimand), typed, source.where())
-        output.tell("Report", report)
+        reported = analysis.reported(scale, estimand)
+        analysis.write_report(result, analysis.request_of(report, options, reported, asked.get("by"), {}, {}))
 
 
 def impute_and_pool(
@@ -73,35 +104,15 @@ def impute_and_pool(
     imputing: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
-    """The imputation model is the analysis's, with the auxiliary terms. For GEE it is the mixed model of that name."""
-    from stepwedge.formula.syntax import without_bars
-    from stepwedge.inference.options import DEFAULTS
-
-    if "impute" not in imputing:
-        raise StepwedgeError(f"{next(iter(imputing))}= goes with --impute, as in --impute 20.")
     refused = [f"{name}=" for name in _OF_ONE_FIT if options[name] not in (None, ()) and options[name] is not False]
     refused += ["--all"] if options["every_check"] else []
     if refused := refused + ([f"--show {show}"] if show not in (None, *analysis.POOL_TABLES) else []):
         raise StepwedgeError(f"{refused[0]} is for a single fit, and --impute pools several. Run it without --impute.")
-    m, seed = whole_number("impute", imputing["impute"], 2), options["seed"]
+    seed = options["seed"]
     options["seed"] = seed if options["se"] == "bootstrap" else None
-    chosen = {name: imputing[f"impute_{name}"] for name in ("model", "family") if f"impute_{name}" in imputing}
 
     def tables(arguments: dict[str, Any]) -> list["pd.DataFrame"]:
-        data = source.read_data(file, options)
-        # The analysis's own faults are refused in its own terms, before any are blamed on the imputation.
-        with collected_warnings():
-            sw.fit(formula, data, **{name: value for name, value in arguments.items() if name not in DEFAULTS})
-        own = [*DEFAULTS, "method", "engine", "reml", "variances", "moments", "maee"]
-        own += ["link"] if "family" in chosen or arguments.get("method", "mixed") != "mixed" else []
-        shared = {name: value for name, value in arguments.items() if name not in own}
-        terms = [without_bars(formula) if "model" in chosen else formula, *imputing.get("auxiliary", ())]
-        try:
-            return sw.impute(" + ".join(terms), data, m, seed, imputing.get("shift", 0), **shared | chosen)
-        except StepwedgeError as refusal:
-            raise StepwedgeError(
-                f"In the imputation, which --auxiliary, --shift, --impute-model and --impute-family set: {refusal}"
-            ) from None
+        return imputed(formula, source.read_data(file, options), arguments, imputing, seed)
 
     _pool_and_print(tables, formula, form, show, report, options)
 

@@ -37,11 +37,15 @@ _METHOD = re.compile(
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?!-?\d+\.?\d*\Z)")
 
 
+def typed(command: click.Command, args: list[str]) -> str:
+    return shlex.join(["stepwedge", str(command.name), *args])
+
+
 class Command(click.Command):
     """A command whose warnings and refusals are each one message, in the command line's own terms."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta["typed"] = shlex.join(["stepwedge", str(self.name), *args])
+        ctx.meta["typed"] = typed(self, args)
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:

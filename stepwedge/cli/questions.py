@@ -28,12 +28,13 @@ _TAKES = {"by": ("exposure", "marginal", "at", "null", "alternative"), "contrast
 
 
 def question_of(
-    options: dict[str, Any], estimand: dict[str, Any], show: str | None, *, has_more: bool
+    options: dict[str, Any], estimand: dict[str, Any], show: str | None, report: str | None, *, has_more: bool
 ) -> dict[str, Any]:
-    """The one that was asked, if any. `has_more` is whether a report or another test was asked for too."""
+    """The one that was asked, if any. `has_more` is whether another result was asked for. A report takes subgroups."""
     asked = source.taken(options, *_TAKES)
     for name in asked:
         is_margins = name == "by" and show == "margins" and not estimand.keys() & {"null", "alternative"}
+        has_more = has_more or (report is not None and name != "by")
         if len(asked) > 1 or has_more or estimand.keys() - _TAKES[name] or (show and not is_margins):
             raise StepwedgeError(f"--{name} prints its own tables. Leave out the options that ask for other results.")
     return asked

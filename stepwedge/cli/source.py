@@ -87,7 +87,10 @@ family_options = together(
     ),
     click.option("--link", metavar="NAME", help="identity, log, logit, probit or cloglog; by default the usual."),
 )
-trial_options = together(
+size_option = click.option(
+    "--size", metavar="COLUMN", help="The number of people, for rows that are means or proportions."
+)
+layout_options = together(
     click.option("--cluster", metavar="COLUMN", help="The cluster. The default is 'cluster'."),
     click.option("--period", metavar="COLUMN", help="The period. The default is 'period'."),
     click.option(
@@ -97,7 +100,6 @@ trial_options = together(
         help="The condition. The default is 'treatment'. Repeat for several interventions.",
     ),
     click.option("--individual", metavar="COLUMN", help="The person, in a cohort."),
-    click.option("--size", metavar="COLUMN", help="The number of people, for rows that are means or proportions."),
     click.option(
         "--control",
         metavar="LABEL",
@@ -122,6 +124,7 @@ trial_options = together(
     click.option("--transition-days", metavar="DAYS", type=float, help="The days from --start-date to leave out."),
     calendar_options,
 )
+trial_options = together(layout_options, size_option)
 file_options = together(
     click.option(
         "--where",

@@ -67,8 +67,16 @@ class Call:
             texts["priors"] = f"{{{', '.join(items)}}}"
         return "".join(f", {name}={text}" for name, text in texts.items())
 
+    @property
+    def size(self) -> str:
+        return f"{self.data.shape[0]:,} rows and {self.data.shape[1]} columns"
+
+    def on(self, data: str) -> str:
+        """As code, on a table of this name."""
+        return f"sw.fit({self.formula!r}, {data}{self.keywords})"
+
     def __str__(self) -> str:
-        return f"sw.fit({self.formula!r}, data{self.keywords})"
+        return self.on("data")
 
 
 def restore(version: int, function: Callable[..., Any], formula: str, data: pd.DataFrame, given: dict[str, Any]) -> Any:

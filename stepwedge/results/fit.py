@@ -22,6 +22,7 @@ from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.present import tables
 from stepwedge.results.call import Call, restore
 from stepwedge.results.randomisation import PermutationTest
+from stepwedge.results.reporting import Request
 from stepwedge.results.result import Result
 
 
@@ -297,40 +298,35 @@ class Fit(Result):
         seed: int | None = 0,
         n_jobs: int | None = None,
         allocations: pd.DataFrame | None = None,
+        baseline: str | list[str] | None = None,
+        by: str | list[str] | None = None,
+        title: str | None = None,
         **estimand: Any,
     ) -> Path:
-        """Write one self-contained page with what the CONSORT extension for stepped-wedge trials asks of the analysis.
+        """Write a report with what the CONSORT extension for stepped-wedge trials asks of the analysis.
 
         Parameters
         ----------
         path : str or Path
-            An .html file. One that exists is replaced only once the new page is whole.
+            It ends in .html or .htm, .docx or .tex. LaTeX's figures go into a folder beside it. A file that exists is
+            replaced only once the new one is whole.
         level : float
             The confidence level.
         strata, reps, seed, n_jobs, allocations
             For the sensitivity analyses, as for `sensitivity`.
+        baseline : list of str, optional
+            The columns for Table 1.
+        by : str or list of str, optional
+            The columns of subgroups, which the effect must interact with.
+        title : str, optional
+            The report's heading.
         **estimand
-            `effect`'s arguments other than `by`, for the effect that the page leads with.
+            `effect`'s other arguments, for the effect that the report leads with.
 
         Examples
         --------
         >>> fit.report("trial.html", reps=99).name
         'trial.html'
         """
-        return self._report(path, level, Scheme(strata, allocations), Loop.of(reps, seed, n_jobs), estimand)
-
-    def _report(
-        self,
-        path: Any,
-        level: float,
-        scheme: Scheme,
-        loop: Loop,
-        estimand: dict[str, Any],
-        command: str | None = None,
-        where: str = "",
-    ) -> Path:
-        from stepwedge.present.report.page import Origin, write_report
-
-        call = self._call
-        origin = Origin(call.formula, f"fit = {call}", call.data.shape, command, imports=call.imports, where=where)
-        return write_report(self._analysis, origin, path, level, scheme, loop, estimand)
+        scheme, loop = Scheme(strata, allocations), Loop.of(reps, seed, n_jobs)
+        return Request(path, level, scheme, loop, baseline, by, title, estimand).write(self)

@@ -11,11 +11,10 @@ from stepwedge.diagnostics.check import Check
 from stepwedge.diagnostics.checks import few_clusters
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import StepwedgeError, collected_warnings, counted, shown
-from stepwedge.inference.options import Loop
-from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.missing.pooling import PooledAnalysis, pooled
 from stepwedge.results.call import Call
 from stepwedge.results.fit import Fit
+from stepwedge.results.reporting import Request
 from stepwedge.results.result import Result
 
 _ON_OBSERVED = "Call it on a fit to the observed rows."
@@ -77,8 +76,17 @@ class Pool(Result):
         """
         return restore([fit.with_inference(**changes) for fit in self.fits])
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, **estimand: Any) -> Path:
-        """Write `Fit.report`'s page, with an account of the imputation in place of the checks and sensitivity analyses.
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: float = 0.95,
+        baseline: str | list[str] | None = None,
+        by: str | list[str] | None = None,
+        title: str | None = None,
+        **estimand: Any,
+    ) -> Path:
+        """As `Fit.report`, with an account of the imputation in place of the checks and sensitivity analyses.
 
         Examples
         --------
@@ -90,21 +98,18 @@ class Pool(Result):
             raise StepwedgeError(
                 f"A pool's report has no permutation test, and takes no {min(refused)}=. Leave it out."
             )
-        return self._report(path, level, estimand)
+        return Request(path, level, baseline=baseline, by=by, title=title, estimand=estimand).write(self)
 
-    def _report(
-        self, path: Any, level: float, estimand: dict[str, Any], command: str | None = None, where: str = ""
-    ) -> Path:
-        from stepwedge.present.report.page import Origin, write_report
-
+    def _code(self, name: str, suffix: str) -> tuple[str, str]:
         call, known, m = self._call, self._analysis.completion, len(self.fits)
-        code = f"fit = sw.pool([sw.fit({call.formula!r}, table{call.keywords}) for table in tables])"
+        code = f"{name} = sw.pool([sw.fit({call.formula!r}, table{call.keywords}) for table in tables{suffix}])"
         is_one_call = known.imputed is not None and len(known.calls) == 1 and known.calls[0][0] == m
         if known.method and is_one_call and known.differences.keys() <= {known.method.column}:
-            arguments = f"m={m}, seed={known.calls[0][1]}{known.method.arguments}"
-            code, m = f"tables = sw.impute({known.method.formula!r}, data, {arguments})\n{code}", 1
-        origin = Origin(call.formula, code, call.data.shape, command, m, where=where)
-        return write_report(self._analysis, origin, path, level, Scheme(None, None), Loop.of(1, 0, None), estimand)
+            arguments = (
+                f"{known.method.formula!r}, data{suffix}, m={m}, seed={known.calls[0][1]}{known.method.arguments}"
+            )
+            return f"tables{suffix} = sw.impute({arguments})\n{code}", f"data{suffix} is the table of {call.size}"
+        return code, f"tables{suffix} is the list of {m} completed tables, the first of {call.size}"
 
     checks = _refused("checks", "imputed values follow the model that made them", _ON_OBSERVED)
     sensitivity = _refused("sensitivity", "imputed values follow the model that made them", _ON_OBSERVED)

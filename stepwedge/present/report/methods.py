@@ -10,10 +10,10 @@ from stepwedge.analysis import Analysis
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.diagnostics.sensitivity import Alternative
 from stepwedge.engines.engine import Offers
-from stepwedge.errors import counted, joined, listing
+from stepwedge.errors import StepwedgeError, counted, joined, listing
 from stepwedge.formula.batches import Batches
 from stepwedge.formula.dates import is_time
-from stepwedge.formula.effects import Effect
+from stepwedge.formula.effects import Effect, effect_contrasts
 from stepwedge.formula.syntax import Term
 from stepwedge.missing.pooling import PooledAnalysis
 from stepwedge.present import categories, events, imputation, posterior, wording
@@ -33,9 +33,13 @@ def _data(analysis: Analysis) -> str:
     if response.follow_up:
         what = f"{events.outcome(analysis.model)}, with {events.followed(analysis.model)}"
     text = f"We analysed {what} from {counted(len(trial.clusters), 'cluster')} {span}."
+    if response.event and not response.follow_up:
+        text += f" The event was {response.name} = {response.event}."
     if trial.roles.individual and not response.follow_up:
         people = len(np.unique(Grouping(trial, columns=(trial.roles.individual,)).keys(trial.rows)))
-        text += f" They were of {people:,} people, told apart by {trial.roles.individual} within each cluster."
+        text += (
+            f" The observations were of {people:,} people, told apart by {trial.roles.individual} within each cluster."
+        )
     if trial.roles.size:
         text += f" Each row of data summarised the number of observations in {trial.roles.size}, and was so weighted."
     if left_out := len(trial.source) - len(trial.recorded) - trial.n_outside:
@@ -67,6 +71,18 @@ def _levels(analysis: Analysis) -> str:
     return text if analysis.inference.is_model_based else f"{text} Standard errors rested on {blocks.in_words}."
 
 
+def _groups(analysis: Analysis) -> str:
+    """How many there were of any groups but clusters and periods, such as people whom individual= did not name."""
+    trial = analysis.trial
+    groupings = {term.grouping.name: term.grouping for term in analysis.model.random.terms}
+    counts = [
+        f"{counted(len(np.unique(each.groups(trial.rows))), 'level')} of {name}"
+        for name, each in groupings.items()
+        if each.columns and not each.is_person
+    ]
+    return f"The data had {joined(counts)}." if counts else ""
+
+
 def _name(term: Term) -> str:
     return ":".join(factor.name for factor in term)
 
@@ -96,6 +112,7 @@ def _covariates(analysis: Analysis) -> str:
     if not fixed.time_dates and (batches := Batches.of(fixed)):
         described.append({roles.period, batches.name})
     terms = [term for term in _fitted_terms(analysis) if not any(_variables(term) <= each for each in described)]
+    terms = [term for term in terms if _name(term) not in wording.stand_ins_for_time(analysis)]
     names = [f"the interaction {_name(term)}" if len(term) > 1 else _name(term) for term in terms]
     return f"The model also included {joined(names)}." if names else ""
 
@@ -105,7 +122,7 @@ def _adjustment(analysis: Analysis) -> str:
     with_time = [term for term in model.formula.terms if is_time(term, model.trial)]
     alone = [term for term in with_time if _variables(term) <= {model.trial.roles.period, *model.fixed.time_dates}]
     timed = list(map(_name, with_time if model.formula.strata else alone or with_time))
-    kind = wording.time(analysis)
+    timed, kind = timed or wording.stand_ins_for_time(analysis), wording.time(analysis)
     if kind is Time.CATEGORICAL and model.fixed.time_dates:
         kind = Time.CURVE
     sentences = [
@@ -151,6 +168,10 @@ def _effect(estimand: Estimand, level: float) -> str:
     analysis, model = estimand.analysis, estimand.analysis.model
     if not any(model.fixed.using(name).any() for name in model.trial.rollouts):
         return "The model had no term for the intervention."
+    try:
+        effect_contrasts(model.effects, estimand.given.get("exposure"))
+    except StepwedgeError:
+        return "The model gave no single effect for each intervention, so only its coefficients can be reported."
     sentences = [_shape(estimand, effect) for effect in model.effects]
     if analysis.draws is None:
         sentences.append(
@@ -168,7 +189,9 @@ def _effect(estimand: Estimand, level: float) -> str:
         over = "the rows that were at risk from time 0" if is_late else "the analysed rows"
         over += " and the random effects" if model.random.covariance.names else ""
         how = "with delta-method intervals" if analysis.draws is None else "in each draw"
-        sentences.append(f"Marginal effects were standardised over {over}, {how}.")
+        means = "risks" if analysis.family.is_binary or not analysis.family.has_mean else "means"
+        what = "Marginal effects" if "marginal" in estimand.given else f"Where adjusted {means} are compared, they"
+        sentences.append(f"{what} were standardised over {over}, {how}.")
     return " ".join(sentences)
 
 
@@ -191,7 +214,7 @@ def _difficulties(fit: Analysis) -> Iterator[str]:
     record = fit.solution.record
     if fit.solution.singular and Offers.RANDOM_EFFECTS in fit.engine.offers:
         table = variance_components(fit)
-        zero = list(table.term[table.std_dev == 0])
+        zero = list(table.term[table.std_dev == 0].replace("cluster_period", "cluster-period"))
         yield from (f"the {name} variance was estimated at zero" for name in zero)
         if not zero:
             yield "a correlation or a rate of decay was estimated at the edge of its range"
@@ -243,6 +266,7 @@ def methods_paragraph(
         _data(analysis),
         categories.direction(analysis.model),
         f"{'For each completed table, we' if analysis.members[1:] else 'We'} used {wording.model(analysis)}.",
+        _groups(analysis),
         _levels(analysis),
         "" if analysis.converged else f"{wording.failure(analysis)}.",
         _adjustment(analysis),

@@ -1,0 +1,126 @@
+"""A Word document, with real tables and the built-in styles, so that a journal's template restyles it."""
+
+import io
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+import docx
+from docx.enum.style import WD_STYLE_TYPE
+from docx.enum.text import WD_ALIGN_PARAGRAPH
+from docx.oxml import OxmlElement
+from docx.oxml.ns import qn
+from docx.shared import Mm, Pt, RGBColor
+
+from stepwedge.present.report.elements import Document, Element, is_indented, lines_of
+from stepwedge.present.report.formats import layout
+from stepwedge.present.text import printable
+
+_STYLES = {"paragraph": "Normal", "note": "Note", "failure": "Failure", "code": "Code"}
+
+
+def files(document: Document, target: Path) -> dict[Path, bytes]:
+    file = _blank(printable(document.title))
+    file.add_heading(printable(document.title), 0)
+    for failure in document.failures:
+        file.add_paragraph(printable(failure), "Failure")
+    for name, text in document.facts:
+        paragraph = file.add_paragraph()
+        paragraph.add_run(f"{printable(name)}: ").bold = True
+        paragraph.add_run(printable(text))
+    for section in document.with_images("png").sections:
+        file.add_heading(printable(section.title), section.depth)
+        for element in section.elements:
+            _add(file, element)
+    file.save(stream := io.BytesIO())
+    return {target: stream.getvalue()}
+
+
+def _blank(title: str) -> Any:
+    file = docx.Document()
+    about, page = file.core_properties, file.sections[0]
+    about.title, about.author, about.comments = title[:255], "", ""
+    about.created = about.modified = datetime.now(timezone.utc)
+    page.page_width, page.page_height = Mm(210), Mm(297)
+    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Pt(layout.MARGIN)
+    file.styles["Normal"].font.name, file.styles["Normal"].font.size = "Calibri", Pt(10.5)
+    file.styles["Normal"].paragraph_format.space_after = Pt(6)
+
+    def style(name: str, points: float, before: float, after: float) -> Any:
+        new = file.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
+        new.base_style, new.font.size, spacing = file.styles["Normal"], Pt(points), new.paragraph_format
+        spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
+        return new.font
+
+    style("Note", 9, 3, 10)
+    style("Table Text", 9, 1.5, 1.5)
+    style("Table Heading", 9, 1.5, 1.5).bold = True
+    style("Code", 8.5, 3, 8).name = "Courier New"
+    failure = style("Failure", 10.5, 3, 6)
+    failure.bold, failure.color.rgb = True, RGBColor(0xA8, 0x3C, 0x00)
+    return file
+
+
+def _add(file: Any, element: Element) -> None:
+    text = printable(element.text)
+    if element.kind == "list":
+        file.add_heading(text, 4)
+        for (item,) in element.rows:
+            file.add_paragraph(" ".join(lines_of(item)), "List Bullet")
+    elif element.kind == "table":
+        *earlier, last = layout.panels(element)
+        for panel in earlier:
+            _add_table(file, panel)
+            file.add_paragraph("Continued below.", "Note")
+        _add_table(file, last)
+        file.add_paragraph(text, "Note")  # even if empty: Word joins tables that touch
+    elif element.kind == "figure":
+        paragraph = file.add_paragraph()
+        paragraph.paragraph_format.keep_with_next, paragraph.alignment = True, WD_ALIGN_PARAGRAPH.CENTER
+        paragraph.add_run().add_picture(io.BytesIO(element.image), Pt(layout.figure_width(element)))
+        file.element.xpath("//wp:docPr")[-1].set("descr", text)
+        file.add_paragraph(text, "Note")
+    else:
+        lines = map(printable, element.text.split("\n")) if element.kind == "code" else [text]
+        file.add_paragraph("\n".join(lines), _STYLES[element.kind])
+
+
+def _add_table(file: Any, panel: layout.Panel) -> None:
+    table = file.add_table(0, len(panel.widths))
+    table.autofit = False
+    for column, width in zip(table.columns, panel.widths):
+        column.width = Pt(width)
+    heading, body = file.styles["Table Heading"], file.styles["Table Text"]
+    for number, row in enumerate(panel.rows):
+        for cell, content, is_words in zip(table.add_row().cells, row, panel.is_words):
+            paragraph = cell.paragraphs[0]
+            paragraph.text, paragraph.style = "\n".join(lines_of(content)), body if number else heading
+            paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if is_words else WD_ALIGN_PARAGRAPH.RIGHT
+            if len(panel.rows) <= layout.SHORT_TABLE or not number:
+                paragraph.paragraph_format.keep_with_next = True
+            if is_indented(content):
+                paragraph.paragraph_format.left_indent = Pt(layout.INDENT)
+    _rule(file.element.xpath("//w:tbl")[-1])
+
+
+def _tag(name: str, *children: Any, **attributes: Any) -> Any:
+    element = OxmlElement(f"w:{name}", {qn(f"w:{key}"): str(value) for key, value in attributes.items()})
+    element.extend(children)
+    return element
+
+
+def _rule(table: Any) -> None:
+    """What python-docx has no call for: three rules, the padding, whole rows, and a heading on every page.
+
+    Word insists on the order of these tags (ECMA-376, part 1, section 17.4).
+    """
+    thick, thin = {"val": "single", "sz": 8}, {"val": "single", "sz": 4}
+    padding = (_tag(side, w=20 * layout.PADDING, type="dxa") for side in ("left", "right"))
+    fixed = table.xpath("w:tblPr/w:tblLayout")[0]
+    fixed.addprevious(_tag("tblBorders", _tag("top", **thick), _tag("bottom", **thick)))
+    fixed.addnext(_tag("tblCellMar", *padding))
+    for row in table.xpath("w:tr"):
+        row.insert(0, _tag("trPr", _tag("cantSplit")))
+    table.xpath("w:tr[1]/w:trPr")[0].append(_tag("tblHeader"))
+    for properties in table.xpath("w:tr[1]/w:tc/w:tcPr"):
+        properties.append(_tag("tcBorders", _tag("bottom", **thin)))
