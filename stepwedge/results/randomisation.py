@@ -116,7 +116,8 @@ class PermutationTest(_Tabled):
         """
         from stepwedge.present.plots import canvas, diagnostics
 
-        return canvas.drawn(diagnostics.permutation(self._statistics, self._statistic, self._table.p_value), ax)
+        drawing = diagnostics.permutation(self._statistics, self._statistic, self._table.p_value, self._scale)
+        return canvas.drawn(drawing, ax)
 
 
 class ClusterLevel(_Tabled):

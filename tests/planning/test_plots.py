@@ -23,3 +23,18 @@ def test_curves_are_the_table():
     assert ax.lines[1].get_xydata().tolist() == result.tidy().query("icc == 0.1")[["effect", "power"]].values.tolist()
     with pytest.raises(sw.StepwedgeError, match="needs a list"):
         sw.power(sw.Design.stepped([3, 3]), effect=0.1, n=10, sd=1, icc=0.1).plot()
+
+
+def test_a_binary_outcomes_axes_are_risks_and_ratios():
+    design, given = sw.Design.stepped([3, 3]), {"family": "binomial", "baseline": 0.3, "n": 10, "icc": 0.05}
+    ax = sw.power(design, ratio=[0.5, 2], **given).plot(Figure().subplots())
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("Odds ratio", "log")
+    assert (
+        sw.power(design, treated=[0.1, 0.2], **given).plot(Figure().subplots()).get_xlabel() == "Risk under treatment"
+    )
+
+
+def test_long_names_are_wrapped_whole():
+    names = ("Pharmacist-led medication review with follow-up", "A sleep hygiene programme for all")
+    key = legend(sw.Design.supplementation([1, 1], interventions=names).plot(Figure().subplots()))[-1]
+    assert key.split() == " + ".join(names).split() and max(map(len, key.splitlines())) <= 32

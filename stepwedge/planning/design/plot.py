@@ -28,7 +28,7 @@ def plot_design(pattern: Pattern, ax: Axes | None) -> Axes:
             boxes = [Rectangle((period + 0.5, row - 0.5), 1, 1) for row, period in np.argwhere(cells == symbol)]
             ax.add_collection(PatchCollection(boxes, facecolor=colour, hatch=hatch, edgecolor="white"))
             label = " + ".join(("control", *pattern.names)[int(number)] for number in symbol.split("+"))
-            handles.append(Patch(facecolor=colour, hatch=hatch, edgecolor="white", label=canvas.plain(label)))
+            handles.append(Patch(facecolor=colour, hatch=hatch, edgecolor="white", label=canvas.plain(label, 120)))
         if UNOBSERVED in cells:
             handles.append(Patch(facecolor="white", edgecolor=GREY, label="unobserved"))
         shown, periods = np.arange(0, len(cells), len(cells) // 20 + 1), range(1, cells.shape[1] + 1)

@@ -18,6 +18,8 @@ def titles(scenario: Scenario) -> dict[str, str]:
     """Those that depend on the outcome."""
     name = scenario.family.effect_name
     found = {"effect": f"effect ({'log ' if scenario.family.link.gives_ratios else ''}{name})", "ratio": name}
+    if scenario.family.is_binary:
+        found["treated"] = "risk under treatment"
     counted = "people" if scenario.variation.cv is None else "people or person-time"
     found["n"] = f"{counted} per {'cluster' if scenario.given.subclusters is None else 'subcluster'}-period"
     if scenario.given.size_cv or np.ptp(scenario.sizes[scenario.sizes > 0]):
@@ -31,8 +33,8 @@ def _power_axis(ax: Axes) -> None:
 
 
 def _label(term: object, several: bool, names: list[str], values: list[float]) -> str:
-    parts = [str(term)] if several else []
-    return canvas.plain(", ".join([*parts, *(f"{name} = {figure(value)}" for name, value in zip(names, values))]))
+    parts = [canvas.plain(term)] if several else []
+    return ", ".join([*parts, *(f"{name} = {figure(value)}" for name, value in zip(names, values))])
 
 
 def plot_growth(table: pd.DataFrame, listed: list[str], across: str, named: dict[str, str], ax: Axes | None) -> Axes:
@@ -46,7 +48,7 @@ def plot_growth(table: pd.DataFrame, listed: list[str], across: str, named: dict
             label = _label(term, table.term.nunique() > 1, listed, curve[curve.own][listed].iloc[0].tolist())
             ax.plot(curve[across], curve.power, label=label, **style)
             if "power_low" in curve:
-                label = "" if index else "10th to 90th percentile"
+                label = "" if index else "10th to 90th percentile, over the clusters' sizes"
                 band = curve[across], curve.power_low, curve.power_high
                 ax.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0, label=label)
         own = table[table.own]
@@ -74,6 +76,10 @@ def plot_curves(table: pd.DataFrame, listed: list[str], height: str, named: dict
         ax.set(xlabel=canvas.capital(named[across]), ylabel=canvas.capital(named[height]))
         if height == "power":
             _power_axis(ax)
+        if across == "ratio":
+            canvas.effect_axis(ax, "x", True)
+        if height == "n_clusters":
+            ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         ax.grid(color=PALE)
         if len(curves) > 1:
             canvas.legend(ax)

@@ -28,6 +28,7 @@ def stacked(analysis: Analysis) -> Drawing:
     shares, colours = 100 * table.div(totals, axis=0).to_numpy(), colormaps["Blues"](shades)
     ends, bars = shares.cumsum(axis=1), np.arange(len(table))
     in_key = np.unique(np.linspace(0, len(names) - 1, categories.MOST_SHOWN).round().astype(int))
+    keys, rows = canvas.distinct(names, 30), canvas.distinct(conditions, 30)
 
     def draw(ax: Axes) -> None:
         for share, end, colour, shade in zip(shares.T, ends.T, colours, shades):
@@ -36,10 +37,10 @@ def stacked(analysis: Analysis) -> Drawing:
             ax.bar_label(drawn, texts, label_type="center", color="white" if shade > _DARK else "black", size=9)
         for bar in bars[:-1]:
             ax.plot(ends[bar : bar + 2, :-1], [bar + 0.3, bar + 0.7], ":", color=canvas.GREY, linewidth=0.8)
-        ax.set_yticks(bars, [f"{plain(conditions[at], 30)}\n(n = {total:,.0f})" for at, total in totals.items()])
+        ax.set_yticks(bars, [f"{rows[at]}\n(n = {total:,.0f})" for at, total in totals.items()])
         how = "after imputation" if analysis.members[1:] else "as observed"
         ax.set(xlim=(0, 100), ylim=(len(bars) - 0.5, -0.5), xlabel=f"Percent of people, {how}, not adjusted for time")
-        ax.set_title(plain(analysis.model.response.name), loc="left", size="medium")
-        canvas.legend(ax, [Patch(facecolor=colours[at], label=plain(names[at], 30)) for at in in_key])
+        canvas.title(ax, plain(analysis.model.response.name))
+        canvas.legend(ax, [Patch(facecolor=colours[at], label=keys[at]) for at in in_key])
 
     return Drawing(draw, height=max(1.4 + 0.8 * len(bars), 0.8 + 0.22 * len(in_key)), width=8.5)

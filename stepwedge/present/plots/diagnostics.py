@@ -15,9 +15,16 @@ from stepwedge.families.ordinal import Ordinal
 from stepwedge.inference.icc.table import USUAL_SCALE
 from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import GREY, INK, Drawing, plain
+from stepwedge.present.posterior import link_scale
 from stepwedge.present.wording import may_be_aggregates
 
 _MOST_VECTORS = 1500  # points; more are drawn as an image, even in a vector file
+_OFF_THE_DIAGONAL = (((24, -8), "left"), ((-24, 8), "right"))  # the names of the lowest and the highest point
+_POINTER: dict[str, Any] = {
+    "textcoords": "offset points",
+    "va": "center",
+    "arrowprops": {"arrowstyle": "-", "color": GREY, "linewidth": 0.6},
+}
 
 
 def correlation(analysis: Analysis) -> Drawing:
@@ -33,15 +40,15 @@ def correlation(analysis: Analysis) -> Drawing:
     means, what = pairs.groupby(level=0).mean(), "Kendall's tau" if analysis.family.is_survival else "correlation"
 
     def draw(ax: Axes) -> None:
-        ax.plot(pairs.index, pairs, ".", color=GREY, rasterized=len(pairs) > _MOST_VECTORS)
-        ax.plot(means.index, means, **canvas.series(0))
+        ax.plot(pairs.index, pairs, ".", color=GREY, label="a pair of periods", rasterized=len(pairs) > _MOST_VECTORS)
+        ax.plot(means.index, means, label="their mean", **canvas.series(0))
+        if not np.allclose(pairs, means[pairs.index], equal_nan=True):
+            canvas.legend(ax)
         canvas.effect_axis(ax, "y", False)
         canvas.label_x(ax, list(means.index), list(means.index))
-        scale, units = (
-            "Fitted" if analysis.family.has_mean else "Latent",
-            "rows" if may_be_aggregates(analysis) else "people",
-        )
-        ax.set(xlabel="Periods apart", ylabel=f"{scale} {what} of two {units}")
+        scale = "Working" if analysis.solution.working else "Fitted" if analysis.family.has_mean else "Latent"
+        units = "rows" if may_be_aggregates(analysis) else "people"
+        ax.set(xlabel="Periods apart", ylabel=f"{scale} {what}\nof two {units} in a cluster")
 
     return Drawing(draw, height=3.2)
 
@@ -74,9 +81,21 @@ def residuals(analysis: Analysis) -> Drawing:
         x_name = "Fitted value" if has_mean else "Linear predictor"
         x_name += ", without the random effects" if analysis.model.random.texts else ""
         kind = "Standardised rank" if is_ordinal else "Pearson"
-        ax.set(xlabel=x_name, ylabel=f"{kind} residual of a cluster-period" if pooled else f"{kind} residual")
+        ax.set(xlabel=x_name, ylabel=f"{kind} residual\nof a cluster-period" if pooled else f"{kind} residual")
 
     return Drawing(draw)
+
+
+def _outermost(analysis: Analysis, part: pd.DataFrame) -> list[str]:
+    """The names of a term's first and last rows."""
+    ends, cluster = part.iloc[[0, -1]], analysis.trial.roles.cluster
+    return canvas.distinct(
+        [
+            f"{row.term} {row.group}" if pd.isna(row.cluster) else f"{cluster} {row.cluster}"
+            for row in ends.itertuples()
+        ],
+        30,
+    )
 
 
 def random_effects(analysis: Analysis) -> Drawing:
@@ -92,28 +111,30 @@ def random_effects(analysis: Analysis) -> Drawing:
     def draw(ax: Axes) -> None:
         for index, (name, part) in enumerate(parts):
             x, y = special.ndtri((np.arange(len(part)) + 0.5) / len(part)), part.estimate.to_numpy(float)
-            style, key = canvas.series(index), plain(name, 30)
-            if len(parts) > 1:
+            style, key = canvas.series(index), plain(name)
+            if not y.any():
+                key += "\nall zero"
+            elif len(parts) > 1:
                 y, key = y / (y.std() or 1.0), f"{key}\nSD of predictions {y.std():.3g}"
             style.update(linestyle="", markersize=5 if len(x) < 100 else 3, markerfacecolor="none" if index else None)
             ax.plot(x, y, label=key, zorder=2 if index else 3, rasterized=len(x) > _MOST_VECTORS, **style)
             ax.plot(x[[0, -1]], y.mean() + y.std() * x[[0, -1]], color=style["color"], linewidth=0.6)
-            for end, offset, side in ((0, (4, -10), "left"), (-1, (-4, 10), "right")) if index == 0 and y.any() else ():
-                row = part.iloc[end]
-                whose = (
-                    f"{name} {row.group}" if pd.isna(row.cluster) else f"{analysis.trial.roles.cluster} {row.cluster}"
-                )
-                label = plain(whose, 30)
-                ax.annotate(label, (x[end], y[end]), offset, textcoords="offset points", ha=side, va="center")
-        ax.margins(y=0.1)
-        ax.set(xlabel="Normal quantile", ylabel="Predicted random effect" + " / its SD" * (len(parts) > 1))
+            if index == 0 and y.any():
+                for end, label, (offset, side) in zip((0, -1), _outermost(analysis, part), _OFF_THE_DIAGONAL):
+                    ax.annotate(label, (x[end], y[end]), offset, ha=side, **_POINTER)
+        ax.margins(y=0.12)
+        scale = " / its SD" if len(parts) > 1 else f",\non {plain(link_scale(analysis))}"
+        ax.set(
+            xlabel="Normal quantile (normal effects would follow the line)", ylabel=f"Predicted random effect{scale}"
+        )
         canvas.legend(ax)
 
     return Drawing(draw)
 
 
-def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]") -> Drawing:
-    """`statistics` is allocations × interventions, the observed allocation first."""
+def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]", scale: str) -> Drawing:
+    """`statistics` is allocations × interventions, the observed allocation first. `scale` names the estimate."""
+    axis = plain(scale or "Estimate", 80) if name == "estimate" else f"{name.capitalize()} statistic"
 
     def draw(ax: Axes) -> None:
         for index, (term, p) in enumerate(zip(statistics, p_values)):
@@ -123,9 +144,9 @@ def permutation(statistics: pd.DataFrame, name: str, p_values: "pd.Series[float]
             shape: dict[str, Any] = {"histtype": "step", **style}
             shape = shape if statistics.shape[1] > 1 else {"color": "#b9c6d2", "edgecolor": "white"}
             ax.hist(values[np.isfinite(values)], bins, **shape)
-            ax.axvline(values[0], linewidth=2, label=f"{plain(term, 30)}: observed\np = {p:.3g}", **style)
+            ax.axvline(values[0], linewidth=2, label=f"{plain(term)}: observed\np = {p:.3g}", **style)
             ax.axvline(-values[0], linewidth=0.7, label="its mirror image", **style)
-        ax.set(xlabel="Estimate" if name == "estimate" else f"{name.capitalize()} statistic", ylabel="Allocations")
+        ax.set(xlabel=axis, ylabel="Allocations")
         canvas.legend(ax)
 
     return Drawing(draw)

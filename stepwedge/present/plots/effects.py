@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.influence import influence_table
 from stepwedge.diagnostics.sensitivity import Alternative, sensitivity_table
-from stepwedge.errors import StepwedgeError
+from stepwedge.errors import StepwedgeError, joined
 from stepwedge.estimands import effects
 from stepwedge.estimands.measures import is_ratio, measure
 from stepwedge.present import text
@@ -17,7 +17,6 @@ from stepwedge.present.plots import canvas
 from stepwedge.present.plots.canvas import INK, Drawing, finite, plain
 
 _MOST_CLUSTERS = 30  # rows of the influence plot; with more, it shows those that move the estimate most
-_LONGEST_NAME = 30  # characters of a measure that leave room for its level along an axis
 
 
 def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) -> None:
@@ -26,10 +25,8 @@ def _points(ax: Axes, x: Any, table: pd.DataFrame, ratio: bool, **style: Any) ->
     ax.plot(x, finite(table.estimate, ratio), linewidth=1, **style)
 
 
-def _measure(analysis: Analysis, level: float) -> str:
-    name = canvas.capital(measure(analysis.model))
-    gap = "\n" if len(name) > _LONGEST_NAME else " "
-    return f"{name}{gap}({100 * level:g}% interval)"
+def _measure(analysis: Analysis, level: float, gap: str = " ") -> str:
+    return f"{canvas.capital(measure(analysis.model))}{gap}({100 * level:g}% interval)"
 
 
 def time_effects(analysis: Analysis, level: float) -> Drawing:
@@ -50,10 +47,9 @@ def time_effects(analysis: Analysis, level: float) -> Drawing:
             _points(ax, x[1:], table, ratio, **canvas.series(0) | {"linestyle": ""})
         ax.plot(x[:1], [float(ratio)], "o", color=INK, markerfacecolor="white")
         canvas.effect_axis(ax, "y", ratio)
-        canvas.period_axis(
-            ax, trial.calendar, f"{trial.roles.period}, against {trial.calendar.texts[trial.periods[0]]}"
-        )
-        ax.set_ylabel(_measure(analysis, level))
+        canvas.period_axis(ax, trial.calendar, trial.roles.period)
+        canvas.title(ax, "Each period against the first (open circle), under control")
+        ax.set_ylabel(_measure(analysis, level, "\n"))
 
     return Drawing(draw)
 
@@ -67,11 +63,14 @@ def effect_curve(analysis: Analysis, level: float) -> Drawing:
     elapsed = dict(zip(trial.calendar.labels, trial.calendar.elapsed))
     table["x"] = [elapsed[label] for label in table.period] if by_period.any() else table.exposure
     parts = list(table.groupby("term", sort=False))
+    constant = [
+        name for name, part in parts if len(part) > 1 and np.allclose(part.estimate, part.estimate.mean(), 1e-10, 0)
+    ]
 
     def draw(ax: Axes) -> None:
         for index, (name, part) in enumerate(parts):
             dodge = 0.3 * (index - (len(parts) - 1) / 2) / len(parts)
-            _points(ax, part.x + dodge, part, ratio, label=plain(name, 30), **canvas.series(index))
+            _points(ax, part.x + dodge, part, ratio, label=plain(name), **canvas.series(index))
         canvas.effect_axis(ax, "y", ratio)
         if by_period.any():
             canvas.period_axis(ax, trial.calendar, trial.roles.period)
@@ -79,7 +78,10 @@ def effect_curve(analysis: Analysis, level: float) -> Drawing:
             times = sorted(set(table.exposure))
             canvas.label_x(ax, times, times)
             ax.set_xlabel("Exposure time (periods on treatment)")
-        ax.set_ylabel(_measure(analysis, level))
+        ax.set_ylabel(_measure(analysis, level, "\n"))
+        if constant:
+            whose = "" if len(constant) == len(parts) else f" of {plain(joined(constant), 30)}"
+            canvas.title(ax, f"The model assumes a constant effect{whose}")
         if len(parts) > 1:
             canvas.legend(ax)
 
@@ -103,7 +105,8 @@ def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) ->
     table = table.iloc[np.argsort(table.term.map(terms.index).to_numpy(), kind="stable")]
     y = np.arange(len(table)) + 0.6 * table.term.map(terms.index).to_numpy()
     estimates, fitted = finite(table.estimate, ratio), table.is_own.to_numpy()
-    labels = [plain(f"{row.term}: {row.label}" if len(terms) > 1 else row.label, 44) for row in table.itertuples()]
+    whose = {term: f"{short}: " if len(terms) > 1 else "" for term, short in zip(terms, canvas.distinct(terms, 20))}
+    labels = [whose[row.term] + plain(row.label, 66) for row in table.itertuples()]
     numbers = [
         "not available"
         if np.isnan(row.estimate)
@@ -118,14 +121,16 @@ def forest(analysis: Analysis, level: float, alternatives: list[Alternative]) ->
         ax.plot(estimates[fitted], y[fitted], "s", color=INK, zorder=3)
         canvas.effect_axis(ax, "x", ratio)
         edges = ax.set_xlim(ax.get_xlim())
+        note = ""
         for end, name, edge, arrow in zip(ends, ("conf_low", "conf_high"), edges, "<>"):
             endless = np.isnan(end) & table[name].notna().to_numpy()
             ax.plot(np.full(endless.sum(), edge), y[endless], arrow, color=INK, clip_on=False, in_layout=False)
             ax.hlines(y, estimates, np.where(endless, edge, end), color=INK, linewidth=1.3)
-        ax.set_xlabel(_measure(analysis, level))
+            note = "\nAn arrow is an interval with no end" if endless.any() else note
+        ax.set_xlabel(_measure(analysis, level) + note)
         canvas.forest_rows(ax, y, labels, numbers)
 
-    return Drawing(draw, height=1.1 + 0.3 * y[-1], width=8.5)
+    return Drawing(draw, height=1.2 + 0.33 * y[-1], width=8.5)
 
 
 def without_each_cluster(analysis: Analysis, level: float, exposure: Any = None) -> Drawing:
@@ -149,16 +154,15 @@ def without_each_cluster(analysis: Analysis, level: float, exposure: Any = None)
             )
             ax.axvline(full.estimate[index], color=style["color"], linewidth=0.8, linestyle="--")
             ax.hlines(at, finite(part.conf_low, ratio), finite(part.conf_high, ratio), color=style["color"], lw=1.3)
-            ax.plot(finite(part.estimate, ratio), at, label=plain(term, 30), **style)
+            ax.plot(finite(part.estimate, ratio), at, label=plain(term), **style)
         canvas.effect_axis(ax, "x", ratio)
-        labels = [
-            plain(analysis.trial.clusters[at], 30) + (" (no estimate)" if np.isinf(moves[at]) else "") for at in shown
-        ]
+        names = canvas.distinct(analysis.trial.clusters, 30)
+        labels = [names[at] + (" (no estimate)" if np.isinf(moves[at]) else "") for at in shown]
         ax.set_yticks(y, labels)
         which = "" if len(shown) == len(moves) else f": the {len(shown)} of {len(moves)} that matter most"
         ax.set(ylim=(y[-1] + 0.7, -0.7), ylabel=plain(f"Without this {cluster}{which}", 90))
-        ax.set_xlabel(f"{_measure(analysis, level)}; the dashed line and band are with all")
+        ax.set_xlabel(f"{_measure(analysis, level)}\nDashed line and band: with every cluster")
         if len(full) > 1:
             canvas.legend(ax)
 
-    return Drawing(draw, height=1.6 + 0.22 * len(shown))
+    return Drawing(draw, height=1.8 + 0.22 * len(shown), width=8.5)

@@ -12,7 +12,7 @@ from stepwedge.estimands.measures import is_ratio
 from stepwedge.estimands.subgroups import Subgroups
 from stepwedge.present import text
 from stepwedge.present.plots import canvas
-from stepwedge.present.plots.canvas import INK, Drawing, finite, plain
+from stepwedge.present.plots.canvas import INK, Drawing, finite
 from stepwedge.trial.columns import label_text
 
 
@@ -46,6 +46,6 @@ def subgroups(
         ax.plot(estimate[together], y[together], "s", color=INK, zorder=3)
         canvas.effect_axis(ax, "x", ratio)
         ax.set_xlabel(f"{canvas.capital(whole.attrs['measure'])} ({100 * level:g}% interval)")
-        canvas.forest_rows(ax, y, [plain(label, 44) for label in labels], numbers)
+        canvas.forest_rows(ax, y, canvas.distinct(labels, 80), numbers)
 
-    return Drawing(draw, height=1.2 + 0.3 * len(rows), width=8.5)
+    return Drawing(draw, height=1.2 + 0.33 * len(rows), width=8.5)

@@ -33,6 +33,7 @@ def curves(analysis: Analysis) -> Drawing:
         for index, each in enumerate(np.union1d(0, combination))
         if (own := combination == each).any()
     }
+    labels = canvas.distinct(names, 30)
     first, last = entry.min(), times.exit.max()
     ticks = np.array(ticker.MaxNLocator(7, steps=[1, 1.5, 2, 3, 5, 10]).tick_values(first, last))
     ticks = ticks[(ticks >= first) & (ticks <= last)]
@@ -45,7 +46,7 @@ def curves(analysis: Analysis) -> Drawing:
     def draw(ax: Axes) -> None:
         write(ax, "Number at risk", first, 0, 22, ha="right", weight="bold")
         for line, (index, curve) in enumerate(found.items(), 1):
-            (x, y), style, label = curve.steps(), canvas.series(index), plain(names[index], 30)
+            (x, y), style, label = curve.steps(), canvas.series(index), labels[index]
             del style["marker"]
             ax.step(x, y, where="post", label=label, rasterized=len(x) > _MOST_STEPS, **style)
             write(ax, label, first, line, 22, ha="right", color=style["color"])
@@ -53,8 +54,8 @@ def curves(analysis: Analysis) -> Drawing:
                 write(ax, f"{count:,}", time, line, ha="center", color=style["color"])
         ax.set(xticks=ticks, ylim=(0, 1.02), xlabel=plain(model.formula.response[1].name))
         ax.margins(x=0.01)
-        ax.set_ylabel(plain(f"Share free of the event ({model.response.name})"))
-        ax.set_title("Unadjusted: the gap between curves is confounded with calendar time", loc="left", size="medium")
+        ax.set_ylabel(plain(f"Share free of the event ({model.response.name})", 90))
+        canvas.title(ax, "Unadjusted: the gap between curves is confounded with calendar time")
         canvas.legend(ax)
 
     return Drawing(draw, height=4.2 + 0.2 * len(found), width=8.5)

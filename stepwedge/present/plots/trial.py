@@ -19,13 +19,14 @@ from stepwedge.present.tally import Tally
 
 _MOST_LABELLED = 40  # clusters; beyond that, sequences are labelled
 _UNOBSERVED = -1
+_LONGEST_START = 40  # characters
 
 
 def _conditions(tally: Tally) -> tuple[IntArray, list[dict[str, Any]]]:
     """Clusters × periods, as indices into the styles."""
     trial, count = tally.trial, len(tally.conditions)
     shades = [INK] if count == 2 else colormaps["viridis_r"](np.linspace(0.2, 0.95, count - 1)).tolist()
-    styles = [{"label": plain(name, 30), "facecolor": shade} for name, shade in zip(tally.conditions, [PALE, *shades])]
+    styles = [{"label": plain(name, 90), "facecolor": shade} for name, shade in zip(tally.conditions, [PALE, *shades])]
     styles.append({"label": "switches within", "facecolor": "#8fa9c0", "hatch": "\\\\"})
     styles.append({"label": "transition", "facecolor": "#b0b0b0", "hatch": "////"})
     conditions = np.where(np.any([each.transition for each in trial.rollouts.values()], axis=0), count + 1, _UNOBSERVED)
@@ -74,7 +75,7 @@ def design(tally: Tally) -> Drawing:
             at = elapsed[cell.period], row[cell.cluster] if few else middles[cell.sequence]
             look: dict[str, Any] = {"color": "white" if dark else "black", "bbox": box if boxed else None}
             ax.text(*at, cell.n, ha="center", va="center_baseline", size=points, in_layout=False, **look)
-        ax.set_title(f"{what} in each {'cluster' if few else 'sequence'} and period", loc="left", size="medium")
+        canvas.title(ax, f"{what} in each {'cluster' if few else 'sequence'} and period")
 
     def draw(ax: Axes) -> None:
         draw_cells(ax)
@@ -83,7 +84,7 @@ def design(tally: Tally) -> Drawing:
         if counts.max() > 1 and len(counts) <= _MOST_LABELLED:
             ax.hlines(ends[:-1], -0.5, columns - 0.5, color="black", linewidth=0.8)
         if few:
-            ax.set_yticks(row, [plain(label, 24) for label in trial.clusters], size=9)
+            ax.set_yticks(row, canvas.distinct(trial.clusters, 24), size=9)
         else:
             shown = np.flatnonzero(roomy) if roomy.any() else np.arange(0, len(counts), -(-len(counts) // 20))
             ax.set_yticks(middles[shown], [f"{each + 1} ({counts[each]})" for each in shown], size=9)
@@ -104,13 +105,18 @@ def outcomes(tally: Tally) -> Drawing:
     means = tally.by("sequence", "period")
     means["treated"] = tally.cells.groupby(["sequence", "period"]).condition.max().to_numpy() > 0
     starts = tally.sequences().starts
-    few = len(starts) <= canvas.MOST_SERIES
+    few, treated = len(starts) <= canvas.MOST_SERIES, "any intervention" if len(trial.rollouts) > 1 else "treated"
+    unit = " per unit of time at risk" if tally.kind == "rate" else ""
+
+    def name(index: int) -> str:
+        """With its start, if there is room."""
+        start = "never treated" if starts[index] == "never" else f"from {starts[index]}"
+        return plain(f"sequence {index + 1}, {start}" if len(start) <= _LONGEST_START else f"sequence {index + 1}")
 
     def draw_sequence(ax: Axes, index: int, part: pd.DataFrame) -> None:
         style = canvas.series(index) if few else {"color": GREY, "marker": ".", "linestyle": "-"}
-        label = plain(f"from {starts[index]}".replace("from never", "never treated"), 30)
         x, y, treated = elapsed[part.period], part["mean"].to_numpy(), part.treated.to_numpy()
-        ax.plot(x, y, **style, linewidth=1.1 if few else 0.5, markevery=treated.tolist(), label=label)
+        ax.plot(x, y, **style, linewidth=1.1 if few else 0.5, markevery=treated.tolist(), label=name(index))
         ax.plot(x[~treated], y[~treated], **style | {"linestyle": ""}, markerfacecolor="white", zorder=3)
 
     def draw(ax: Axes) -> None:
@@ -118,10 +124,12 @@ def outcomes(tally: Tally) -> Drawing:
             draw_sequence(ax, index, part)
         key = [
             Line2D([], [], color=GREY, marker="o", linestyle="", markerfacecolor=fill, label=label)
-            for label, fill in (("control (open)", "white"), ("treated (filled)", GREY))
+            for label, fill in (("control (open)", "white"), (f"{treated} (filled)", GREY))
         ]
         canvas.legend(ax, key + (ax.get_legend_handles_labels()[0] if few else []))
         canvas.period_axis(ax, trial.calendar, trial.roles.period)
-        ax.set_ylabel(canvas.capital(str(tally.outcome)))
+        if not few:
+            canvas.title(ax, "A line for each sequence")
+        ax.set_ylabel(canvas.capital(f"{tally.outcome}{unit}", 110))
 
     return Drawing(draw, height=4.2, width=8.5)

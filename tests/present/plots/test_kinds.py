@@ -115,6 +115,7 @@ def test_residuals_are_scaled_and_binary_ones_pooled():
 def test_an_endless_interval_is_an_arrow():
     ax = sw.fit("y ~ treatment + C(period)", DATA[DATA.cluster < 4]).plot("sensitivity", ax=axes())
     assert [len(line.get_xdata()) for line in ax.lines if line.get_marker() in "<>"] == [1, 1]
+    assert "An arrow is" in ax.get_xlabel()
 
 
 def test_the_permutation_plot_counts_every_allocation():
