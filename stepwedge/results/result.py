@@ -17,12 +17,13 @@ from stepwedge.present.summary import summarise
 from stepwedge.present.text import Printable, Text, printable
 from stepwedge.results.accessors import Accessors
 from stepwedge.results.call import Call
+from stepwedge.results.regression_table import InRegressionTables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result(Accessors, Printable):
+class Result(Accessors, InRegressionTables, Printable):
     """Every method asks the analysis's `Estimates`, and never what kind of result it is."""
 
     _call: Call
@@ -30,6 +31,10 @@ class Result(Accessors, Printable):
     @cached_property
     def _checks(self) -> list[Check]:
         raise NotImplementedError
+
+    def _code(self, name: str, suffix: str) -> tuple[str, str]:
+        """Python that makes it and calls it `name`, and in words what that starts from, whose name has this suffix."""
+        return f"{name} = {self._call.on(f'data{suffix}')}", f"data{suffix} is the table of {self._call.size}"
 
     def summary(self) -> str:
         """The design, the model, the effect, the ICCs, the time effects and what to check, as text.
@@ -312,7 +317,7 @@ class Result(Accessors, Printable):
         Parameters
         ----------
         kind : str, optional
-            "design", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
+            "design", "flow", "outcomes", "time_effects", "effect_curve", "correlation", "residuals", "random_effects",
             "influence", "sensitivity", "subgroups", an ordinal outcome's "categories", a Cox model's "survival" or a
             posterior's "priors". The default is "effect_curve" if the effect may vary with time, and otherwise
             "categories", "survival" or "outcomes".
