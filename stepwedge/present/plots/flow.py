@@ -22,6 +22,7 @@ _WIDTH, _TALLEST = 460.0, 630.0
 _TEXT, _SMALLEST = 7.5, 6.0
 _LETTER, _LINE = 0.6, 1.25  # a letter's width and a line's height, over the size of the text
 _GAP, _PAD = 5.0, 5.0
+_FEWEST_LETTERS = 16  # in a line of a box: "12 in transition"
 _BOX: dict[str, Any] = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.6}
 _SWITCH = "mixed conditions"
 _SINGULAR = {"clusters": "cluster", "observations": "observation", "rows excluded": "row excluded"}
@@ -187,14 +188,16 @@ def _by_condition(flow: Flow, size: float) -> Drawing | None:
     table = _placed(flow.by_condition())
     column, counts = table.groupby("sequence").cumcount(), _counts(flow, table)
     step = (_WIDTH - left) / (column.max() + 1)
-    letters = int((step - 2 * _GAP) / (0.9 * _LETTER * size))
+    letters = int((step - 2 * _GAP) / (_LETTER * size))
+    if letters < _FEWEST_LETTERS:
+        return None
     texts = {}
     for row in table.itertuples():
-        parts = [
-            _short(flow.span(row.first, row.last), letters - 1) + ":",
-            ", ".join(words.replace(" ", "\N{NO-BREAK SPACE}") for words in _in_words(counts, row.Index)),
-        ]
-        texts[row.Index] = textwrap.wrap(" ".join(parts), letters, break_on_hyphens=False)
+        span = flow.span(row.first, row.last)
+        if span.replace(" to ", "").isdigit():
+            span = f"Period {span}" if row.first == row.last else f"Periods {span}"
+        numbers = ", ".join(words.replace(" ", "\N{NO-BREAK SPACE}") for words in _in_words(counts, row.Index))
+        texts[row.Index] = textwrap.wrap(f"{_short(span, letters - 1)}: {numbers}", letters, break_on_hyphens=False)
     tall = _height(max(2, *map(len, texts.values())), size)
     if (height := _GAP + count * (tall + 2)) > _TALLEST - 70:
         return None
