@@ -220,20 +220,24 @@ def few_clusters(analysis: Analysis) -> list[Check]:
         Offers.WORKING_CORRELATION in engine.offers and choice.se == "model" and not _has_cluster_periods(analysis)
     )
     by_likelihood = Offers.LINEAR_THEORY in engine.offers and not engine.is_restricted and choice.se == "model"
+    is_uncorrected = choice.se == "robust" and not choice.inflate
     shortfalls = [
-        (choice.se == "robust" and not choice.inflate, 50, "the uncorrected robust standard error is", "se='cr2'"),
+        (is_uncorrected, 50, "the uncorrected robust standard error is too small", "se='cr2'"),
         (
             choice.df == "normal" and not engine.known_variances,
             30,
-            "intervals from the normal distribution are",
+            "intervals from the normal distribution are too narrow",
             "df='clusters'",
         ),
-        (trusting, 30, "the model-based standard error of so simple a working correlation can be", "se='cr2'"),
+        (
+            trusting,
+            30,
+            "the model-based standard error of so simple a working correlation can be too small",
+            "se='cr2'",
+        ),
     ]
     found = [
-        (f"{what} too small", f"with_inference({remedy})")
-        for is_so, most, what, remedy in shortfalls
-        if is_so and clusters < most
+        (what, f"with_inference({remedy})") for is_so, most, what, remedy in shortfalls if is_so and clusters < most
     ]
     if by_likelihood and clusters < 30:
         found.append(("maximum likelihood makes the variances and standard errors too small", "reml=True"))

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from stepwedge.analysis import Analysis
-from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.diagnostics.variants import (
     by_exposure,
     constant_effects,
     converged,
+    is_cohort,
     spec_with_model,
     with_effects,
     with_model,
@@ -50,16 +50,8 @@ class Alternative:
         return bool(self.table.estimate.notna().any())
 
 
-def _is_cohort(analysis: Analysis) -> bool:
-    if analysis.trial.roles.individual and not analysis.family.is_survival:
-        with suppress(StepwedgeError):
-            check_people(analysis.trial, one_row_a_period=False)
-            return True
-    return False
-
-
 def _structures(analysis: Analysis) -> list[str]:
-    cohort, is_mixed = _is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
+    cohort, is_mixed = is_cohort(analysis), Offers.RANDOM_EFFECTS in analysis.engine.offers
     structures = ["basic_cohort", "block_exchangeable", "proportional_decay"] if cohort else []
     structures = structures or ["hussey_hughes", "nested_exchangeable", "exponential_decay"]
     last = "independence" if not is_mixed else "cohort_random_intervention" if cohort else "random_intervention"

@@ -1,11 +1,13 @@
 """The same rows under a neighbouring model."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from stepwedge.analysis import Analysis, Spec, run
 from stepwedge.covariance.grouping import find_grouping
+from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.models import MODELS, Effects, bar_of, bars_of
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.choice import engine_for
@@ -32,6 +34,15 @@ def converged(analysis: Analysis) -> Analysis:
         is_drawn = analysis.draws is not None
         raise StepwedgeError("The draws approximate the posterior poorly." if is_drawn else "The fit did not converge.")
     return analysis
+
+
+def is_cohort(analysis: Analysis) -> bool:
+    """Whether people could have effects of their own."""
+    if analysis.trial.roles.individual and not analysis.family.is_survival:
+        with suppress(StepwedgeError):
+            check_people(analysis.trial, one_row_a_period=False)
+            return True
+    return False
 
 
 def without_priors(analysis: Analysis) -> Analysis:

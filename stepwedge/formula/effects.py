@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stepwedge._arrays import FloatArray, IntArray
-from stepwedge.errors import StepwedgeError, listing, warn, whole_number
+from stepwedge.errors import StepwedgeError, joined, listing, warn, whole_number
 from stepwedge.formula.aliasing import contrasted_periods
 from stepwedge.formula.batches import Batches
 from stepwedge.formula.encodings import CalendarTime
@@ -184,7 +184,7 @@ class Effect(Dependence):
     @property
     def qualification(self) -> str:
         """What it is averaged over or holds fixed, to follow other words."""
-        words = f", averaged over the rows' {listing(self.averaged_over)}" if self.averaged_over else ""
+        words = f", averaged over the rows' {joined(self.averaged_over)}" if self.averaged_over else ""
         held = [name for name in self.others if name not in self.averaged_over]
         return f"{words}, with {listing(held)} at control" if held else words
 

@@ -76,3 +76,27 @@ def event_code(status: Observed, highest: float) -> int:
         f"Surv(time, {status.name} == 1); every other is then censored.",
     )
     return code
+
+
+def require_once_at_risk(times: FollowUp, events: FloatArray, status: Expression, trial: Trial) -> None:
+    """The pieces that `periods` made of one row must follow one another, and only the last can have the event."""
+    added = ["source_row", "entry_day"]
+    if not set(added) <= set(trial.source.columns):
+        return
+    pieces = trial.source[added].iloc[trial.rows.position].reset_index(drop=True)
+    pieces = pieces.assign(cluster=trial.rows.cluster, row=trial.rows.position + 1, event=events > 0)
+    pieces = pieces.assign(entry=0.0 if times.entry is None else times.entry, exit=times.exit)
+    pieces = pieces.dropna().drop_duplicates(["cluster", *added]).sort_values(["entry", "exit"])
+    next_entry = pieces.groupby(["cluster", "source_row"], observed=True).entry.shift(-1)
+    unless = "If rows with one source_row are different people, drop that column."
+    if (overlaps := next_entry < pieces.exit).any():
+        raise StepwedgeError(
+            f"Follow-up was split, and these times put the person of row {pieces.row[overlaps].min()} at risk twice at "
+            f"once. Write Surv(entry_day, exit_day, {status.tree.text}). {unless}"
+        )
+    if (too_soon := next_entry.notna() & pieces.event).any():
+        raise StepwedgeError(
+            f"Follow-up was split, and {status.name} has an event in row {pieces.row[too_soon].min()}, which is not "
+            "that person's last piece, so it would count more than once. Name the event's 0/1 column in event= when "
+            f"you split. {unless}"
+        )

@@ -15,6 +15,7 @@ from stepwedge.formula.calculation import Calculation
 from stepwedge.formula.dates import is_date
 from stepwedge.formula.expressions import Expression
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator
+from stepwedge.formula.follow_up import require_once_at_risk
 from stepwedge.formula.language.grammar import Form
 from stepwedge.formula.language.vectors import Kind, Vector
 from stepwedge.formula.logarithms import has_logarithm, has_other_base, log_unit
@@ -39,7 +40,8 @@ _NON_EVENTS = re.compile(r"fail\w*|others?|rest|miss(es|ed)?|neg(atives?)?|survi
 def slips_in(formula: Formula, fixed: Matrix, response: Response, family: Family) -> list[str]:
     """What to warn of. A slip that no reading makes right is refused."""
     trial = fixed.trial
-    _require_once_at_risk(formula, trial, response)
+    if response.follow_up:
+        require_once_at_risk(response.follow_up, response.mean, formula.response[0], trial)
     return [
         *_offsets(formula, response, family),
         *_totals(formula, trial, response),
@@ -53,30 +55,6 @@ def slips_in(formula: Formula, fixed: Matrix, response: Response, family: Family
         *_own_codes(formula, trial),
         *_larger_than_in_r(formula, fixed),
     ]
-
-
-def _require_once_at_risk(formula: Formula, trial: Trial, response: Response) -> None:
-    """The pieces that `periods` made of one row must follow one another, and only the last can have the event."""
-    times, added = response.follow_up, ["source_row", "entry_day"]
-    if times is None or not set(added) <= set(trial.source.columns):
-        return
-    pieces = trial.source[added].iloc[trial.rows.position].reset_index(drop=True)
-    pieces = pieces.assign(cluster=trial.rows.cluster, row=trial.rows.position + 1, event=response.mean > 0)
-    pieces = pieces.assign(entry=0.0 if times.entry is None else times.entry, exit=times.exit)
-    pieces = pieces.dropna().drop_duplicates(["cluster", *added]).sort_values(["entry", "exit"])
-    next_entry = pieces.groupby(["cluster", "source_row"], observed=True).entry.shift(-1)
-    unless = "If rows with one source_row are different people, drop that column."
-    if (overlaps := next_entry < pieces.exit).any():
-        raise StepwedgeError(
-            f"Follow-up was split, and these times put the person of row {pieces.row[overlaps].min()} at risk twice at "
-            f"once. Write Surv(entry_day, exit_day, {formula.response[0].tree.text}). {unless}"
-        )
-    if (too_soon := next_entry.notna() & pieces.event).any():
-        raise StepwedgeError(
-            f"Follow-up was split, and {response.name} has an event in row {pieces.row[too_soon].min()}, which is not "
-            "that person's last piece, so it would count more than once. Name the event's 0/1 column in event= when "
-            f"you split. {unless}"
-        )
 
 
 def _offsets(formula: Formula, response: Response, family: Family) -> Iterator[str]:

@@ -75,6 +75,7 @@ def summarise(
         "Missing": imputation.completion(analysis) if isinstance(analysis, PooledAnalysis) else "",
         "Model": wording.model(analysis),
         "Random": " + ".join(model.random.texts) if model.random.name else "",
+        "Dispersion": wording.dispersion(analysis),
         "Engine": wording.engine(analysis),
         "Effect": "; ".join(f"{each.name}: {each.describe()}" for each in model.effects) if effects else "",
         "Time": wording.time_in_words(analysis),

@@ -8,16 +8,21 @@ import pandas as pd
 from stepwedge._arrays import IntArray
 from stepwedge.analysis import Analysis
 from stepwedge.engines.model import Model
-from stepwedge.errors import counted, listing
+from stepwedge.errors import StepwedgeError, listing
 from stepwedge.families.family import Family
-from stepwedge.families.links import LOG
+from stepwedge.families.links import LOG, LOGIT
+from stepwedge.families.ordinal import Ordinal
 from stepwedge.formula.batches import Batches
-from stepwedge.formula.response import Response
+from stepwedge.formula.calculation import Calculation
+from stepwedge.formula.language.vectors import Vector
+from stepwedge.formula.response import Response, read_response
+from stepwedge.formula.syntax import Formula
 from stepwedge.trial.columns import label_text
-from stepwedge.trial.schedule import steps
+from stepwedge.trial.schedule import UNPLACED, counted_sequences, placed, steps
 from stepwedge.trial.trial import Trial
 
 _SUMS = ("n", "total", "at_risk", "squares")
+_NO_SEQUENCE = " (unplaced: gaps hide the switch, so this may be no sequence)"
 
 
 def combinations(trial: Trial) -> IntArray:
@@ -37,15 +42,7 @@ def sequences_of(model: Model) -> IntArray:
 
 def sequences_in_words(trial: Trial, sequence: IntArray) -> str:
     """How many there are. A cluster whose switch was not seen would look like a sequence of its own."""
-    doubtful = np.zeros(len(sequence), bool)
-    for rollout in trial.rollouts.values():
-        is_treated = rollout.treated.any(axis=1)
-        last = rollout.control.shape[1] - 1 - rollout.control[:, ::-1].argmax(axis=1)
-        are_waiting = (rollout.control & (rollout.treated.cumsum(axis=1) == 0))[is_treated].any(axis=0)
-        doubtful |= rollout.hidden | (~is_treated & np.isnan(rollout.declared) & are_waiting[last])
-    known = np.unique(sequence[~doubtful | (doubtful.mean() > 0.5)])
-    apart = int((~np.isin(sequence, known)).sum())
-    return counted(len(known), "sequence") + (f" (gaps leave {apart} of the clusters unplaced)" if apart else "")
+    return counted_sequences(placed(trial, sequence))
 
 
 def _split(response: Response, place: int) -> Response:
@@ -104,6 +101,19 @@ class Tally:
         return cls(trial, cells, tuple(conditions), sequence, outcome if name else None, kind, response)
 
     @classmethod
+    def of_outcome(cls, formula: Formula, trial: Trial) -> "Tally":
+        """With no family. Labels that have an order are split, as an ordinal outcome is."""
+        try:
+            return cls.of(trial, read_response(formula, trial, trial.rows))
+        except StepwedgeError:
+            value = Calculation.of(formula.response[0], trial).value
+            has_labels = not formula.response[1:] and isinstance(value, Vector) and not value.is_numeric
+            if not has_labels or len(value.labels.used().levels) < 3:
+                raise
+        response = read_response(formula, trial, trial.rows, Ordinal(LOGIT))
+        return cls.of(trial, _split(response, _middle(response)))
+
+    @classmethod
     def of_model(cls, model: Model, like: Model | None = None) -> "Tally":
         """An ordinal outcome is split where it is in the model `like`."""
         response = model.response
@@ -140,7 +150,7 @@ class Tally:
         return table.assign(**{key: pd.Index(list(of))[table[key]] for key, of in labels.items() if key in table})
 
     def sequences(self) -> pd.DataFrame:
-        """`starts` is in words, and `clusters` lists the first few."""
+        """`starts` is in words, and `clusters` lists the first few, and says where they are unplaced."""
         calendar, clusters = self.trial.calendar, np.array(self.trial.clusters, object)
         texts = dict(zip(calendar.elapsed.tolist(), calendar.texts)) | {np.inf: "never"}
 
@@ -152,4 +162,6 @@ class Tally:
         table = self.by("sequence")[["sequence", "n_clusters", "n"]]
         members = [np.flatnonzero(self.sequence == each) for each in table.sequence]
         table.insert(1, "starts", [starts(each[0]) for each in members])
-        return self.labelled(table).assign(clusters=[listing(clusters[each], 6) for each in members])
+        is_apart = placed(self.trial, self.sequence) == UNPLACED
+        which = [listing(clusters[each], 6) + (_NO_SEQUENCE if is_apart[each[0]] else "") for each in members]
+        return self.labelled(table).assign(clusters=which)

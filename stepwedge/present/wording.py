@@ -8,17 +8,20 @@ import numpy as np
 from scipy import special
 
 from stepwedge.analysis import Analysis
+from stepwedge.covariance.grouping import distinct
 from stepwedge.covariance.models import MODELS
 from stepwedge.covariance.terms import RandomTerm
 from stepwedge.diagnostics.dispersion import pearson_dispersion
+from stepwedge.diagnostics.variants import is_cohort
 from stepwedge.engines.engine import Offers
 from stepwedge.errors import counted, joined, listing
 from stepwedge.formula.batches import Batches
 from stepwedge.formula.dates import is_date, is_time
 from stepwedge.formula.factors import Numeric
 from stepwedge.formula.language.grammar import Form
+from stepwedge.formula.slips import made_from_period
 from stepwedge.present import categories, events, imputation, posterior
-from stepwedge.present.tables import variance_components
+from stepwedge.present.tables import glance, variance_components
 from stepwedge.present.tally import sequences_in_words, sequences_of
 from stepwedge.present.text import number
 
@@ -48,12 +51,24 @@ def time(analysis: Analysis) -> Time:
     if count >= len(analysis.trial.periods) - 1 and (count or not timed.names):
         return Time.CATEGORICAL
     if not timed.names:
-        return Time.NONE
+        return Time.CURVE if stand_ins_for_time(analysis) else Time.NONE
     if fixed.time_dates or analysis.trial.calendar.is_daily:
         is_line = len(timed.names) == 1 and all(is_date(each.expression, fixed.trial) for each in timed.factors)
         return Time.LINEAR if is_line and isinstance(timed.factors[0], Numeric) else Time.CURVE
     is_plain = fixed.where(lambda term: [factor.expression.column for factor, _ in term.factors] == [period]).any()
     return Time.LINEAR if is_plain and count == 1 else Time.CURVE
+
+
+def stand_ins_for_time(analysis: Analysis) -> list[str]:
+    """Covariates that vary with the period alone, such as the month's name, where no term is in the period itself."""
+    fixed, strata, times = analysis.model.fixed, analysis.spec.formula.strata, analysis.model.response.follow_up
+    if fixed.where(fixed.is_time).any() or (strata and is_time([strata], analysis.trial)):
+        return []
+    names = made_from_period(fixed.part(lambda term: len(term.factors) == 1 and fixed.where(lambda t: t is term).any()))
+    if strata and times and np.ptp(times.stratum):
+        is_by_period = distinct(analysis.trial.rows.period, times.stratum) == len(analysis.trial.periods)
+        names += [strata.name] if is_by_period else []
+    return names
 
 
 def time_by_batch(analysis: Analysis) -> str:
@@ -69,6 +84,8 @@ def time_in_words(analysis: Analysis) -> str:
     kind, dates = time(analysis), joined(analysis.model.fixed.time_dates)
     if not dates and (by_batch := time_by_batch(analysis)):
         return by_batch
+    if stand_ins := stand_ins_for_time(analysis):
+        return f"only through what varies with the period alone: {joined(stand_ins)}"
     if kind is Time.NONE and analysis.model.random.has_time_effects:
         return "random effects only, which do not fully adjust for a trend"
     if not dates or kind is Time.NONE:
@@ -124,6 +141,16 @@ def model(analysis: Analysis) -> str:
     return f"a {kind} with {random.in_words}, fitted by {how}"
 
 
+def dispersion(analysis: Analysis) -> str:
+    """A gamma's or a negative binomial's own parameter, as `glance` has it."""
+    if not analysis.family.has_dispersion or np.isnan(value := float(glance(analysis).dispersion[0])):
+        return ""
+    given = ", given the random effects" if analysis.model.random.texts and not analysis.solution.working else ""
+    if analysis.family.dispersion_is_scale:
+        return f"shape {number(1 / value)}, which is a coefficient of variation of {number(value**0.5)}{given}"
+    return f"the variance is mean + {number(value)} × mean²{given}"
+
+
 def failure(analysis: Analysis) -> str:
     """What it means that it has not converged."""
     return "The fit did not converge" if analysis.draws is None else posterior.POOR
@@ -153,6 +180,14 @@ def _residual_is_a_cells(analysis: Analysis) -> bool:
     return has_residual and len(np.unique(cells)) == len(cells) and not np.ptp(analysis.model.response.people)
 
 
+def _can_tell_periods_apart(analysis: Analysis) -> bool:
+    """Whether a cluster-period's effect can be had: not from one period, or from one binary or ordinal outcome each."""
+    trial, family = analysis.trial, analysis.family
+    is_single = len(np.unique(trial.cells)) == analysis.model.response.people.sum()
+    is_hidden = is_single and (family.is_binary or family.is_ordinal) and not trial.calendar.is_daily
+    return len(trial.periods) > 1 and not is_hidden
+
+
 def _on_the_correlation(analysis: Analysis) -> list[str]:
     if Offers.WORKING_CORRELATION in analysis.engine.offers:
         if analysis.inference.is_model_based:
@@ -169,6 +204,8 @@ def _on_the_correlation(analysis: Analysis) -> list[str]:
             + MODELS["nested_exchangeable"].assumption
         ]
     doubt, other = named.instead
+    if not _can_tell_periods_apart(analysis):
+        return [named.assumption]
     if analysis.draws is not None:
         can_be_drawn = analysis.family.is_normal or not MODELS[other].people_decay
         is_offered = can_be_drawn and not analysis.trial.calendar.is_daily
@@ -260,9 +297,10 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
     if analysis.solution.singular and Offers.RANDOM_EFFECTS in analysis.engine.offers:
         table = variance_components(analysis)
         if len(zero := table.term[table.std_dev == 0]):
-            crossed = [term.grouping.name for term in analysis.model.random.terms if term.grouping.is_crossed]
+            groupings = [term.grouping for term in analysis.model.random.terms if not term.grouping.conditions]
+            has_icc = zero.isin([each.name for each in groupings if each.is_shared or each.is_person]).all()
             lead = "That is common with few clusters; see" if len(analysis.trial.clusters) < _FEW_CLUSTERS else "See"
-            more = "" if zero.isin(crossed).any() else f" {lead} icc() for how large it could be."
+            more = f" {lead} icc() for how large it could be." if has_icc and _has_iccs(analysis) else ""
             yield f"The variance of {listing(zero)} is estimated at zero.{more}"
         else:
             yield "A correlation or a rate of decay is estimated at the edge of its range; see variance_components()."
@@ -279,7 +317,9 @@ def _on_the_variances(analysis: Analysis) -> Iterator[str]:
     if analysis.trial.roles.individual and analysis.family.is_survival:
         yield "individual= only counts the people: a Cox model gives them no effects of their own."
     elif analysis.trial.roles.individual and not has_people:
-        yield "This model ignores individual=. For a cohort, try model='block_exchangeable'."
+        method = "method='mixed' with " if analysis.engine.is_independent else ""
+        advice = f" For a cohort, try {method}model='block_exchangeable'." if is_cohort(analysis) else ""
+        yield f"This model ignores individual=.{advice}"
 
 
 def _on_the_rollout(analysis: Analysis) -> Iterator[str]:

@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from stepwedge._arrays import Array, BoolArray, IntArray
+from stepwedge.errors import counted
 from stepwedge.trial.conditions import TRANSITION, TREATED
 from stepwedge.trial.trial import Trial
+
+UNPLACED = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +59,23 @@ def steps(trial: Trial) -> IntArray:
     """
     starts = np.column_stack([rollout.start for rollout in trial.rollouts.values()])
     return np.unique(starts, axis=0, return_inverse=True)[1].ravel()
+
+
+def placed(trial: Trial, sequence: IntArray) -> IntArray:
+    """`sequence`, with UNPLACED for clusters that only look like a sequence because gaps hide their switch.
+
+    Where that is so of most clusters, the gaps are part of the design.
+    """
+    doubtful = np.zeros(len(sequence), bool)
+    for rollout in trial.rollouts.values():
+        is_treated = rollout.treated.any(axis=1)
+        last = rollout.control.shape[1] - 1 - rollout.control[:, ::-1].argmax(axis=1)
+        are_waiting = (rollout.control & (rollout.treated.cumsum(axis=1) == 0))[is_treated].any(axis=0)
+        doubtful |= rollout.hidden | (~is_treated & np.isnan(rollout.declared) & are_waiting[last])
+    return np.where(np.isin(sequence, sequence[~doubtful | (doubtful.mean() > 0.5)]), sequence, UNPLACED)
+
+
+def counted_sequences(sequence: IntArray) -> str:
+    """From each cluster's, as `placed` gives them."""
+    words, apart = counted(len(set(sequence.tolist()) - {UNPLACED}), "sequence"), (sequence == UNPLACED).sum()
+    return f"{words} (gaps leave {apart} of the clusters unplaced)" if apart else words

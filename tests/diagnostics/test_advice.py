@@ -1,12 +1,17 @@
 """Sensitivity rows say what they change, and advice can be followed."""
 
+import re
+
 import click
 import numpy as np
+import pandas as pd
 import pytest
 
 import stepwedge as sw
 from stepwedge.cli.output import as_options
 from stepwedge.datasets import load
+from stepwedge.present import wording
+from tests.data import random_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::stepwedge.StepwedgeWarning")
 USUAL = "y ~ treatment + C(period)"
@@ -75,3 +80,71 @@ def test_a_posterior_has_no_p_value():
     result = sw.evaluate(sw.Design.stepped([3, 3]), analyses=analyses, effect=0, n=5, sd=1, icc=0.1, reps=1, seed=1)
     assert "p ≤" not in str(result)
     assert np.isfinite(result.tidy().rejection_rate[0])
+
+
+def test_a_design_from_data_counts_the_sequences_that_a_description_does():
+    data = trial().query("(cluster != 9 or period == 1) and (cluster != 1 or period != 4)")
+    design, count = sw.Design.from_data(data), "9 clusters in 3 sequences (gaps leave 1 of the clusters unplaced)"
+    assert count in words(design)
+    assert count in sw.power(design, effect=1, n=5, sd=1, icc=0.1).paragraph()
+    assert f"these {design.allocate(seed=1).sequence.nunique()} patterns" in words(design)
+    assert re.findall(r"(\d+) \(unplaced", words(sw.describe(data))) == ["9"]
+    assert "pattern" not in words(sw.Design.from_data(trial()))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "rows", "options", "is_advised"),
+    [
+        ("event", "person == 1", {"family": "binomial"}, False),
+        ("y", "period == 2", {}, False),
+        ("y", "period > 0", {"individual": "row", "method": "gee"}, False),
+        ("y", "person == 1", {"individual": "person", "method": "gee"}, False),
+        ("y", "period > 0", {"individual": "person", "method": "gee"}, True),
+        ("ceiling(y / 3)", "period > 0", {"individual": "person", "method": "gee", "family": "ordinal"}, True),
+    ],
+)
+def test_a_model_is_suggested_only_if_it_can_be_fitted(outcome, rows, options, is_advised):
+    data = random_trial(3, clusters=12).reset_index(names="row").query(rows)
+    analysis = sw.fit(f"{outcome} ~ treatment", data, **options)._analysis
+    advice = re.findall(r"try (.*?)\.", " ".join([*wording.assumptions(analysis), *wording.notes(analysis)]))
+    assert len(advice) == is_advised
+    for each in advice:
+        sw.fit(f"{outcome} ~ treatment", data, **options | dict(re.findall(r"(\w+)='(\w+)'", each)))
+
+
+def test_icc_is_not_offered_for_a_variance_that_it_does_not_show():
+    fit = sw.fit(f"{USUAL} + (1|cluster) + (1|cluster:ward)", random_trial(3, clusters=12, people=8))
+    assert "The variance of cluster:ward is estimated at zero." in wording.notes(fit._analysis)
+
+
+def test_a_gammas_shape_is_stated():
+    data = random_trial(1).eval("cost = exp(y / 2)")
+    fit = sw.fit("cost ~ treatment", data, family="gamma", method="gee", model="independence")
+    pearson = ((data.cost / data.groupby("treatment").cost.transform("mean") - 1) ** 2).sum() / (len(data) - 2)
+    assert f"Dispersion shape {1 / pearson:.2f}," in words(fit)
+
+
+def test_ordered_labels_are_described_by_their_middle_split():
+    data = random_trial(1)
+    data["grade"] = pd.qcut(data.y, 4, labels=["poor", "fair", "good", "best"])
+    described = sw.describe(data, "grade")
+    assert "proportion (grade ≥ good)" in words(described)
+    expected = (data.grade >= "good").groupby([data.period, data.treatment]).mean()
+    assert described.periods()["mean"].tolist() == pytest.approx(expected.tolist())
+    with pytest.raises(sw.StepwedgeError, match="labels have no order"):
+        sw.describe(data.astype({"grade": str}), "grade")
+
+
+def test_the_effect_by_exposure_is_estimated_beside_an_interaction_with_labels():
+    data = random_trial(1).assign(sex=lambda d: d.ward.map({0: "female", 1: "male"}))
+    fit = sw.fit("y ~ treatment * sex + C(period)", data, method="gee", model="independence")
+    times = (data.period - 1 - (data.cluster - 1) % 3).clip(0)
+    columns = [data.treatment * data.ward, *(times == time for time in (1, 2, 3)), data.ward]
+    beta = np.linalg.lstsq(np.column_stack([*columns, pd.get_dummies(data.period)]).astype(float), data.y)[0]
+    found = fit.sensitivity(reps=1).set_index("analysis").estimate["time on treatment"]
+    assert found == pytest.approx(beta[1:4].mean() + beta[0] * data.ward.mean())
+
+
+def test_a_permutation_test_says_which_summary_it_estimates():
+    fit = sw.fit("y ~ time_on_treatment(treatment) + C(period)", trial())
+    assert "is the mean over exposure times 1 to 3" in words(fit.permutation_test(reps=9, seed=1))

@@ -216,9 +216,9 @@ def permute(
     stated = " and ".join(f"{term} is {value:g}" for term, value in zip(terms, nulls))
     notes = [f"The null hypothesis is that in every cluster the effect of {stated}."]
     notes += [
-        f"For {each.name}, that is {each.describe()}."
+        f"For {each.name}, {'that' if value and each.by_exposure else 'the estimate'} is {each.describe()}."
         for each, value in zip(effects, nulls)
-        if value and each.by_exposure
+        if each.by_exposure or each.by_calendar or each.others
     ]
     for matrix in (model.fixed, *(term.matrix for term in model.random.terms)):
         notes += [warn(f"The test may not be valid. {slip}") for slip in made_from_schedule(matrix)]

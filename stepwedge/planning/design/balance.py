@@ -1,13 +1,12 @@
 """Covariate-constrained randomisation: score allocations for balance, and keep the best (Chaussee et al.)."""
 
-import secrets
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
-from stepwedge.errors import StepwedgeError, counted, is_number, listing, plain, proportion, shown, warn, whole_number
+from stepwedge.errors import StepwedgeError, counted, is_number, listing, plain, proportion, seed_or_drawn, shown, warn
 from stepwedge.planning.design.allocation import switching_order
 from stepwedge.planning.design.characteristics import Characteristics
 from stepwedge.planning.design.patterns import Pattern
@@ -24,7 +23,7 @@ def candidates(
     keep, alpha = plain(keep), proportion("alpha", plain(alpha))
     if not is_number(keep) or not 0 < keep <= 1:
         raise StepwedgeError(f"keep={shown(keep)} must be a share of the allocations, above 0 and at most 1.")
-    seed = None if seed is None else whole_number("seed", plain(seed), 0)
+    is_seeded, seed = seed is not None, seed_or_drawn(plain(seed))
     if len(pattern.observed) > MOST_CLUSTERS:
         raise StepwedgeError(f"candidates takes up to {MOST_CLUSTERS:,} clusters. Use allocate with strata=.")
     order = switching_order(pattern)
@@ -35,8 +34,7 @@ def candidates(
     allocations = listed(sizes, clusters.strata)
     is_exact = allocations is not None
     if allocations is None:
-        if seed is None:
-            seed = secrets.randbelow(10**9)
+        if not is_seeded:
             warn(f"There are too many allocations to list, so they were sampled. Pass seed={seed} to repeat this.")
         allocations = drawn(sizes, clusters.strata, np.random.default_rng(seed))
 

@@ -5,6 +5,7 @@ import numpy as np
 from stepwedge._arrays import BoolArray, IntArray
 from stepwedge.errors import counted, joined
 from stepwedge.planning.design.patterns import Pattern
+from stepwedge.trial.schedule import UNPLACED
 
 
 def _kind(treated: BoolArray, observed: BoolArray) -> str:
@@ -39,7 +40,7 @@ def _clusters(sequences: IntArray) -> str:
 def _design(pattern: Pattern, clusters: BoolArray) -> str:
     kind = _kind(pattern.treated[:, clusters], pattern.observed[clusters])
     named = f"{'an' if kind[:1] == 'i' else 'a'} {kind} design" if kind else "a design"
-    words = f"{named} with {_clusters(pattern.sequences[clusters])}"
+    words = f"{named} with {_clusters(pattern.stated_sequences[clusters])}"
     if kind != "staircase":
         return words
     seen, treated = pattern.observed[clusters][0], pattern.treated[:, clusters][:, 0].any(axis=0)
@@ -49,7 +50,7 @@ def _design(pattern: Pattern, clusters: BoolArray) -> str:
 
 def in_words(pattern: Pattern) -> str:
     if pattern.batches is None:
-        return f"It is {_design(pattern, np.ones(len(pattern.observed), bool))}."
+        return f"It is {_design(pattern, pattern.stated_sequences != UNPLACED)}."
     sentences = ["It is a batched trial."]
     for batch in np.unique(pattern.batches):
         own = pattern.batches == batch

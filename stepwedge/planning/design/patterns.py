@@ -1,7 +1,7 @@
 """Which clusters have which interventions when, from sequences, from matrices or from data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from stepwedge.errors import StepwedgeError, is_number, listing, plain, shown, w
 from stepwedge.planning.design.frames import CLUSTERS, PERIODS, aligned, dated_step, in_time_order, numbers_of
 from stepwedge.planning.design.labels import Axis, places
 from stepwedge.trial.reading import as_list, find_roles, read_trial
-from stepwedge.trial.schedule import Schedule, kinds
+from stepwedge.trial.schedule import UNPLACED, Schedule, kinds, placed, steps
 from stepwedge.trial.table import as_frame, fold
 from stepwedge.trial.time.scales import MAX_PERIODS
 from stepwedge.trial.trial import Trial
@@ -31,6 +31,7 @@ class Pattern(Schedule):
     clusters: Axis = CLUSTERS
     periods: Axis = PERIODS
     batches: IntArray | None = None  # each cluster's, from 0
+    steps: IntArray | None = None  # each cluster's sequence in a past trial, where gaps split those into more rows
 
     def __post_init__(self) -> None:
         check_size(*self.observed.shape)
@@ -46,6 +47,11 @@ class Pattern(Schedule):
     def sequences(self) -> IntArray:
         """No two batches share a sequence, even if they run together."""
         return kinds(np.column_stack([*self.treated, self.observed, *self.columns.values()]))
+
+    @property
+    def stated_sequences(self) -> IntArray:
+        """Those that are counted in words, as a description of the same trial counts them."""
+        return self.sequences if self.steps is None else self.steps
 
     @property
     def columns(self) -> dict[str, IntArray]:
@@ -149,7 +155,11 @@ def from_data(data: Any, cluster: str, period: str, treatment: Any, **labels: An
     treated = _carried_forward(treated, observed)
     for own, rollout in zip(treated, rollouts):
         own |= (np.arange(own.shape[1]) >= rollout.declared[:, None]) & (own.cumsum(axis=1) == 0)
-    return Pattern(read_names(trial.roles.treatments), treated, observed, *_axes(trial))
+    pattern = Pattern(read_names(trial.roles.treatments), treated, observed, *_axes(trial))
+    sequence = placed(trial, steps(trial))
+    is_split = (sequence == UNPLACED).any() or pattern.sequences.max() > sequence.max()
+    # Clusters that start together and stop at different times do follow different sequences.
+    return replace(pattern, steps=sequence) if is_split and not any(r.reverts.any() for r in rollouts) else pattern
 
 
 def _axes(trial: Trial) -> tuple[Axis, Axis]:

@@ -189,7 +189,8 @@ def _effect(estimand: Estimand, level: float) -> str:
         over = "the rows that were at risk from time 0" if is_late else "the analysed rows"
         over += " and the random effects" if model.random.covariance.names else ""
         how = "with delta-method intervals" if analysis.draws is None else "in each draw"
-        means = "risks" if analysis.family.is_binary or not analysis.family.has_mean else "means"
+        family = analysis.family
+        means = "risks" if family.is_binary or family.is_survival else "probabilities" if family.is_ordinal else "means"
         what = "Marginal effects" if "marginal" in estimand.given else f"Where adjusted {means} are compared, they"
         sentences.append(f"{what} were standardised over {over}, {how}.")
     return " ".join(sentences)

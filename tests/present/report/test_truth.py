@@ -24,7 +24,8 @@ TERMS = ("exp(age)", "ward", "treatment:age", "treatment:period", "ward:age")
 
 @pytest.fixture
 def quick(monkeypatch):
-    for part in ("_plot", "_sensitivity", "_checks", "_correlations", "_numbers", "_sequences"):
+    monkeypatch.setattr("stepwedge.present.report.part.Part._plot", lambda *_: [])
+    for part in ("_sensitivity", "_checks", "_correlations"):
         monkeypatch.setattr(sections.Sections, part, lambda *_: [])
 
 
@@ -47,9 +48,63 @@ def test_the_paragraph_follows_the_record(seed):
     assert ("constant" in text) == ("constant" in fit._analysis.model.effects[0].describe()) == is_constant
     assert ("1 further cluster (2)" in text) == is_lost
     assert (f"of {data.dropna().groupby(['cluster', 'person']).ngroups} people" in text) == is_cohort
-    assert re.findall(r"The (\w+) variance was estimated at zero", text) == list(
-        variances.term[variances.estimate == 0]
+    assert re.findall(r"The (\S+) variance was estimated at zero", text) == list(
+        variances.term[variances.estimate == 0].str.replace("_", "-")
     )
+
+
+# The outcome, its family, and the effect's measure by a mixed model and by GEE.
+OUTCOMES = [
+    ("y", "gaussian", "mean difference", "mean difference"),
+    ("answer", "binomial", "conditional odds ratio", "marginal odds ratio"),
+    ("count", "poisson", "conditional rate ratio", "marginal rate ratio"),
+    ("exp(y)", "gamma", "conditional ratio of means", "marginal ratio of means"),
+]
+TIMES = {
+    "C(period)": "with a fixed effect for each period",
+    "period": "as a linear trend",
+    "log(period)": "through log(period)",
+    "C(month)": "through C(month)",
+    "1": None,
+}
+ERRORS = {"model": "model-based", "md": "Mancl-DeRouen", "kc": "Kauermann-Carroll"}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_paragraph_follows_the_call_and_the_data(seed):
+    rng, data = np.random.default_rng(seed), random_trial(seed, clusters=6 + seed % 5)
+    (outcome, family, *measures), is_gee = OUTCOMES[seed % 4], seed % 8 > 3
+    time, se, level = list(TIMES)[seed % 5], str(rng.choice(list(ERRORS))), rng.choice([0.9, 0.95])
+    data = data.assign(answer=data.event.map({0: "no", 1: "yes"}), month=data.period.map(dict(enumerate("-dcba"))))
+    data = data.assign(age=data.age.mask(rng.random(len(data)) < 0.1 * (seed % 3)))
+    options = {"family": family, "method": "gee" if is_gee else "mixed", "se": se, "df": "clusters"}
+    text = sw.fit(f"{outcome} ~ treatment + {time} + age", data, **options).paragraph(level=level)
+    kept = data.dropna()
+    assert f"in {len(kept)} observations from {kept.cluster.nunique()} clusters over 4 periods" in text
+    assert sum(map(int, re.findall(r"We excluded (\d+) row", text))) == len(data) - len(kept)
+    assert ("The event was answer = yes." in text) == (family == "binomial")
+    assert ("estimating equations" in text, "mixed model" in text) == (is_gee, not is_gee)
+    assert f"Calendar time was {f'adjusted for {TIMES[time]}.' if TIMES[time] else 'not adjusted for'}" in text
+    assert "The model also included age." in text
+    assert f"We report the {measures[is_gee]} with a {100 * level:g}% confidence interval" in text
+    assert f"{ERRORS[se]} standard errors with {kept.cluster.nunique() - 2} degrees of freedom" in text
+    assert ("random effects" in text) == (not is_gee and family != "gaussian")
+    assert "Marginal effects were" not in text
+    assert "ensitivity" not in text
+
+
+def test_groups_are_counted_and_no_effect_is_claimed_where_there_is_none():
+    data = random_trial(1).eval("b = period > 2 and cluster > 4")
+    text = sw.fit(f"{PLAIN} + (1|cluster) + (1|cluster:person)", data).paragraph()
+    assert f"{data.groupby(['cluster', 'person']).ngroups} levels of cluster:person" in text
+    assert "We report" not in sw.fit(f"{PLAIN} + treatment:b", data, treatment=["treatment", "b"]).paragraph()
+
+
+def test_strata_that_stand_in_for_the_period_adjust_for_time():
+    data = random_trial(1).eval("month = 13 - period")
+    for column in ("month", "ward"):
+        fit = sw.fit(f"Surv(exp(y), event) ~ treatment + strata({column})", data, family="cox", method="gee")
+        assert ("not adjusted for" in fit.paragraph()) == (column == "ward")
 
 
 def test_a_second_solution_is_stated():
