@@ -54,6 +54,7 @@ nav:
       - bayes.md
       - missing.md
       - reporting.md
+      - paper.md
   - Design:
       - planning.md
       - power-models.md

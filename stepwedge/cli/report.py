@@ -76,11 +76,11 @@ def report(file: str, path: str, outcome: tuple[tuple[str, str], ...], form: str
     own = dict(zip(formulas, click.get_current_context().meta["own"]))
     scheme, loop = analysis.scheme_of(options), source.taken(options, "reps", "seed", "n_jobs")
     layout = _layout(options)
-    data, fits, estimand = source.read_data(file, options), {}, dict[str, dict[str, Any]]()
+    data, fits, asked = source.read_data(file, options), {}, dict[str, dict[str, Any]]()
     for name, formula in formulas.items():
         mine = shared | own[name]
-        for argument, value in (analysis.estimand_of(mine) | {"exponentiate": mine["exponentiate"] or None}).items():
-            estimand.setdefault(argument, {}).update({} if value is None else {name: value})
+        asked[name] = source.taken(mine, "exposure", "marginal", "at", "margin", "alternative")
+        asked[name] |= {"exponentiate": True} if mine["exponentiate"] else {}
         with naming(name), collected_warnings() as said:
             fits[name] = _fitted(formula, data, layout, loop, mine)
         for message in said:
@@ -88,9 +88,19 @@ def report(file: str, path: str, outcome: tuple[tuple[str, str], ...], form: str
     if shared["by"] and any("by" in each for each in own.values()):
         raise StepwedgeError("Give --by before the first --outcome, or after those that it is for, and not both.")
     by = list(shared["by"]) or {name: list(each["by"]) for name, each in own.items() if "by" in each} or None
-    estimand = {argument: values for argument, values in estimand.items() if values}
+    estimand = _by_argument(asked, fits, own)
     _print(write_report(fits, analysis.request_of(path, options, estimand, by, scheme, loop)), form)
     output.tell("Report", path)
+
+
+def _by_argument(asked: dict[str, dict[str, Any]], fits: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """`sw.report`'s arguments, each a dict by outcome. An --at that is for all outcomes goes to the Cox models."""
+    timed, estimand = [name for name, fit in fits.items() if fit._analysis.family.is_survival], dict[str, Any]()
+    for name, options in asked.items():
+        for option, value in options.items():
+            if option != "at" or name in timed or "at" in own[name] or not timed:
+                estimand.setdefault("null" if option == "margin" else option, {})[name] = value
+    return estimand
 
 
 def _layout(options: dict[str, Any]) -> dict[str, Any]:

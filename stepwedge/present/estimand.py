@@ -40,6 +40,14 @@ class Estimand:
                 estimand.table(0.95)
         return estimand
 
+    @classmethod
+    def with_risks(cls, analysis: Analysis, arguments: Mapping[str, Any]) -> "Estimand":
+        """Where a Cox model's risks stand beside its hazard ratio, at= may come alone, as the time for those."""
+        if not analysis.family.is_survival or arguments.get("at") is None or arguments.get("marginal") is not None:
+            return cls.of(analysis, arguments)
+        cls.of(analysis, {"marginal": "difference", "at": arguments["at"]})
+        return cls(analysis, {**cls.of(analysis, {**arguments, "at": None}).given, "at": arguments["at"]})
+
     def only(self, *names: str) -> "Estimand":
         return Estimand(self.analysis, {name: value for name, value in self.given.items() if name in names})
 
@@ -47,7 +55,7 @@ class Estimand:
     def arguments(self) -> dict[str, Any]:
         """A ratio is shown as one, unless a margin was given on the link's scale."""
         as_ratio = is_ratio(self.analysis.model) and not self.given.keys() & {"marginal", "null"}
-        return {"exponentiate": as_ratio, **self.given}
+        return {"exponentiate": as_ratio, **self.given} | ({} if "marginal" in self.given else {"at": None})
 
     def table(self, level: float) -> pd.DataFrame:
         return effect(self.analysis.estimates, level, **self.arguments)

@@ -191,7 +191,7 @@ def _outcomes(fits: Mapping[str, Result], level: float, estimand: Mapping[str, A
         given = {argument: each[name] for argument, each in values.items() if name in each}
         with naming(name):
             _ = analysis.model.effects  # refuses a formula that has none
-            asked = Estimand.of(analysis, given)
+            asked = Estimand.with_risks(analysis, given)
         outcomes.append(Outcome(name, asked, level))
     return outcomes
 

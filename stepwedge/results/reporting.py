@@ -62,7 +62,7 @@ class Request:
             raise StepwedgeError("A pool's report has no permutation test. Leave out strata= and allocations=.")
         check_options(analysis, self.scheme, self.loop)
         self.scheme.check(analysis.trial)
-        asked, baseline = Estimand.of(analysis, self.estimand).given, as_list(self.baseline)
+        asked, baseline = Estimand.with_risks(analysis, self.estimand).given, as_list(self.baseline)
         with collected_warnings():  # the report repeats them
             by = [str(Subgroups.of(analysis.model, each).require_interaction().column) for each in as_list(self.by)]
             if baseline:

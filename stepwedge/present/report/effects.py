@@ -60,6 +60,10 @@ class Effects(Part):
     def _exposure(self) -> Any:
         return self.estimand.given.get("exposure")
 
+    @property
+    def _choices(self) -> dict[str, Any]:
+        return {name: self.estimand.arguments.get(name) for name in _CHOICES}
+
     def _in_subgroups(self, by: str) -> Iterator[Element]:
         table = effect(self.analysis.estimates, self.level, by=by, **self.estimand.arguments)
         labels = f"{by} = " + table[by].astype(object).map(label_text)
@@ -69,7 +73,7 @@ class Effects(Part):
 
     def _compared(self, by: str) -> Iterator[Element]:
         chosen = self.estimand.only(*_CHOICES)
-        table = tested(self.analysis.estimates, "same_effect", by=by, **dict.fromkeys(_CHOICES) | dict(chosen.given))
+        table = tested(self.analysis.estimates, "same_effect", by=by, **self._choices)
         measure = chosen.measure
         if self.analysis.draws is not None:
             scale = f"log {measure}" if chosen.is_ratio else measure
@@ -87,8 +91,8 @@ class Effects(Part):
         )
 
     def _forest(self, by: str) -> Iterator[Element]:
-        chosen = self.estimand.only(*_CHOICES).given
-        yield figure(f"The effect by {by}.", kinds.drawing_of(self.analysis, "subgroups", self.level, by=by, **chosen))
+        drawing = kinds.drawing_of(self.analysis, "subgroups", self.level, by=by, **self._choices)
+        yield figure(f"The effect by {by}.", drawing)
 
     def _effect(self) -> Iterator[Element]:
         """The effect that was asked for and then, if that is a marginal one, the model's own."""

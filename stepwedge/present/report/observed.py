@@ -31,7 +31,7 @@ class Observed(Part):
         """`baseline` has the columns of Table 1."""
         sections = {
             "Design": self._plot("design", "The trial as it was analysed.") + attempted("Sequences", self._sequences),
-            "Flow": self._plot("flow", "Clusters and observations by sequence and period.") + self.flow(),
+            "Flow": self._plot("flow", "The flow of clusters and rows through the trial.") + self.flow(),
         }
         if baseline:
             sections["Baseline characteristics (Table 1)"] = attempted("Table 1", partial(self._baseline, baseline))

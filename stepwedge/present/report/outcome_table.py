@@ -27,7 +27,7 @@ def outcome_rows(outcomes: Sequence[Outcome]) -> list[list[Cell]]:
 
 def outcome_elements(outcomes: Sequence[Outcome]) -> list[Element]:
     caption = (
-        "The first two columns are unadjusted, so their difference is confounded with time. The effects are the "
+        "The columns by condition are unadjusted, so their difference is confounded with time. The effects are the "
         "models'. The ICC is the within-period one, and the CAC is the share of it that is kept a period later."
     )
     if len(outcomes) > 1:
@@ -116,7 +116,7 @@ def _what_was_observed(outcome: Outcome) -> str:
         words = f"the events ({name}) out of the observations"
     else:
         words = f"the mean of {name} over n observations"
-    return f"Shown by condition: {words}{', averaged over the imputations' if analysis.members[1:] else ''}."
+    return f"By condition, the table has {words}{', averaged over the imputations' if analysis.members[1:] else ''}."
 
 
 def _notes(outcome: Outcome) -> Iterator[str]:

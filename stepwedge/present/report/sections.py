@@ -149,7 +149,9 @@ class Sections(Part):
 
     def _time(self) -> Iterator[Element]:
         trial = self.analysis.trial
-        caption = f"Each period's {measure(self.analysis.model)} against {trial.calendar.texts[trial.periods[0]]}."
+        caption = (
+            f"Each period's {measure(self.analysis.model)} against the first, {trial.calendar.texts[trial.periods[0]]}."
+        )
         table = time_effects(self.analysis.estimates, self.level, self._ratio)
         if dates := self.analysis.model.fixed.time_dates:
             caption += f" In each period, {joined(dates)} is taken at its median."

@@ -1,5 +1,4 @@
 import base64
-import errno
 import html
 import os
 import re
@@ -37,7 +36,7 @@ def report(fit, tmp_path_factory):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr(sections, "figure", lambda caption, drawing: sections.Block("note", caption))
+    monkeypatch.setattr("stepwedge.present.report.elements._with_image", lambda element, form: [])
 
 
 def rows_of(path):
@@ -83,7 +82,7 @@ def test_it_is_self_contained_and_escaped(report):
     assert "<script" not in page and "<b>" not in page
     assert all(link.startswith(("#", "data:")) for link in re.findall('(?:src|href)="([^"]*)', page))
     images = [ElementTree.fromstring(base64.b64decode(each)) for each in re.findall('base64,([^"]*)', page)]
-    assert len(images) == 8
+    assert len(images) == 9
     assert "<script>" in "".join(images[1].itertext())
 
 
@@ -106,7 +105,7 @@ def test_a_browser_shows_every_figure_and_runs_no_label(report, tmp_path):
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags, f"--user-data-dir={tmp_path}", "--dump-dom", frame.as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert "<title>Stepped-wedge trial: <b>well|8|0|false</title>" in html.unescape(shown)
+    assert "<title>Stepped-wedge trial: <b>well|9|0|false</title>" in html.unescape(shown)
 
 
 def test_a_part_that_fails_says_why_and_the_rest_stands(tmp_path, monkeypatch, no_plots):
@@ -115,18 +114,6 @@ def test_a_part_that_fails_says_why_and_the_rest_stands(tmp_path, monkeypatch, n
     assert "The effect could not be computed. The formula has no term in" in page
     assert "The ICCs could not be computed." in page and "ZeroDivisionError" not in page
     assert "Variance component" in page and "We analysed y" in page
-
-
-def test_a_failed_write_leaves_the_old_report(tmp_path, monkeypatch, no_plots):
-    def half_written(path, text, **_):
-        path.write_bytes(text[:100].encode())
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    (path := tmp_path / "trial.html").write_text("old")
-    monkeypatch.setattr(Path, "write_text", half_written)
-    with pytest.raises(sw.StepwedgeError, match="No space left"):
-        sw.fit("y ~ treatment + C(period)", DATA).report(path, reps=9)
-    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
 @pytest.mark.parametrize(

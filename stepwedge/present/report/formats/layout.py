@@ -26,7 +26,7 @@ class Panel:
 
 
 def _length(text: str, bold: bool) -> float:
-    """No less than in 9-point Latin Modern or Calibri, or the fonts that stand in for it."""
+    """No less than in 9-point Latin Modern or Times."""
     ems = sum(0.36 if each in " .,;:()-ijl|'" else 0.9 if each in "MWmw%@<>=" or each > "˿" else 0.55 for each in text)
     return 9 * (ems + 0.2 * sum(map(str.isupper, text))) * (1.1 if bold else 1)
 

@@ -59,7 +59,7 @@ def _character(character: str) -> str:
 
 def _word(word: str) -> str:
     """A long one, such as a formula's term, may be broken after a sign or every few letters."""
-    pieces = re.findall(r".{1,12}?(?:[_/:,)]|$)|.{1,12}", word) if len(word) > LONGEST_WORD else [word]
+    pieces = re.findall(r".{1,16}?(?:[_/:,)=]|$)|.{1,12}", word) if len(word) > LONGEST_WORD else [word]
     return r"\allowbreak{}".join(_LIGATURE.sub("{}", "".join(map(_character, piece))) for piece in pieces)
 
 

@@ -43,7 +43,7 @@ def _blank(title: str) -> Any:
     about.created = about.modified = datetime.now(timezone.utc)
     page.page_width, page.page_height = Mm(210), Mm(297)
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Pt(layout.MARGIN)
-    file.styles["Normal"].font.name, file.styles["Normal"].font.size = "Calibri", Pt(10.5)
+    file.styles["Normal"].font.name, file.styles["Normal"].font.size = "Times New Roman", Pt(11)
     file.styles["Normal"].paragraph_format.space_after = Pt(6)
 
     def style(name: str, points: float, before: float, after: float) -> Any:
@@ -56,7 +56,7 @@ def _blank(title: str) -> Any:
     style("Table Text", 9, 1.5, 1.5)
     style("Table Heading", 9, 1.5, 1.5).bold = True
     style("Code", 8.5, 3, 8).name = "Courier New"
-    failure = style("Failure", 10.5, 3, 6)
+    failure = style("Failure", 11, 3, 6)
     failure.bold, failure.color.rgb = True, RGBColor(0xA8, 0x3C, 0x00)
     return file
 
