@@ -1,7 +1,7 @@
 """The effect that a report or a methods paragraph is about: its table and its words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Estimand:
 
     analysis: Analysis
     given: Mapping[str, Any] = field(default_factory=dict)
+    at_is_for_risks: bool = False  # and not for this effect; see `with_risks`
 
     @classmethod
     def of(cls, analysis: Analysis, arguments: Mapping[str, Any]) -> "Estimand":
@@ -46,16 +47,16 @@ class Estimand:
         if not analysis.family.is_survival or arguments.get("at") is None or arguments.get("marginal") is not None:
             return cls.of(analysis, arguments)
         cls.of(analysis, {"marginal": "difference", "at": arguments["at"]})
-        return cls(analysis, {**cls.of(analysis, {**arguments, "at": None}).given, "at": arguments["at"]})
+        return cls(analysis, {**cls.of(analysis, {**arguments, "at": None}).given, "at": arguments["at"]}, True)
 
     def only(self, *names: str) -> "Estimand":
-        return Estimand(self.analysis, {name: value for name, value in self.given.items() if name in names})
+        return replace(self, given={name: value for name, value in self.given.items() if name in names})
 
     @property
     def arguments(self) -> dict[str, Any]:
         """A ratio is shown as one, unless a margin was given on the link's scale."""
         as_ratio = is_ratio(self.analysis.model) and not self.given.keys() & {"marginal", "null"}
-        return {"exponentiate": as_ratio, **self.given} | ({} if "marginal" in self.given else {"at": None})
+        return {"exponentiate": as_ratio, **self.given} | ({"at": None} if self.at_is_for_risks else {})
 
     def table(self, level: float) -> pd.DataFrame:
         return effect(self.analysis.estimates, level, **self.arguments)

@@ -92,7 +92,7 @@ class Sections(Part):
 
     @property
     def _estimand(self) -> Estimand:
-        return Estimand(self.analysis, self.asked)
+        return Estimand(self.analysis, self.asked, at_is_for_risks="marginal" not in self.asked)
 
     def _methods(self) -> Iterator[Element]:
         text = methods_paragraph(self.analysis, self.level, self._alternatives, self._estimand, self.where)
