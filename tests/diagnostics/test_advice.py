@@ -92,6 +92,13 @@ def test_a_design_from_data_counts_the_sequences_that_a_description_does():
     assert "pattern" not in words(sw.Design.from_data(trial()))
 
 
+def test_an_empty_cell_makes_no_further_sequence():
+    sizes = np.where(np.arange(24).reshape(6, 4) == 3, 0, 5)
+    text = sw.power(sw.Design.stepped([2, 2, 2]), effect=1, n=sizes, sd=1, icc=0.1).paragraph()
+    assert "6 clusters in 3 sequences" in text
+    assert "2 clusters in each of its 3 sequences" in text
+
+
 @pytest.mark.parametrize(
     ("outcome", "rows", "options", "is_advised"),
     [

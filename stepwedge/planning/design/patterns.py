@@ -31,7 +31,7 @@ class Pattern(Schedule):
     clusters: Axis = CLUSTERS
     periods: Axis = PERIODS
     batches: IntArray | None = None  # each cluster's, from 0
-    steps: IntArray | None = None  # each cluster's sequence in a past trial, where gaps split those into more rows
+    steps: IntArray | None = None  # each cluster's sequence, where gaps split those into more kinds of row
 
     def __post_init__(self) -> None:
         check_size(*self.observed.shape)
@@ -40,8 +40,15 @@ class Pattern(Schedule):
 
     def take(self, clusters: IntArray) -> "Pattern":
         """New clusters, with no names, that have these ones' sequences."""
-        batches = None if self.batches is None else self.batches[clusters]
-        return Pattern(self.names, self.treated[:, clusters], self.observed[clusters], CLUSTERS, self.periods, batches)
+        batches, steps = (None if each is None else each[clusters] for each in (self.batches, self.steps))
+        treated, observed = self.treated[:, clusters], self.observed[clusters]
+        return Pattern(self.names, treated, observed, CLUSTERS, self.periods, batches, steps)
+
+    def observed_in(self, cells: BoolArray) -> "Pattern":
+        """A cluster that misses a period stays in its sequence."""
+        pattern = replace(self, observed=cells)
+        is_split = pattern.sequences.max() > self.sequences.max()
+        return replace(pattern, steps=self.stated_sequences) if is_split else pattern
 
     @cached_property
     def sequences(self) -> IntArray:

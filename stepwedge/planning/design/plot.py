@@ -40,7 +40,7 @@ def plot_design(pattern: Pattern, ax: Axes | None) -> Axes:
         ax.set_yticks(shown, [labels[row] for row in shown])
         canvas.label_x(ax, periods, periods)
         ax.set(xlim=(0.5, len(periods) + 0.5), ylim=(len(cells) - 0.5, -0.5))
-        ax.set(xlabel="Period", ylabel="Sequence (clusters)")
+        ax.set(xlabel="Period", ylabel="Sequence (clusters)" if pattern.steps is None else "Pattern (clusters)")
         canvas.legend(ax, handles)
 
     return canvas.drawn(Drawing(draw), ax)

@@ -43,7 +43,7 @@ class Recipe:
 
     def sized(self, sizes: FloatArray) -> "Recipe":
         """A cell of size 0 is unobserved."""
-        return replace(self, pattern=replace(self.pattern, observed=sizes > 0), sizes=sizes)
+        return replace(self, pattern=self.pattern.observed_in(sizes > 0), sizes=sizes)
 
     def take(self, clusters: IntArray) -> "Recipe":
         return replace(self, pattern=self.pattern.take(clusters), sizes=self.sizes[clusters])

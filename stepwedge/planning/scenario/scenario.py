@@ -114,7 +114,7 @@ def scenarios(pattern: Pattern, formula: Any, given: Assumptions, conduct: Condu
     """One for each combination of the arguments that are lists."""
     sizes = read_sizes(given.n, pattern)
     formula = survival_formula(pattern, formula, given) if is_survival(formula, given) else formula
-    layout = Layout.of(replace(pattern, observed=sizes > 0), formula, conduct.columns if conduct else ())
+    layout = Layout.of(pattern.observed_in(sizes > 0), formula, conduct.columns if conduct else ())
     layout = conduct.planned(layout) if conduct else layout
     if (
         formula is not None
