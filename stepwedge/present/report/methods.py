@@ -158,7 +158,7 @@ def _shape(estimand: Estimand, effect: Effect) -> str:
         varies.append(f"{joined(kinds)} time, as {' + '.join(written)}")
     if not varies:
         return f"The effect of {effect.name} was taken to be constant over time."
-    opening = f"The effect of {effect.name} varied with {joined(varies)}, and was"
+    opening = f"The effect of {effect.name} was allowed to vary with {joined(varies)}, and was"
     if effect.by_exposure or effect.by_calendar:
         return f"{opening} estimated as {estimand.meaning(effect)}."
     return f"{opening}{'' if effect.averaged_over else ' estimated'}{effect.qualification.removeprefix(',')}."

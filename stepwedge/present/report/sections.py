@@ -41,6 +41,17 @@ _CORRELATIONS = {
     "within_period_treated": "Two treated {units} in the same period",
     "between_conditions": "Two {units} under different conditions",
 }
+_CHECKS = {
+    "cluster": "differences between clusters",
+    "cluster_period": "variation from period to period",
+    "decay": "a correlation that fades",
+    "few_clusters": "options that need more clusters",
+    "exposure": "an effect that changes with exposure time",
+    "influence": "one cluster's influence",
+    "proportional_odds": "proportional odds",
+    "proportional_hazards": "proportional hazards",
+    "sampler": "the posterior's draws",
+}
 _MOST_DAYS, _MOST_PRIORS_DRAWN = 12, 6
 
 
@@ -61,9 +72,7 @@ class Sections(Part):
         analysis = self.analysis
         effects, observed = Effects(analysis, self.level, self._estimand), Observed(analysis, self.level)
         fixed, random = analysis.model.fixed, bool(analysis.model.random.covariance.names)
-        is_adjusted = wording.time(analysis) is not wording.Time.NONE
-        timed = bool(fixed.where(fixed.is_time).any()) if analysis.family.is_survival else is_adjusted
-        untimed = "They are in the baseline hazards, and so have no ratios." if is_adjusted else "Not adjusted for."
+        timed = bool(fixed.where(fixed.is_time).any())
         has_icc = not analysis.solution.why_no_icc and (random or not analysis.family.is_survival)
         return {
             "Intervention effect": effects.all(),
@@ -73,7 +82,7 @@ class Sections(Part):
             **(observed.trial(self.baseline) if with_trial else {}),
             "Outcomes by condition and period": observed.outcomes(),
             "Time effects": [
-                *attempted("The time effects", self._time if timed else lambda: [Element("note", untimed)]),
+                *attempted("The time effects", self._time if timed else self._untimed),
                 *self._plot("time_effects", self._time_caption, timed),
             ],
             "Correlation": [
@@ -123,12 +132,12 @@ class Sections(Part):
     def _checks(self) -> Iterator[Element]:
         checks = run_checks(self.analysis)
         found, skipped = advice(checks), not_run(checks)
-        passed = dict.fromkeys(check.check for check in checks if check.status == "passed")
+        passed = dict.fromkeys(_CHECKS.get(check.check, check.check) for check in checks if check.status == "passed")
         if found:
             yield listed("To check", found)
         else:
             yield Element(
-                "paragraph", f"No sign of trouble was found by the checks that were run: {', '.join(passed)}."
+                "paragraph", f"No sign of trouble was found by the checks that were run: {'; '.join(passed)}."
             )
         if self.analysis.draws is not None:
             yield Element("note", "The model was checked through its fit by likelihood, without the priors.")
@@ -146,6 +155,14 @@ class Sections(Part):
         if len(Trend(model.fixed, model.response.people, model.trial.roles.period).unmixed) < len(model.trial.periods):
             return "Each period against the first. A period with no controls includes the intervention's effect."
         return "Each period against the first, under control."
+
+    def _untimed(self) -> Iterator[Element]:
+        if names := wording.stand_ins_for_time(self.analysis):
+            yield Element("note", f"Time is adjusted for through {joined(names)}, so there are no effects by period.")
+        elif wording.time(self.analysis) is wording.Time.NONE:
+            yield Element("note", "The formula has no fixed effects of time.")
+        else:
+            yield Element("note", "They are in the baseline hazards, and so have no ratios.")
 
     def _time(self) -> Iterator[Element]:
         trial = self.analysis.trial

@@ -25,7 +25,7 @@ PLAIN = "y ~ treatment + C(period)"
             ["not adjusted for", "included age", "(1|cluster/ward), in lme4"],
         ),
         ("y ~ treatment + period + I(period**2)", {}, ["through period and I(period"]),
-        ("y ~ calendar_time(treatment) + C(period)", {}, ["varied with calendar time"]),
+        ("y ~ calendar_time(treatment) + C(period)", {}, ["allowed to vary with calendar time"]),
         ("y ~ delayed(treatment, [0.5]) + period", {}, ["linear trend", "the full effect, from exposure time 2"]),
         ("count ~ treatment + period + offset(age)", {"family": "poisson"}, ["Poisson", "Laplace", "offset was age"]),
     ],

@@ -133,3 +133,9 @@ def test_bad_arguments_are_refused(fit, tmp_path, name, options, message):
 def test_a_period_with_no_controls_is_not_said_to_be_under_control():
     fit = sw.fit("y ~ calendar_time(treatment) + C(period)", DATA, engine="native")
     assert "includes the intervention's effect" in sections.Sections(fit._analysis, 0.95, None, None)._time_caption
+
+
+def test_a_stand_in_for_the_period_is_not_said_to_leave_time_out(tmp_path, no_plots):
+    fit = sw.fit("y ~ treatment + C(month)", DATA.assign(month="m" + DATA.period.astype(str)), engine="native")
+    page = fit.report(tmp_path / "a.html", reps=9).read_text(encoding="utf-8")
+    assert "Time is adjusted for through C(month)" in page and "could not be computed" not in page
