@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 import stepwedge as sw
 from stepwedge.present.plots.canvas import Drawing
 from stepwedge.present.report.elements import Document, Element, Section, figure, listed
-from stepwedge.present.report.formats import layout, word
+from stepwedge.present.report.formats import html as web
+from stepwedge.present.report.formats import layout, tex_text, word
 from stepwedge.present.report.formats.saving import checked_path, save
 
 LABELS = [
@@ -74,7 +75,8 @@ def test_latex_compiles_and_prints_every_label(engine, tmp_path):
         pytest.skip(f"{engine} or pdftotext is not installed")
     every = "".join(map(chr, range(0x21, 0x400))) + "–—‘’‚“”„…†‡•‰€™≤−₂⁴中"
     whole = document()
-    whole = Document(whole.title, [*whole.sections, Section("Every", [Element("note", " ".join(every))])])
+    tall = [Element("table", "", [["a", "b"], *[["x", note]] * 20], (0, 1)) for note in ("word " * 90, "中" * 45)]
+    whole = Document(whole.title, [*whole.sections, Section("Every", [Element("note", " ".join(every)), *tall])])
     with pytest.warns(sw.StepwedgeWarning, match="usual fonts lack"):
         save(whole, tmp_path / "my #1 50%.tex")
     (tmp_path / "my #1 50%.tex").rename(tmp_path / "a.tex")
@@ -85,6 +87,16 @@ def test_latex_compiles_and_prints_every_label(engine, tmp_path):
     assert "[U+4E2D]" in text
     log = (tmp_path / "a.log").read_text(errors="replace")
     assert "Overfull" not in log and "Missing character" not in log
+
+
+def test_latex_keeps_a_title_with_its_long_table(tmp_path):
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        pytest.skip("pdflatex or pdftotext is not installed")
+    sections = [Section("Title", [Element("table", "", [["a"], *[["1"]] * rows])]) for rows in range(33, 70)]
+    save(Document("", sections), tmp_path / "a.tex")
+    subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, check=True, timeout=120)
+    text = subprocess.run(["pdftotext", "-layout", "a.pdf", "-"], cwd=tmp_path, capture_output=True, text=True).stdout
+    assert text.count("Title") == len(sections) and not re.search(r"Title\s+\d+\s*\f", text)
 
 
 def test_latex_replaces_its_own_figures_and_no_others(tmp_path):
@@ -110,6 +122,47 @@ def test_a_failed_write_leaves_the_old_report_and_nothing_else(ending, tmp_path,
     with pytest.raises(sw.StepwedgeError, match="No space left"):
         save(document(), path)
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+@pytest.mark.parametrize("locked", ["folder", "file"])
+def test_a_read_only_place_is_refused_before_the_work(locked, tmp_path, monkeypatch):
+    (path := tmp_path / "a.docx").touch()
+    place = (tmp_path if locked == "folder" else path).resolve()
+    monkeypatch.setattr("os.access", lambda each, mode: each != place)  # permissions do not bind root
+    with pytest.raises(sw.StepwedgeError, match="read-only"):
+        checked_path(path)
+
+
+def test_a_name_that_is_too_long_is_refused_before_the_work(tmp_path):
+    with pytest.raises(sw.StepwedgeError, match="too long"):
+        checked_path(tmp_path / f"{'a' * 260}.tex")
+
+
+@pytest.mark.parametrize("number", ["-1,445,000,000.25", "-8.07e-08", "0.00000144"])
+def test_latex_breaks_a_long_word_outside_its_numbers(number):
+    for before in range(10, 30):
+        pieces = tex_text.escaped(f"{'x' * before}({number}){'y' * 12}").split(r"\allowbreak{}")
+        assert len(pieces) > 1 and any(number in piece for piece in pieces)
+
+
+def test_code_in_latex_keeps_its_spaces():
+    assert tex_text.code(" a  b").replace(r"\mbox{}", "") == " a  b"
+
+
+def test_word_keeps_a_minus_sign_with_its_number():
+    text = "-5 (-8.1e-08 to -0.2) in cluster-period 2020-01"
+    elements = [Element("paragraph", text), Element("table", text, [[text]]), listed("", [text]), Element("code", text)]
+    (content,) = word.files(Document("", [Section("", elements)], [("a", text)], [text]), Path("a")).values()
+    file = docx.Document(io.BytesIO(content))
+    found = [each for each in file.element.xpath("//w:p") if each.text.endswith(text)]
+    assert [len(each.xpath(".//w:noBreakHyphen")) for each in found] == [4] * 6 + [0]
+
+
+def test_a_page_lets_long_text_wrap_and_has_no_control_characters():
+    rows = [["a", "b"], ["x" * 70, ("marginal difference of the risks", "(-41,338,927 to 79,672,185)")]]
+    (page,) = web.files(Document("a\x00\x1b<b>", [Section("", [Element("table", "", rows)])]), Path("a")).values()
+    assert b"<h1>a  &lt;b&gt;</h1>" in page and b"data-long>xxx" in page
+    assert b'<span class="words">marginal difference of the risks</span><br>(-41,338,927 to 79,672,185)</td>' in page
 
 
 @pytest.mark.parametrize("name", ["a.doc", "a.pdf", "a", "a.tex.csv", 3])

@@ -8,7 +8,7 @@ from pathlib import Path
 from stepwedge.errors import listing, warn
 from stepwedge.present.report.elements import Cell, Document, Element, is_indented, lines_of
 from stepwedge.present.report.formats import layout
-from stepwedge.present.report.formats.tex_text import escaped, unprinted
+from stepwedge.present.report.formats.tex_text import code, escaped, unprinted
 
 _PREAMBLE = rf"""\documentclass[10pt]{{article}}
 \usepackage[a4paper, textwidth={layout.WIDTH}bp, vmargin={layout.MARGIN + 10}bp]{{geometry}}
@@ -25,6 +25,7 @@ _PREAMBLE = rf"""\documentclass[10pt]{{article}}
 \newcolumntype{{L}}[1]{{>{{\raggedright\arraybackslash\hspace{{0pt}}}}p{{#1}}}}
 \newcolumntype{{R}}[1]{{>{{\raggedleft\arraybackslash\hspace{{0pt}}}}p{{#1}}}}
 \setlength{{\tabcolsep}}{{{layout.PADDING}bp}}
+\setlength{{\LTleft}}{{0pt}}
 \setlength{{\LTpost}}{{0pt}}
 \setlength{{\parindent}}{{0pt}}
 \setlength{{\parskip}}{{6pt}}
@@ -33,6 +34,8 @@ _PREAMBLE = rf"""\documentclass[10pt]{{article}}
 \exhyphenpenalty=10000 % a minus sign stays with its number
 \raggedbottom
 """
+# A longtable may begin a new page, and leave its section's title at the foot of the last.
+_ROOM = r"\penalty9999 \ifdim\dimexpr\pagegoal-\pagetotal\relax<14\baselineskip\newpage\fi"
 _FIGURE = r"[A-Za-z0-9-]+/figure-\d+-[0-9a-f]{8}\.pdf"
 
 
@@ -44,6 +47,8 @@ def files(document: Document, target: Path) -> dict[Path, bytes]:
     parts += [rf"\textbf{{{escaped(failure)}}}" for failure in document.failures]
     parts += [rf"\textbf{{{escaped(name)}:}} {escaped(text)}" for name, text in document.facts]
     for section in document.with_images("pdf").sections:
+        if section.elements and (first := section.elements[0]).kind == "table" and _is_long(layout.panels(first)[0]):
+            parts.append(_ROOM)
         parts.append(rf"\{'section' if section.depth == 1 else 'subsection'}{{{escaped(section.title)}}}")
         for element in section.elements:
             if element.kind == "figure":
@@ -89,12 +94,12 @@ def _lines(element: Element) -> Iterator[str]:
         yield from (r"\begin{itemize}", *(rf"\item {_cell(item)}" for (item,) in element.rows), r"\end{itemize}")
     elif element.kind == "table":
         for number, panel in enumerate(layout.panels(element)):
-            yield from [_note("Continued below.")] if number else []
+            yield from [r"\nopagebreak" + _note("Continued below.")] if number else []
             yield from _table(panel)
-        yield _note(element.text)
+        yield r"\nopagebreak" + _note(element.text) if element.text else r"\medskip"
     elif element.kind == "code":
-        lines = [escaped(line) or r"\mbox{}" for line in element.text.split("\n")]
-        yield r"{\small\ttfamily\raggedright " + "\\\\\n".join(lines) + r"\par}"
+        lines = map(code, element.text.split("\n"))
+        yield r"{\small\ttfamily\raggedright\frenchspacing " + "\\\\\n".join(lines) + r"\par}"
     elif element.kind == "note":
         yield _note(element.text)
     else:
@@ -106,6 +111,12 @@ def _cell(cell: Cell, before: str = "") -> str:
     return before + indent + r"\par ".join(map(escaped, lines_of(cell)))
 
 
+def _is_long(panel: layout.Panel) -> bool:
+    """Or may be, as a character that is printed as its number takes more room than was allowed."""
+    text = "".join(line for row in panel.rows for cell in row for line in lines_of(cell))
+    return not panel.is_short or bool(unprinted(text))
+
+
 def _table(panel: layout.Panel) -> Iterator[str]:
     """A long one runs over pages, each with the heading."""
     columns = (
@@ -113,13 +124,13 @@ def _table(panel: layout.Panel) -> Iterator[str]:
         for is_words, width in zip(panel.is_words, panel.widths)
     )
     heading, *body = panel.rows
-    is_long = len(panel.rows) > layout.SHORT_TABLE
+    is_long = _is_long(panel)
     kind = "longtable" if is_long else "tabular"
     yield rf"{{\small\begin{{{kind}}}{{{' '.join(columns)}}}"
     yield r"\toprule"
     yield " & ".join(_cell(cell, r"\bfseries ") for cell in heading) + r" \\"
     yield r"\midrule\endhead" if is_long else r"\midrule"
-    is_tall = any(not isinstance(cell, str) for row in body for cell in row)
+    is_tall = max(panel.lines()[1:], default=1) > 1
     yield from (" & ".join(map(_cell, row)) + (r" \\ \addlinespace" if is_tall else r" \\") for row in body)
     yield r"\bottomrule"
     yield rf"\end{{{kind}}}\par}}"

@@ -1,5 +1,6 @@
 """Tables and figures on a printed page, which cannot scroll. Lengths are in points."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -11,7 +12,8 @@ from stepwedge.present.report.elements import Cell, Element, is_indented, lines_
 MARGIN, WIDTH = 57, 481  # 2 cm, and what they leave of A4
 PADDING, INDENT = 4, 9  # on each side of a cell; and before a level of a variable
 LONGEST_WORD = 22  # characters. A longer one may be broken
-SHORT_TABLE = 25  # rows, which are kept on one page
+_SHORT_TABLE = 32  # lines, which are kept on one page: about half of it
+_GAP = 80  # the most that is added to a column, so that the eye can follow a row
 _HEIGHT = 600  # the most for a figure, which leaves room for its heading and caption
 _NUMBERS = re.compile(r"(?:[-+<>(),.;%/\d ]|to|e|inf)*")
 
@@ -24,6 +26,24 @@ class Panel:
     is_words: list[bool]
     widths: FloatArray  # with the padding
 
+    def lines(self) -> list[int]:
+        """How many each row takes, roughly."""
+
+        def of(cell: Cell, width: float) -> int:
+            return sum(math.ceil(_length(line, False) / (width - 2 * PADDING) - 1e-6) for line in lines_of(cell))
+
+        return [max(1, *map(of, row, self.widths)) for row in self.rows]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether to keep it on one page. Lines are counted, as a few rows of long notes can be taller than that."""
+        return sum(self.lines()) <= _SHORT_TABLE
+
+
+def is_whole(line: str) -> bool:
+    """Numbers and intervals are kept on one line."""
+    return len(line) < 2 * LONGEST_WORD and bool(_NUMBERS.fullmatch(line))
+
 
 def _length(text: str, bold: bool) -> float:
     """No less than in 9-point Latin Modern or Times."""
@@ -32,15 +52,17 @@ def _length(text: str, bold: bool) -> float:
 
 
 def _extremes(column: list[Cell]) -> tuple[float, float]:
-    """Its width with every line broken that can be, and with none. Numbers and intervals are kept on one line."""
+    """Its width with every line broken that can be, and with none."""
     least = most = 0.0
     for row, cell in enumerate(column):
         around = 2 * PADDING + (INDENT if is_indented(cell) else 0)
         for line in lines_of(cell):
-            pieces = [line] if _NUMBERS.fullmatch(line) and len(line) < 2 * LONGEST_WORD else line.split()
+            pieces = [line] if is_whole(line) else line.split()
             pieces = [each if _NUMBERS.fullmatch(each) else each[:LONGEST_WORD] for each in pieces]
-            least = max(least, around + max(_length(each, row == 0) for each in pieces))
-            most = max(most, around + _length(line, row == 0))
+            length = _length(line, row == 0)
+            readable = max(min(length / 6, WIDTH / 4), length / _SHORT_TABLE)  # not a word a line, nor a page a row
+            least = max(least, around + max(readable, *(_length(each, row == 0) for each in pieces)))
+            most = max(most, around + length)
     return min(least, WIDTH / 2), max(min(most, WIDTH), least)
 
 
@@ -65,9 +87,9 @@ def panels(table: Element) -> list[Panel]:
 
 
 def _widths(least: FloatArray, most: FloatArray) -> FloatArray:
-    """They fill the page. Columns that wrap are widened together, so the short ones are whole before the long."""
+    """Columns that wrap are widened together, so the short ones are whole before the long."""
     if most.sum() <= WIDTH:
-        return most + (WIDTH - most.sum()) / len(most)
+        return most + min((WIDTH - most.sum()) / len(most), _GAP)
     trials = np.minimum(least + np.arange(WIDTH)[:, None], most)
     widths = trials[max(int((trials.sum(axis=1) <= WIDTH).sum()) - 1, 0)]
     return widths * WIDTH / widths.sum()

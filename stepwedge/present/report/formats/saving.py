@@ -31,6 +31,13 @@ def checked_path(path: Any) -> Path:
         raise StepwedgeError(f"There is no folder {str(target.parent)!r} for the report. Make it first.")
     if os.path.isdir(target):
         raise StepwedgeError(f"{str(target)!r} is a folder. Give the report another name.")
+    real = Path(os.path.realpath(target))
+    if len(os.fsencode(real.name)) > 255:
+        raise StepwedgeError(f"{target} cannot be written: its name is too long. Choose a shorter one.")
+    if not os.access(real.parent, os.W_OK):
+        raise StepwedgeError(f"{target} cannot be written: its folder is read-only or gone. Choose another place.")
+    if os.path.exists(real) and not os.access(real, os.W_OK):  # renaming a draft would replace it all the same
+        raise StepwedgeError(f"{target} cannot be written: it is read-only. Choose another name.")
     return target
 
 

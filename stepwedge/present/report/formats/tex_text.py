@@ -40,6 +40,7 @@ _COMMANDS = {
 # What every engine prints as it is: Latin-1 and Latin Extended-A less a few letters, and some punctuation.
 _PRINTED = set(map(chr, range(0x180))) - set("ĦħĸĿŀŉŦŧſ") | set("ȘșȚț–—‘’‚“”„…†‡•‰€™")
 _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=,)(?=,)|(?<=[!?])(?=‘)")
+_TOKEN = re.compile(r"[-−(]{0,2}\d(?:[.,]?\d){0,24}(?:e[-+]\d{1,3})?[%),]{0,2}|.")  # a number, or one character
 
 
 def _normal(text: str) -> str:
@@ -58,8 +59,14 @@ def _character(character: str) -> str:
 
 
 def _word(word: str) -> str:
-    """A long one, such as a formula's term, may be broken after a sign or every few letters."""
-    pieces = re.findall(r".{1,16}?(?:[_/:,)=]|$)|.{1,12}", word) if len(word) > LONGEST_WORD else [word]
+    """A long one, such as a formula's term, may be broken after a sign or every few letters, but not in a number."""
+    pieces = [word]
+    if len(word) > LONGEST_WORD:
+        pieces = [""]
+        for token in _TOKEN.findall(word):
+            if len(pieces[-1]) >= 12 or pieces[-1].endswith(tuple("_/:,)=")):
+                pieces.append("")
+            pieces[-1] += token
     return r"\allowbreak{}".join(_LIGATURE.sub("{}", "".join(map(_character, piece))) for piece in pieces)
 
 
@@ -67,3 +74,8 @@ def escaped(text: str) -> str:
     """A leading [, ( or * is guarded, as the command before might take it for an argument."""
     words = " ".join(map(_word, _normal(text).split()))
     return f"{{}}{words}" if words.startswith(("[", "(", "*")) else words
+
+
+def code(line: str) -> str:
+    """With every space kept, as those in a column's name matter."""
+    return r"\mbox{}" + " ".join(_word(word) or r"\mbox{}" for word in _normal(line).split(" "))

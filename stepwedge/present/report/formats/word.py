@@ -1,6 +1,8 @@
 """A Word document, with real tables and the built-in styles, so that a journal's template restyles it."""
 
 import io
+import re
+from collections.abc import Iterator
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -12,22 +14,23 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Mm, Pt, RGBColor
 
-from stepwedge.present.report.elements import Document, Element, is_indented, lines_of
+from stepwedge.present.report.elements import Cell, Document, Element, is_indented, lines_of
 from stepwedge.present.report.formats import layout
 from stepwedge.present.text import printable
 
-_STYLES = {"paragraph": "Normal", "note": "Note", "failure": "Failure", "code": "Code"}
+_STYLES = {"paragraph": "Normal", "note": "Note", "failure": "Failure"}
+_MINUS = re.compile(r"(?:(?<![\w-])|(?<=\de))-(?=\.?\d|inf)")  # in -5 and 1e-08, but not in 2020-01
 
 
 def files(document: Document, target: Path) -> dict[Path, bytes]:
     file = _blank(printable(document.title))
     file.add_heading(printable(document.title), 0)
     for failure in document.failures:
-        file.add_paragraph(printable(failure), "Failure")
+        _write(file.add_paragraph(style="Failure"), printable(failure))
     for name, text in document.facts:
         paragraph = file.add_paragraph()
         paragraph.add_run(f"{printable(name)}: ").bold = True
-        paragraph.add_run(printable(text))
+        _write(paragraph, printable(text))
     for section in document.with_images("png").sections:
         file.add_heading(printable(section.title), section.depth)
         for element in section.elements:
@@ -58,7 +61,28 @@ def _blank(title: str) -> Any:
     style("Code", 8.5, 3, 8).name = "Courier New"
     failure = style("Failure", 11, 3, 6)
     failure.bold, failure.color.rgb = True, RGBColor(0xA8, 0x3C, 0x00)
+    footer = page.footer.paragraphs[0]
+    footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    footer._p.append(_tag("fldSimple", _tag("r"), instr="PAGE"))
+    page.footer_distance = Pt(layout.MARGIN / 2)
     return file
+
+
+def _write(paragraph: Any, text: str) -> None:
+    """Word ends a line after any hyphen, so a minus sign is written as one that does not break."""
+    run = paragraph.add_run()
+    run._r.extend(_content(text))
+
+
+def _content(text: str) -> Iterator[Any]:
+    for row, line in enumerate(text.split("\n")):
+        yield from [_tag("br")] if row else []
+        for at, piece in enumerate(_MINUS.split(line)):
+            yield from [_tag("noBreakHyphen")] if at else []
+            if piece:
+                words = OxmlElement("w:t", {qn("xml:space"): "preserve"})
+                words.text = piece
+                yield words
 
 
 def _add(file: Any, element: Element) -> None:
@@ -66,23 +90,24 @@ def _add(file: Any, element: Element) -> None:
     if element.kind == "list":
         file.add_heading(text, 4)
         for (item,) in element.rows:
-            file.add_paragraph(" ".join(lines_of(item)), "List Bullet")
+            _write(file.add_paragraph(style="List Bullet"), " ".join(lines_of(item)))
     elif element.kind == "table":
         *earlier, last = layout.panels(element)
         for panel in earlier:
             _add_table(file, panel)
             file.add_paragraph("Continued below.", "Note")
         _add_table(file, last)
-        file.add_paragraph(text, "Note")  # even if empty: Word joins tables that touch
+        _write(file.add_paragraph(style="Note"), text)  # even if empty: Word joins tables that touch
     elif element.kind == "figure":
         paragraph = file.add_paragraph()
         paragraph.paragraph_format.keep_with_next, paragraph.alignment = True, WD_ALIGN_PARAGRAPH.CENTER
         paragraph.add_run().add_picture(io.BytesIO(element.image), Pt(layout.figure_width(element)))
         file.element.xpath("//wp:docPr")[-1].set("descr", text)
-        file.add_paragraph(text, "Note")
+        _write(file.add_paragraph(style="Note"), text)
+    elif element.kind == "code":  # with plain hyphens, so that it can be pasted
+        file.add_paragraph("\n".join(map(printable, element.text.split("\n"))), "Code")
     else:
-        lines = map(printable, element.text.split("\n")) if element.kind == "code" else [text]
-        file.add_paragraph("\n".join(lines), _STYLES[element.kind])
+        _write(file.add_paragraph(style=_STYLES[element.kind]), text)
 
 
 def _add_table(file: Any, panel: layout.Panel) -> None:
@@ -90,17 +115,26 @@ def _add_table(file: Any, panel: layout.Panel) -> None:
     table.autofit = False
     for column, width in zip(table.columns, panel.widths):
         column.width = Pt(width)
-    heading, body = file.styles["Table Heading"], file.styles["Table Text"]
+    heading, body, is_short = file.styles["Table Heading"].style_id, file.styles["Table Text"].style_id, panel.is_short
     for number, row in enumerate(panel.rows):
-        for cell, content, is_words in zip(table.add_row().cells, row, panel.is_words):
-            paragraph = cell.paragraphs[0]
-            paragraph.text, paragraph.style = "\n".join(lines_of(content)), body if number else heading
-            paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if is_words else WD_ALIGN_PARAGRAPH.RIGHT
-            if len(panel.rows) <= layout.SHORT_TABLE or not number:
-                paragraph.paragraph_format.keep_with_next = True
-            if is_indented(content):
-                paragraph.paragraph_format.left_indent = Pt(layout.INDENT)
-    _rule(file.element.xpath("//w:tbl")[-1])
+        is_kept = is_short or number in (0, len(panel.rows) - 1)  # the last row stays with the caption
+        style = body if number else heading
+        cells = (_cell(*each, style, is_kept) for each in zip(row, panel.widths, panel.is_words))
+        table._tbl.append(_tag("tr", *cells))
+    _rule(table._tbl)
+
+
+def _cell(content: Cell, width: float, is_words: bool, style: str, is_kept: bool) -> Any:
+    """As tags, in the schema's order, since python-docx searches the styles again for each cell."""
+    properties = _tag(
+        "pPr",
+        _tag("pStyle", val=style),
+        *([_tag("keepNext")] if is_kept else []),
+        *([_tag("ind", left=20 * layout.INDENT)] if is_indented(content) else []),
+        _tag("jc", val="left" if is_words else "right"),
+    )
+    paragraph = _tag("p", properties, _tag("r", *_content("\n".join(lines_of(content)))))
+    return _tag("tc", _tag("tcPr", _tag("tcW", w=Pt(width).twips, type="dxa")), paragraph)
 
 
 def _tag(name: str, *children: Any, **attributes: Any) -> Any:
