@@ -94,11 +94,16 @@ def report(file: str, path: str, outcome: tuple[tuple[str, str], ...], form: str
 
 
 def _by_argument(asked: dict[str, dict[str, Any]], fits: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """`sw.report`'s arguments, each a dict by outcome. An --at that is for all outcomes goes to the Cox models."""
-    timed, estimand = [name for name, fit in fits.items() if fit._analysis.family.is_survival], dict[str, Any]()
+    """`sw.report`'s arguments, each a dict by outcome. One that is for all goes to those that it applies to."""
+    from stepwedge.results.paper import APPLIES
+
+    able = {
+        option: [name for name, fit in fits.items() if applies(fit._analysis)] for option, applies in APPLIES.items()
+    }
+    estimand = dict[str, Any]()
     for name, options in asked.items():
         for option, value in options.items():
-            if option != "at" or name in timed or "at" in own[name] or not timed:
+            if option in own[name] or name in (able.get(option) or fits):
                 estimand.setdefault("null" if option == "margin" else option, {})[name] = value
     return estimand
 

@@ -71,14 +71,16 @@ def same_effect(estimates: Estimates, by: Any, exposure: Any, marginal: Any, at:
     return estimates.joint(wald)
 
 
-def differences(estimates: Estimates, by: Any, exposure: Any, marginal: Any, at: Any) -> pd.DataFrame:
-    """For a posterior, which has no test: a row for each difference, with a 95% interval. A ratio's is of its log."""
+def differences(
+    estimates: Estimates, by: Any, exposure: Any, marginal: Any, at: Any, level: float = 0.95
+) -> pd.DataFrame:
+    """For a posterior, which has no test: a row for each difference, with its interval. A ratio's is of its log."""
     groups = _groups(estimates, by)
     first, *later = map(label_text, groups.labels)
     terms = [f"{name}: {label} - {first}" for label in later for name in groups.interacting]
     if marginal is None:
-        return estimates.of_contrasts(terms, _on_the_link(groups, exposure), 0.95)
+        return estimates.of_contrasts(terms, _on_the_link(groups, exposure), level)
     found = standardiser(estimates, one_time(at))
     means = _marginally(found, groups, marginal, exposure)
-    table = found.table(np.repeat(terms, len(means) // len(terms)).tolist(), means, 0.95)
+    table = found.table(np.repeat(terms, len(means) // len(terms)).tolist(), means, level)
     return table.assign(**{name: list(labels) * len(terms) for name, labels in found.labels.items()})

@@ -17,6 +17,14 @@ from stepwedge.formula.effects import Effect
 ARGUMENTS = ("exposure", "marginal", "at", "null", "alternative", "exponentiate")
 
 
+def require_known(arguments: Mapping[str, Any]) -> None:
+    if unknown := arguments.keys() - set(ARGUMENTS):
+        raise StepwedgeError(
+            f"A table, a report or a paragraph takes no {min(unknown)}= to choose its effect, which is chosen by: "
+            f"{listing(ARGUMENTS, 20)}."
+        )
+
+
 @dataclass(frozen=True)
 class Estimand:
     """`given` has those of `effect`'s arguments that were passed."""
@@ -28,10 +36,7 @@ class Estimand:
     @classmethod
     def of(cls, analysis: Analysis, arguments: Mapping[str, Any]) -> "Estimand":
         """Refuses whatever `effect` would."""
-        if unknown := arguments.keys() - set(ARGUMENTS):
-            raise StepwedgeError(
-                f"A report or a paragraph takes no {min(unknown)}=. Its effect is chosen by: {listing(ARGUMENTS, 20)}."
-            )
+        require_known(arguments)
         given = {name: value for name, value in arguments.items() if value is not None}
         if not flag("exponentiate", given.get("exponentiate", False)):
             given.pop("exponentiate", None)
@@ -81,13 +86,18 @@ class Estimand:
         """What is estimated for one intervention."""
         return of.describe(self.given.get("exposure"))
 
+    def null_of(self, name: str) -> str:
+        """For one intervention."""
+        none = int(self.is_ratio)
+        null = self.given.get("null", none)
+        return f"{null.get(name, none) if isinstance(null, Mapping) else null:g}"
+
     @property
     def null(self) -> str:
-        none, null = f"{self.is_ratio:d}", self.given.get("null")
-        if isinstance(null, Mapping):
-            names = [each.name for each in self.analysis.model.effects]
-            return joined([f"{null.get(name, int(none)):g} for {name}" for name in names])
-        return none if null is None else f"{null:g}"
+        names = [each.name for each in self.analysis.model.effects]
+        if isinstance(self.given.get("null"), Mapping):
+            return joined([f"{self.null_of(name)} for {name}" for name in names])
+        return self.null_of(names[0])
 
     @property
     def test(self) -> str:

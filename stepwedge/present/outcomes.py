@@ -24,6 +24,20 @@ _ENDS = {"": "estimate", "_low": "conf_low", "_high": "conf_high"}
 _ICCS = ("within_period", "between_period", "cac")
 
 
+def is_binary(analysis: Analysis) -> bool:
+    """Whether its mean is a risk. So is a count of 0 or 1 for each person, unless it is over a time at risk."""
+    family, response = analysis.family, analysis.model.response
+    if family.is_survival or family.is_ordinal or (family.is_count and analysis.model.formula.offsets):
+        return False
+    return bool(family.is_binary or np.isin(response.mean, (0, 1)).all())
+
+
+def has_ratio(analysis: Analysis) -> bool:
+    """Whether its exponentiated effect is a ratio, of geometric means if of nothing else."""
+    model = analysis.model
+    return is_ratio(model) or bool(model.family.is_normal and log_unit(model.formula.response[0].tree))
+
+
 def arms(analysis: Analysis, name: str, combination: Any) -> Any:
     """0 under no intervention, 1 under this one, with or without others, and 2 for the rest."""
     bit = list(analysis.trial.rollouts).index(name)
@@ -53,12 +67,16 @@ class Outcome:
 
     @cached_property
     def tally(self) -> Tally:
-        return Tally.of_analysis(self.analysis)
+        tally = Tally.of_analysis(self.analysis)
+        return (
+            replace(tally, kind="proportion", cells=tally.cells.assign(at_risk=tally.cells.n))
+            if self.is_binary
+            else tally
+        )
 
     @property
     def is_binary(self) -> bool:
-        family, mean = self.analysis.family, self.analysis.model.response.mean
-        return bool(family.is_binary or (not family.is_count and np.isin(mean, (0, 1)).all()))
+        return is_binary(self.analysis)
 
     @property
     def absolute(self) -> Estimand | None:
@@ -67,7 +85,8 @@ class Outcome:
         if family.is_ordinal:
             return None
         at = {"at": self.estimand.given.get("at", latest_time(times))} if times else {}
-        return self._estimand() if family.link == IDENTITY else self._estimand(marginal="difference", **at)
+        is_own = family.link == IDENTITY and self.estimand.given.get("marginal") != "difference"
+        return self._estimand() if is_own else self._estimand(marginal="difference", **at)
 
     @property
     def relative(self) -> Estimand | None:
@@ -75,7 +94,7 @@ class Outcome:
         model, family = self.analysis.model, self.analysis.family
         if family.link == LOG or not family.has_mean or family.is_survival:
             return self._estimand() if is_ratio(model) else None
-        if family.is_normal and log_unit(model.formula.response[0].tree):
+        if family.is_normal and has_ratio(self.analysis):
             return self._estimand(exponentiate=True)
         is_asked = self.estimand.given.get("marginal") == "ratio"
         return self._estimand(marginal="ratio") if self.is_binary or family.is_count or is_asked else None
@@ -135,11 +154,15 @@ class Outcome:
             yield f"mean_{arm}", np.nan if is_ordinal else row.mean
             yield f"sd_{arm}", row.sd if tally.kind == "mean" else np.nan
 
+    @cached_property
+    def iccs(self) -> pd.DataFrame:
+        return self.analysis.estimates.iccs(USUAL_SCALE, self.level).set_index("term")
+
     def _iccs(self) -> dict[str, Any]:
         solution = self.analysis.solution
         if not len(solution.theta):
             return {}
-        table = self.analysis.estimates.iccs(USUAL_SCALE, self.level).set_index("term")
+        table = self.iccs
         scale = "Kendall's tau" if self.analysis.family.is_survival else usual_scale(solution)
         shown = [name for name in _ICCS if name in table.index]
         found = {name + end: table.at[name, column] for name in shown for end, column in _ENDS.items()}

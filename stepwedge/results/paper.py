@@ -9,16 +9,19 @@ from typing import Any
 import pandas as pd
 
 from stepwedge.analysis import Analysis
-from stepwedge.errors import StepwedgeError, flag, listing, proportion, shown, suggestion
+from stepwedge.errors import StepwedgeError, flag, listing, proportion, shown, suggestion, warn
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.scheme import Scheme
-from stepwedge.present.estimand import Estimand
-from stepwedge.present.outcomes import Outcome
+from stepwedge.present.estimand import Estimand, require_known
+from stepwedge.present.outcomes import Outcome, has_ratio
 from stepwedge.present.same_trial import require_one_trial
 from stepwedge.results.reporting import Request
 from stepwedge.results.result import Result
 from stepwedge.trial.reading import as_list
 from stepwedge.trial.table import match_column
+
+# The outcomes that an argument is for, where it is given once for all.
+APPLIES: dict[str, Callable[[Analysis], bool]] = {"at": lambda each: each.family.is_survival, "exponentiate": has_ratio}
 
 
 def table(fits: Mapping[str, Result], *, level: float = 0.95, formatted: bool = False, **estimand: Any) -> pd.DataFrame:
@@ -31,10 +34,10 @@ def table(fits: Mapping[str, Result], *, level: float = 0.95, formatted: bool = 
     level : float
         The confidence level.
     formatted : bool
-        Give the report's seven columns of text, in place of the numbers.
+        Give the report's seven columns of text, in place of the numbers. Any `note` is then a warning.
     **estimand
         `Fit.effect`'s arguments other than `by`. Each is for all the outcomes, or is a dict by outcome. One `at` is
-        for all the Cox models.
+        for all the Cox models, and one `exponentiate` for the outcomes that then have a ratio.
 
     Returns
     -------
@@ -56,7 +59,12 @@ def table(fits: Mapping[str, Result], *, level: float = 0.95, formatted: bool = 
     ['mean difference', 'marginal risk difference']
     """
     outcomes = _outcomes(_checked(fits, "table"), level, estimand)
-    return as_text(outcomes) if flag("formatted", formatted) else as_numbers(outcomes)
+    if not flag("formatted", formatted):
+        return as_numbers(outcomes)
+    for outcome in outcomes:
+        if note := outcome.table.note[0]:
+            warn(f"For {outcome.name!r}: {note}")
+    return as_text(outcomes)
 
 
 def as_numbers(outcomes: Sequence[Outcome]) -> pd.DataFrame:
@@ -184,8 +192,9 @@ def _by_outcome(
 
 def _outcomes(fits: Mapping[str, Result], level: float, estimand: Mapping[str, Any]) -> list[Outcome]:
     analyses, level = {name: fit._analysis for name, fit in fits.items()}, proportion("level", level)
+    require_known(estimand)
     values = {argument: _by_outcome(argument, value, analyses) for argument, value in estimand.items()}
-    values["at"] = _by_outcome("at", estimand.get("at"), analyses, lambda each: each.family.is_survival)
+    values |= {name: _by_outcome(name, estimand.get(name), analyses, applies) for name, applies in APPLIES.items()}
     outcomes = []
     for name, analysis in analyses.items():
         given = {argument: each[name] for argument, each in values.items() if name in each}

@@ -1,6 +1,6 @@
 """What a report was asked to hold, checked before any work is done, and the code that would ask for it again."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,12 @@ def _share_data(one: Result, other: Result) -> bool:
     return one is other or (are_fits and one._call.data.equals(other._call.data))
 
 
+def _kept(columns: Any) -> Any:
+    if isinstance(columns, dict):
+        return {name: _kept(each) for name, each in columns.items()}
+    return list(columns) if isinstance(columns, Iterator) else columns
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments of `report`. `command` and `where` are `Origin`'s."""
@@ -45,6 +51,8 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.title, str | None):
             raise StepwedgeError(f"title= takes text, not {shown(self.title)}.")
+        for name in ("baseline", "by"):  # each is read more than once
+            object.__setattr__(self, name, _kept(getattr(self, name)))
 
     def changed(self, **changes: Any) -> "Request":
         return replace(self, **changes)

@@ -11,7 +11,8 @@ from click.testing import CliRunner
 
 import stepwedge as sw
 from stepwedge.cli import main
-from stepwedge.present.report import elements, sections
+from stepwedge.present.estimand import Estimand
+from stepwedge.present.report import effects, elements, outcome_table, sections
 
 TERMS = "~ treatment + C(period)"
 DATA = sw.datasets.load("blood_pressure").assign(
@@ -154,6 +155,90 @@ def test_one_trial_may_come_in_several_tables(fits):
         "centred": DATA.eval("age = age - 60"),
     }
     assert len(sw.table({"all": fits["Pressure <b>"]} | {name: other(each) for name, each in tables.items()})) == 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outcomes_of_one_trial_may_each_lack_rows_and_clusters(seed):
+    rng = np.random.default_rng(seed)
+    rows = DATA[["cluster", "period", "treatment", "y"]].assign(age=DATA.age + rng.random(len(DATA)))
+    kept = [(rng.random(len(rows)) > 0.3) & (rows.cluster != lost) for lost in (1, 5)]
+    fits = {"one": other(rows[kept[0]]), "two": other(rows[kept[1]].astype({"age": "float32"}).eval("y = y + 0.01"))}
+    assert sw.table(fits).n_control.tolist() == [(each & (rows.treatment == 0)).sum() for each in kept]
+
+
+def test_a_doubt_that_fits_are_of_one_trial_is_a_warning():
+    rows = DATA[["cluster", "period", "treatment", "y", "age"]].assign(row=DATA.index)
+    with pytest.warns(sw.StepwedgeWarning, match="other values of 'y', 'age'. Are they one trial"):
+        sw.table({"one": other(rows), "two": other(rows.assign(y=-rows.y, age=-rows.age))})
+
+
+def test_tables_with_nothing_in_common_need_the_same_clusters_or_periods(fits):
+    def table(rows):
+        return sw.table({"one": fits["Gaps"], "two": sw.fit(f"z {TERMS}", rows, engine="native")})
+
+    rows = DATA[["cluster", "period", "treatment"]].assign(z=DATA.y.where(DATA.cluster > 1))
+    with pytest.warns(sw.StepwedgeWarning, match="12 and 11 clusters, and no variable in common"):
+        table(rows.dropna())
+    with pytest.raises(sw.StepwedgeError, match="different trials: they have 12 and 11 clusters, other periods"):
+        table(rows.dropna().query("period < 5"))
+    with pytest.warns(sw.StepwedgeWarning, match="Every row of cluster 1"):
+        assert len(table(rows.query("period < 5"))) == 2
+
+
+def test_a_count_of_0_or_1_is_a_risk_only_without_a_time_at_risk():
+    plan = {"family": "poisson", "method": "gee", "model": "independence", "engine": "native"}
+    risk, rate = (sw.fit(f"low {TERMS}{offset}", DATA, **plan) for offset in ("", " + offset(log(age))"))
+    table, low = sw.table({"risk": risk, "rate": rate}, formatted=True), DATA.low[DATA.treatment == 0]
+    assert table.Control[0] == f"{low.sum()}/{len(low)} ({low.mean():.1%})"
+    assert ["risk difference" in each for each in table.iloc[:, 3]] == [True, False]
+    assert "risk difference" not in rate.report("a.html").read_text(encoding="utf-8")
+
+
+def test_a_p_value_that_is_not_the_usual_one_has_its_hypothesis(fits):
+    def cell(**options):
+        return sw.table({"y": fits["Pressure <b>"]}, formatted=True, **options).p[0]
+
+    assert cell() == cell(marginal="difference") == "<0.001"
+    assert cell(null=2) == "<0.001 (against mean difference = 2)"
+    assert cell(null=2, alternative="less") == "<0.001 (one-sided, for mean difference < 2)"
+
+
+@pytest.mark.parametrize(("share", "text"), [(0, "0.0%"), (0.35, "35.0%"), (0.00004, "0.0040%"), (0.9996, "99.960%")])
+def test_a_share_is_not_rounded_to_none_or_all(share, text):
+    assert outcome_table._percent(share) == text
+
+
+def test_one_exponentiate_is_for_the_outcomes_that_have_a_ratio(fits):
+    table = sw.table({name: fits[name] for name in ("Pressure <b>", "Gaps")}, exponentiate=True)
+    assert table.measure.tolist() == ["mean difference", "ratio of geometric means"]
+
+
+def test_a_formatted_table_has_no_notes_and_so_warns_of_them(fits, monkeypatch):
+    monkeypatch.setattr(type(fits["Gaps"]._analysis), "converged", False)
+    with pytest.warns(sw.StepwedgeWarning, match="For 'Gaps': .*"):
+        assert "unreliable" in sw.table({"Gaps": fits["Gaps"]}, formatted=True).Outcome[0]
+
+
+def test_columns_may_be_given_by_a_generator(fits):
+    page = sw.report({"y": fits["Pressure <b>"]}, "a.html", iter(["age"]), by=iter(["sex"])).read_text(encoding="utf-8")
+    assert "baseline=['age'], by=['sex']" in html.unescape(page)
+
+
+def test_a_posteriors_subgroups_differ_at_the_reports_level():
+    fit = sw.fit("y ~ treatment * sex + C(period)", DATA[::8], method="bayes", seed=1)
+    low, high = fit.contrast("treatment:sex[T.male]", level=0.5)[["conf_low", "conf_high"]].iloc[0]
+    heading, row = effects.Effects(fit._analysis, 0.5, Estimand(fit._analysis))._differences("sex").rows
+    assert heading[2] == "50% interval"
+    assert list(map(float, row[2].split(" to "))) == pytest.approx([low, high], rel=0.01)
+    assert "(probability that mean difference > 0)" in sw.table({"y": fit}, formatted=True).Probability[0]
+
+
+def test_subgroups_are_compared_on_the_models_scale_where_each_category_has_an_effect():
+    fit = sw.fit("grade ~ treatment * sex + C(period)", DATA, family="ordinal", method="gee")
+    page = fit.report("a.html", by="sex", marginal="difference").read_text(encoding="utf-8")
+    p = fit.test("same_effect", by="sex").p_value[0]
+    assert re.search(f"Test that the marginal common odds ratio is the same .* p = {p:.3f}", page)
+    assert "by sex could not be computed" not in page
 
 
 @pytest.mark.parametrize(

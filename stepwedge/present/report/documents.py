@@ -10,6 +10,7 @@ import numpy as np
 
 from stepwedge import __version__
 from stepwedge.analysis import Analysis
+from stepwedge.errors import joined
 from stepwedge.present import wording
 from stepwedge.present.outcomes import Outcome
 from stepwedge.present.report.elements import Document, Element, Section, attempted, sections_of
@@ -73,7 +74,8 @@ def of_several(
     (primary, first), *_ = sections.items()
     trial = Observed(first.analysis, first.level).trial(first.baseline)
     if others := [name for name, each in sections.items() if not _has_same_rows(each, first)]:
-        said = Element("paragraph", f"This is of the rows analysed for {primary}. Other outcomes have other rows.")
+        own = f"Outcomes whose rows may differ have their own flow, in their details: {joined(others)}."
+        said = Element("paragraph", f"This is of the rows analysed for {primary}. {own}")
         trial = {title: [said, *elements] for title, elements in trial.items()}
     for name in others:
         details[name] = {"Flow": Observed(sections[name].analysis, first.level).flow(), **details[name]}

@@ -15,12 +15,14 @@ from stepwedge.estimands.effects import effect, effect_curve
 from stepwedge.estimands.marginal import margins
 from stepwedge.estimands.measures import measure
 from stepwedge.estimands.risks import latest_time
+from stepwedge.estimands.same_effect import differences
 from stepwedge.estimands.testing import tested
 from stepwedge.families.links import IDENTITY, LOG
 from stepwedge.present import categories
 from stepwedge.present.estimand import Estimand
+from stepwedge.present.outcomes import is_binary
 from stepwedge.present.plots import kinds
-from stepwedge.present.report.elements import Element, attempted, estimates, figure
+from stepwedge.present.report.elements import Element, attempted, figure
 from stepwedge.present.report.part import Part
 from stepwedge.present.text import number, p_value
 from stepwedge.trial.columns import label_text
@@ -49,20 +51,28 @@ class Effects(Part):
 
     def subgroups(self, by: Sequence[str]) -> list[Element]:
         parts = {"The effect": self._in_subgroups, "The comparison": self._compared, "The plot": self._forest}
-        return [
+        found = [
             element
             for column in by
             for what, make in parts.items()
             for element in attempted(f"{what} by {column}", partial(make, column))
         ]
+        return [each for at, each in enumerate(found) if each.kind != "note" or each not in found[:at]]
 
     @property
     def _exposure(self) -> Any:
         return self.estimand.given.get("exposure")
 
     @property
+    def _comparable(self) -> Estimand:
+        """The effect that was asked for, unless there is one for each category or time. Then the model's own."""
+        given = self.estimand.given
+        has_several = "marginal" in given and (self.analysis.family.is_ordinal or np.size(given.get("at", 0)) > 1)
+        return self.estimand.only("exposure") if has_several else self.estimand.only(*_CHOICES, "exponentiate")
+
+    @property
     def _choices(self) -> dict[str, Any]:
-        return {name: self.estimand.arguments.get(name) for name in _CHOICES}
+        return {name: self._comparable.arguments.get(name) for name in _CHOICES}
 
     def _in_subgroups(self, by: str) -> Iterator[Element]:
         table = effect(self.analysis.estimates, self.level, by=by, **self.estimand.arguments)
@@ -72,23 +82,26 @@ class Effects(Part):
         yield self._effect_table(caption + "That does not show whether the subgroups differ.", self.estimand, table)
 
     def _compared(self, by: str) -> Iterator[Element]:
-        chosen = self.estimand.only(*_CHOICES)
-        table = tested(self.analysis.estimates, "same_effect", by=by, **self._choices)
-        measure = chosen.measure
         if self.analysis.draws is not None:
-            scale = f"log {measure}" if chosen.is_ratio else measure
-            if "category" in table:
-                table = table.assign(term=table.term + ": " + table.category.map(label_text))
-            caption = f"Differences in the {scale}."
-            yield estimates(caption, "Between subgroups", table, 0.95, False, self.analysis.draws)
+            yield self._differences(by)
             return
-        test = table.iloc[0]
+        test = tested(self.analysis.estimates, "same_effect", by=by, **self._choices).iloc[0]
         p = p_value(test.p_value)
         yield Element(
             "paragraph",
-            f"Test that the {measure} is the same whatever {by} is: F = {number(test.statistic)} on "
+            f"Test that the {self._comparable.measure} is the same whatever {by} is: F = {number(test.statistic)} on "
             f"{test.df_num:g} and {round(test.df, 1):g} degrees of freedom, p {'' if '<' in p else '= '}{p}.",
         )
+
+    def _differences(self, by: str) -> Element:
+        """A posterior has no test, and so can compare the subgroups in each category."""
+        chosen = (self.estimand if self.analysis.family.is_ordinal else self._comparable).only(*_CHOICES)
+        choices = {name: chosen.arguments.get(name) for name in _CHOICES}
+        table = differences(self.analysis.estimates, by=by, level=self.level, **choices)
+        if "category" in table:
+            table = table.assign(term=table.term + ": " + table.category.map(label_text))
+        scale = f"log {chosen.measure}" if chosen.is_ratio else chosen.measure
+        return self._table(f"Differences in the {scale}.", "Between subgroups", table)
 
     def _forest(self, by: str) -> Iterator[Element]:
         drawing = kinds.drawing_of(self.analysis, "subgroups", self.level, by=by, **self._choices)
@@ -149,7 +162,7 @@ class Effects(Part):
     def _marginals(self) -> Iterator[Element]:
         """The absolute and the relative effect of a binary or count outcome, unless the model's own is that."""
         analysis = self.analysis
-        binary = analysis.family.is_binary or np.isin(analysis.model.response.mean, (0, 1)).all()
+        binary = is_binary(analysis)
         if not binary and analysis.family.is_normal and not self._ratio:
             return
         names = ("risk difference", "risk ratio") if binary else ("difference in means", "ratio of means")

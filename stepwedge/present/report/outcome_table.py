@@ -50,9 +50,21 @@ def _row(outcome: Outcome, row: pd.Series) -> list[Cell]:
         if row[f"{kind}_measure"] and not np.isnan(row[kind]):
             found.setdefault(row[f"{kind}_measure"], (row[kind], row[f"{kind}_low"], row[f"{kind}_high"]))
     test = [p_value(row.p_value) if analysis.draws is None else probability(row.probability, analysis.draws)]
+    test += _hypothesis(outcome, row)
     observed = (_observed(outcome, row, arm) for arm in ARMS)
     test = [*_effects(tested), *test] if is_neither else test
     return [tuple(name), *observed, *map(_effects, effects.values()), tuple(test), _icc(row)]
+
+
+def _hypothesis(outcome: Outcome, row: pd.Series) -> list[str]:
+    """A bare p-value would be read as two-sided and against no effect, and a bare probability as a p-value."""
+    estimand = outcome.estimand
+    null, side = estimand.null_of(row.term), {"greater": ">", "less": "<"}.get(estimand.given.get("alternative", ""))
+    if outcome.analysis.draws is not None:
+        return [f"(probability that {row.measure} > {null})"]
+    if side:
+        return [f"(one-sided, for {row.measure} {side} {null})"]
+    return [f"(against {row.measure} = {null})"] if "null" in estimand.given else []
 
 
 def _effects(found: dict[str, tuple[float, ...]]) -> tuple[str, ...]:
@@ -78,6 +90,12 @@ def _mean_and_sd(mean: float, sd: float) -> tuple[str, ...]:
     return (f"{mean:,.{digits}f}",) if np.isnan(sd) else (f"{mean:,.{digits}f}", f"(SD {sd:,.{digits}f})")
 
 
+def _percent(share: float) -> str:
+    """Some are never 0.0%, nor are nearly all 100.0%."""
+    rest = min(share, 1 - share)
+    return f"{share:.{1 if rest <= 0 else max(1, -1 - int(np.floor(np.log10(rest))))}%}"
+
+
 def _observed(outcome: Outcome, row: pd.Series, arm: str) -> tuple[str, ...]:
     n, events, mean = (row[f"{name}_{arm}"] for name in ("n", "events", "mean"))
     if not n:
@@ -88,7 +106,7 @@ def _observed(outcome: Outcome, row: pd.Series, arm: str) -> tuple[str, ...]:
     if outcome.tally.kind == "rate":
         return f"{events:,.0f} in {number(row[f'time_at_risk_{arm}'])}", f"(rate {number(mean)})"
     if outcome.tally.kind == "proportion":
-        return f"{events:,.0f}/{n:,}", f"({mean:.{1 if mean >= 0.01 or not mean else 2}%})"
+        return f"{events:,.0f}/{n:,}", f"({_percent(mean)})"
     return *_mean_and_sd(mean, row[f"sd_{arm}"]), f"n = {n:,}"
 
 
@@ -135,6 +153,8 @@ def _notes(outcome: Outcome) -> Iterator[str]:
         yield f"The {first.measure} has {estimand.test}, using {analysis.estimates.describe()}."
     else:
         yield f"Estimates are posterior medians, with credible intervals. The {first.measure} has {estimand.test}."
+    if outcome.is_binary and analysis.family.is_count and analysis.family.link.gives_ratios:
+        yield "The outcome is 0 or 1 and has no time at risk, so its rate ratio is a risk ratio."
     if analysis.family.is_ordinal:
         yield "Each category has its own absolute effect, which is given with the outcome's details."
     elif model.response.follow_up and "at" not in estimand.given:
@@ -144,4 +164,6 @@ def _notes(outcome: Outcome) -> Iterator[str]:
     if first.icc_scale and (not analysis.family.is_normal or wording.may_be_aggregates(analysis)):
         rows = ", and is between rows of data, which may not be people" if wording.may_be_aggregates(analysis) else ""
         yield f"The ICC is {_ICC_SCALES.get(first.icc_scale, first.icc_scale)}{rows}."
+    if first.icc_scale and "within_period_treated" in set(outcome.iccs.index):
+        yield "The ICC is that under control."
     yield from wording.on_slopes(analysis)
