@@ -100,7 +100,11 @@ class Observed(Part):
                 [periods[period], tally.conditions[condition], f"{people.sum():,.0f}", *categories.cells(people)]
             )
         caption = f"People in each category of {self.analysis.model.response.name}. {_UNADJUSTED}"
-        yield Element("table", caption, rows, (0, 1)) if is_few else Element("table", caption, list(zip(*rows))[1:])
+        if is_few:
+            yield Element("table", caption, rows, (0, 1))
+        else:
+            _, (_, *conditions), *body = zip(*rows)
+            yield Element("table", caption, [("Category", *conditions), *body])
 
     def _imputed(self) -> dict[str, pd.Series]:
         """A pool's further column for `_numbers`."""

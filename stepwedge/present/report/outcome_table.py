@@ -41,7 +41,7 @@ def _row(outcome: Outcome, row: pd.Series) -> list[Cell]:
     name = [outcome.name, *([f"({row.term})"] if len(analysis.trial.rollouts) > 1 else [])]
     name += [] if analysis.converged else ["(unreliable; see the note)"]
     effects: dict[str, dict[str, tuple[float, ...]]] = {"absolute": {}, "relative": {}}
-    # An effect on a link's scale, such as a shift in normal scores, is neither, and stands with its test.
+    # An effect on a link's scale, such as a shift in normal scores, is neither, and stands under the name.
     is_neither = not outcome.estimand.is_ratio and row.measure != row.absolute_measure
     tested: dict[str, tuple[float, ...]] = {row.measure: (row.estimate, row.conf_low, row.conf_high)}
     if not is_neither:
@@ -52,7 +52,7 @@ def _row(outcome: Outcome, row: pd.Series) -> list[Cell]:
     test = [p_value(row.p_value) if analysis.draws is None else probability(row.probability, analysis.draws)]
     test += _hypothesis(outcome, row)
     observed = (_observed(outcome, row, arm) for arm in ARMS)
-    test = [*_effects(tested), *test] if is_neither else test
+    name += _effects(tested) if is_neither else ()
     return [tuple(name), *observed, *map(_effects, effects.values()), tuple(test), _icc(row)]
 
 
