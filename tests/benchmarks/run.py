@@ -16,12 +16,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 import warnings
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
+import formulaic
 import jags
 import numpy as np
 import pandas as pd
@@ -303,6 +305,70 @@ def levels():
         print(f"| {len(data):,} | {seconds:.2f} | {seconds / len(data) * 1e4:.2f} |", flush=True)
 
 
+def ratio_of(work, against, repeats=7):
+    """Their least CPU times, taken in turn so that both meet the same machine, for up to half a minute."""
+    times = []
+    while len(times) < repeats and np.sum(times) < 30:
+        times.append([timeit.timeit(each, timer=time.process_time, number=1) for each in (work, against)])
+    return np.min(times, axis=0)
+
+
+def waits():
+    """What users wait for, each against a yardstick. Further words on the command line choose rows."""
+    import statsmodels.api as sm
+
+    small, large, nested = trial("small"), trial("large"), {"model": "nested_exchangeable"}
+    logistic = partial(sw.fit, f"event {TERMS}", large, family="binomial", **nested)
+    x = formulaic.model_matrix(TERMS, large).to_numpy(float)
+
+    def glm():
+        return sm.GLM(large.event.to_numpy(), x, family=sm.families.Binomial()).fit().bse
+
+    def poisson(periods, terms):
+        data = make_trial(40, periods, 10)
+        data["falls"] = np.random.default_rng(1).poisson(np.exp(0.3 * (data.y - 0.05 * data.period)))
+        return partial(ours("falls", terms=terms, family="poisson", **nested), data)
+
+    def permutations(**options):
+        test = partial(sw.fit(f"y {TERMS}", small, **nested).permutation_test, reps=999, seed=1, **options)
+        return partial(test, conf_int=True), test
+
+    def reading():
+        path = Path(folder, "trial.csv")
+        make_trial(100, 10, 1000).assign(sex=lambda rows: np.where(rows.individual % 2, "male", "female")).to_csv(
+            path, index=False, float_format="%.4f"
+        )
+        return partial(sw.read, path), partial(pd.read_csv, path)
+
+    native, default, plain = partial(NATIVE, small), partial(ours(**nested), small), TERMS.removesuffix(" + age")
+    workloads = [
+        ("nested logistic, large", "statsmodels' GLM", 2, lambda: (lambda: logistic().tidy(), glm)),
+        ("the same, with its summary", "statsmodels' GLM", 5, lambda: (lambda: logistic().summary(), glm)),
+        ("`sw.read`, a million rows", "`pandas.read_csv`", 3, reading),
+        ("permutation test with its interval", "the test alone", 3, permutations),
+        ("nested Poisson, 96 periods", "24 periods", 16, lambda: (poisson(96, plain), poisson(24, plain))),
+        ("the same, with a covariate", "24 periods", 16, lambda: (poisson(96, TERMS), poisson(24, TERMS))),
+        ("nested, default, small", "the native engine", 2.5, lambda: (default, native)),
+        ("nested, native, small", "mixedlm", 1 / 3, lambda: (native, partial(in_mixedlm, small))),
+    ]
+    words = [word for word in sys.argv[1:] if word != "waits"] if "waits" in sys.argv else []
+    print("\n| workload | seconds | against | its seconds | ratio | target |\n" + "|---" * 6 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, against, most, pair in workloads:
+            if words and not any(word in name for word in words):
+                continue
+            try:
+                seconds, theirs = ratio_of(*pair())
+            except ImportError:
+                print(f"| {name} | | {against} | not run: not installed | | |")
+                continue
+            verdict = f"at most {most:.2g}{' (missed)' * bool(seconds > most * theirs)}"
+            print(
+                f"| {name} | {seconds:.3g} | {against} | {theirs:.3g} | {seconds / theirs:.2f} | {verdict} |",
+                flush=True,
+            )
+
+
 def engines():
     """What calling statsmodels adds to the native engine."""
     print("\n| model | trial | native (s) | default (s) | ratio | default's peak memory (MB) |\n" + "|---" * 6 + "|")
@@ -437,12 +503,14 @@ if __name__ == "__main__":
     def chosen(name):
         return not sys.argv[1:] or any(word in name for word in sys.argv[1:])
 
+    if sys.argv[1:2] == ["waits"]:
+        sys.exit(waits())
     comparisons = [each for each in COMPARISONS if chosen(each[0])]
     agreed = not comparisons or compare(comparisons)
     for part in (families, bayes):
         if chosen(part.__name__):
             agreed &= part()
-    for part in (engines, levels, scale, imputation, planning, alone):
+    for part in (waits, engines, levels, scale, imputation, planning, alone):
         if chosen(part.__name__):
             part()
     sys.exit(0 if agreed else "Some answers differ by more than 2% of a standard error, or 4 Monte Carlo errors.")
