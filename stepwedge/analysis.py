@@ -113,9 +113,11 @@ class Analysis:
         return replace(self, spec=spec, estimates=self.estimates.under(inference))
 
 
-def run(spec: Spec) -> Analysis:
+def run(spec: Spec, near: Solution | None = None) -> Analysis:
+    """`near` is as for `Engine.solve_near`."""
     random = spec.random()
-    solution = spec.engine.solve(spec.trial, spec.formula, spec.family, random)
+    given = spec.trial, spec.formula, spec.family, random
+    solution = spec.engine.solve(*given) if near is None else spec.engine.solve_near(*given, near)
     if Offers.POSTERIOR in spec.engine.offers:  # it has no optimiser, and its own notes say if the draws are poor
         return Analysis(spec, PosteriorEstimates.of(solution, spec.inference), random.name)
     notes = () if solution.record.converged else (warn(NOT_CONVERGED),)

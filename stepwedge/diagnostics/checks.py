@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,7 @@ from stepwedge.trial.table import in_formula
 _NEGLIGIBLE = 1e-9  # of the variance: what a cluster with no information is taken to add, so as to divide by it
 _WORTH_KEEPING = 0.2  # a variance with a p-value below this stays in the model that the later checks use
 _NAMED_IS_SIMPLER = 2.0  # in AIC: by less than this, a model with no name is not worth advising
+_with_effects, _by_exposure = partial(with_effects, as_check=True), partial(by_exposure, as_check=True)
 
 
 def _has_cluster_periods(analysis: Analysis) -> bool:
@@ -111,7 +113,7 @@ def _variances(analysis: Analysis, fitted: Analysis) -> tuple[list[Check], Analy
             continue
         try:
             reference = _as_mixed(reference)
-            richer = with_effects(reference, effects)
+            richer = _with_effects(reference, effects)
             p = _likelihood_ratio(reference, richer)
         except StepwedgeError as reason:
             checks.append(Check(name, "not_run", str(reason)))
@@ -133,14 +135,14 @@ def _fading(nested: Analysis) -> tuple[float, list[Analysis]]:
 
     Against proportional decay, which has no more parameters than `nested`, that p-value is only a yardstick.
     """
-    fits = [with_effects(nested, Effects.DECAY, (Effects.CLUSTER_PERIOD,))]
+    fits = [_with_effects(nested, Effects.DECAY, (Effects.CLUSTER_PERIOD,))]
     with suppress(StepwedgeError):
         if nested.model_name == "block_exchangeable":
             fits.append(with_model(nested, "proportional_decay"))
     p = min(_likelihood_ratio(nested, each) for each in fits)
     with suppress(StepwedgeError):
         if p < LEVEL:
-            fits.append(with_effects(nested, Effects.DECAY, (Effects.CLUSTER, Effects.CLUSTER_PERIOD)))
+            fits.append(_with_effects(nested, Effects.DECAY, (Effects.CLUSTER, Effects.CLUSTER_PERIOD)))
     return p, fits
 
 
@@ -157,7 +159,7 @@ def _decay(analysis: Analysis, nested: Analysis) -> tuple[Check, Analysis | None
     try:
         nested = _as_mixed(nested)
         if Effects.CLUSTER_PERIOD not in nested.model.random.effects:
-            nested = with_effects(nested, Effects.CLUSTER_PERIOD)
+            nested = _with_effects(nested, Effects.CLUSTER_PERIOD)
         p, fits = _fading(nested)
     except StepwedgeError as reason:
         return Check("decay", "not_run", str(reason)), None
@@ -184,7 +186,7 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
     se = "md" if analysis.solution.working and not _has_cluster_periods(analysis) else "model"
     if len(names) > 1:
         with suppress(StepwedgeError):
-            together = by_exposure(analysis, names, se)
+            together = _by_exposure(analysis, names, se)
     for name in analysis.trial.rollouts:
         if not analysis.model.fixed.using(name).any():
             yield Check("exposure", "not_run", f"The formula has no term in {name}.")
@@ -196,7 +198,7 @@ def _exposure(analysis: Analysis) -> Iterator[Check]:
 
 def _constancy(analysis: Analysis, name: str, varying: Analysis | None, se: str) -> Check:
     try:
-        varying = varying or by_exposure(analysis, [name], se)
+        varying = varying or _by_exposure(analysis, [name], se)
         contrasts = constancy(next(effect for effect in varying.model.effects if effect.name == name))
         with collected_warnings():
             p = float(varying.estimates.test(contrasts, np.zeros(len(contrasts))).p_value[0])

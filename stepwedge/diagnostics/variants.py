@@ -20,12 +20,12 @@ from stepwedge.inference.options import Inference
 _BY_PERIOD = frozenset({Effects.CLUSTER_PERIOD, Effects.DECAY})
 
 
-def varied(analysis: Analysis, se: str | None = None, **changes: Any) -> Analysis:
+def varied(analysis: Analysis, se: str | None = None, *, as_check: bool = False, **changes: Any) -> Analysis:
     """With some fields of its Spec replaced: natively, without warnings, and by default with the engine's own error."""
     engine = changes.pop("engine", analysis.engine).natively()
     changes.setdefault("inference", Inference.of(engine, {"se": se}))
     with collected_warnings():
-        found = run(replace(analysis.spec, engine=engine, **changes))
+        found = run(replace(analysis.spec, engine=engine, **changes), analysis.solution if as_check else None)
     return converged(found)
 
 
@@ -70,7 +70,9 @@ def spec_with_model(analysis: Analysis, model: str | None, method: str | None = 
     return replace(analysis.spec, formula=formula, model=model, engine=engine)
 
 
-def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = ()) -> Analysis:
+def with_effects(
+    analysis: Analysis, effects: Effects, in_place_of: Collection[Effects] = (), *, as_check: bool = False
+) -> Analysis:
     """With one more random term, and without any of some others."""
     spec, trial = analysis.spec, analysis.trial
     if effects in _BY_PERIOD:
@@ -81,7 +83,7 @@ def with_effects(analysis: Analysis, effects: Effects, in_place_of: Collection[E
         return not in_place_of or RandomEffects.of(trial, None, (bar,)).effects.isdisjoint(in_place_of)
 
     bars = (*filter(is_kept, bars), bar_of(effects, trial.roles))
-    return varied(analysis, formula=replace(spec.formula, bars=bars), model=None)
+    return varied(analysis, formula=replace(spec.formula, bars=bars), model=None, as_check=as_check)
 
 
 def constant_effects(analysis: Analysis) -> list[str]:
@@ -94,8 +96,8 @@ def constant_effects(analysis: Analysis) -> list[str]:
     ]
 
 
-def by_exposure(analysis: Analysis, names: list[str], se: str | None = None) -> Analysis:
+def by_exposure(analysis: Analysis, names: list[str], se: str | None = None, *, as_check: bool = False) -> Analysis:
     """With these interventions' effects free to differ at each exposure time."""
     analysis.trial.require_grouped_dates()
     terms = ((Expression.of_encoding(Departures(column=name)),) for name in names)
-    return varied(analysis, se, formula=analysis.spec.formula.with_terms(*terms))
+    return varied(analysis, se, formula=analysis.spec.formula.with_terms(*terms), as_check=as_check)

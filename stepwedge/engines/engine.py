@@ -92,6 +92,16 @@ class Engine:
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         raise NotImplementedError
 
+    def solve_near(
+        self, trial: Trial, formula: Formula, family: Family, random: RandomEffects, near: Solution
+    ) -> Solution:
+        """For a check, which has a neighbouring fit to start from.
+
+        If the fixed effects are the neighbour's, the check uses the likelihood and the scores, and `covariance` may be
+        rough. Otherwise it needs that to about five figures.
+        """
+        return self.solve(trial, formula, family, random)
+
     def to_statsmodels(self, solution: Solution) -> Any:
         raise StepwedgeError(f"statsmodels has no mixed model for family={solution.model.family.name!r}.")
 

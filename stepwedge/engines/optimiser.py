@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from stepwedge._arrays import BoolArray, FloatArray, IntArray, outer, times, tra
 
 # From points, and the problem that each belongs to, to values and gradients. Values are on the scale of a deviance.
 Objective = Callable[[FloatArray, IntArray], tuple[FloatArray, FloatArray]]
+Hessians = Callable[[FloatArray, IntArray, FloatArray], FloatArray]  # from the same, and the gradients there
 
 _MOST_STEPS = 400
 # Tolerances are gains in deviance, where 1 is a move of about a standard error and 1e-6 a thousandth of one.
@@ -21,6 +23,7 @@ _SMALL_PARAMETER = 0.05  # below this, steps stop shrinking with the parameter
 _SHORTEST = 1e-9  # share of a full step, below which backtracking has failed
 _ARMIJO = 1e-4  # share of the predicted gain that a step must achieve (Nocedal and Wright 2006, section 3.1)
 _REACH = 0.7  # of a parameter's size, the furthest that one step moves it
+_OPTIMISM, _BEHIND = 20, 1.0  # a start is given up if, with 20 times its predicted gain, it is still 1 behind
 _NEAR_EDGE = 0.02  # in θ: a variance ratio of 0.0004, which is worth trying at exactly zero
 _FLAT = 1e-4  # an eigenvalue of the Hessian so small that the point may be a saddle
 _UNINFORMED = 1e-9  # a scaled eigenvalue so small that the data say nothing in its direction
@@ -95,8 +98,14 @@ def minimise(
     curvature: FloatArray | None = None,
     *,
     tolerance: float = _EXACTLY,
+    quick_hessians: Hessians | None = None,
+    racing: bool = False,
 ) -> Minima:
-    """BFGS with backtracking from each start, until a full step would gain less than `tolerance`."""
+    """BFGS with backtracking from each start, until a full step would gain less than `tolerance`.
+
+    `curvature` is the Hessian to begin with. Any other is from `quick_hessians`, or else by differences. With
+    `racing`, the starts are of one problem, and one that cannot catch up with the best is given up.
+    """
     points, active = starts.copy(), np.arange(len(starts))
     values, gradients = objective(points, active)
     count, size = points.shape
@@ -106,13 +115,16 @@ def minimise(
     active, steps = active[np.isfinite(values) & (size > 0)], 0
     while len(active) and steps < _MOST_STEPS:
         if len(renew := active[stale[active]]):
-            metric[renew] = descent_metric(hessians(objective, points[renew], renew, gradients[renew]))
+            metric[renew] = descent_metric(
+                (quick_hessians or partial(hessians, objective))(points[renew], renew, gradients[renew])
+            )
             stale[renew], age[renew] = False, 0
         direction = -times(metric[active], gradients[active])
         gain = -(direction * gradients[active]).sum(axis=1)
         stuck = (length[active] < _SHORTEST) | (steps == _MOST_STEPS - 1)
         converged[active] = gain < np.where(stuck, max(tolerance, NEARLY), tolerance)
-        going = ~(converged[active] | stuck)
+        is_behind = racing & (age[active] > 1) & (values[active] - _OPTIMISM * gain > values.min() + _BEHIND)
+        going = ~(converged[active] | stuck | is_behind)
         if not len(active := active[going]):
             break
         direction, gain, steps = direction[going], gain[going], steps + 1
@@ -148,11 +160,15 @@ def minimise_from_each(
 
 
 def refine(
-    objective: Objective, minima: Minima, boundary: Callable[[FloatArray], FloatArray]
+    objective: Objective,
+    minima: Minima,
+    boundary: Callable[[FloatArray], FloatArray],
+    quick_hessians: Hessians | None = None,
 ) -> tuple[Minima, FloatArray]:
     """The best of several minima of one problem, checked to be no saddle, and with its Hessian.
 
-    A parameter is put exactly on its boundary if that costs nothing.
+    A parameter is put exactly on its boundary if that costs nothing. The Hessian is by central differences, unless
+    `quick_hessians` is given.
     """
     best, first = minima.best(), np.zeros(1, int)
     for _ in range(4):
@@ -165,7 +181,10 @@ def refine(
             snapped = np.where(np.isin(np.arange(len(point)), free), edge, point)[None]
             if len(free) and (value := objective(snapped, first)[0]) <= best.values + _LEVEL:
                 best = replace(best, points=snapped, values=value)
-        curvature = hessians(objective, best.points, first)[0]
+        if quick_hessians:
+            curvature = quick_hessians(best.points, first, objective(best.points, first)[1])[0]
+        else:
+            curvature = hessians(objective, best.points, first)[0]
         if not np.isfinite(curvature).all():
             return replace(best, converged=np.zeros(1, bool)), curvature
         values, vectors = np.linalg.eigh(curvature)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
-import pandas as pd
 
-from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, ranks_within
+from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, numbered, ranks_within
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.engines.model import Sample
 from stepwedge.families.family import Family
@@ -65,6 +64,11 @@ class Panel:
             apart = family.deviance(y, mean[group]) if by_deviance else (y - mean[group]) ** 2
             squares = np.bincount(group, squares + trials * apart)
             order, y, trials = order[first], mean, total
+        return cls.laid_out(sample, order, sample.x(order), y, trials, squares, response.offset[order])
+
+    @classmethod
+    def laid_out(cls, sample: Sample, order: IntArray, x: FloatArray, *values: FloatArray) -> "Panel":
+        """In the cells, and with the Z, of these rows of the sample. `values` are y, trials, squares and offset."""
         block = sample.rows.cluster[order]
         visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])
         person = ranks_within(block[visit == 0])[np.cumsum(visit == 0) - 1]
@@ -75,25 +79,41 @@ class Panel:
             array[block, person, visit] = values
             return array
 
-        columns = sample.x(order), sample.random.piece(order), y, trials, squares, response.offset[order]
+        columns = x, sample.random.piece(order), *values
         return cls(*map(padded, (*columns, sample.rows.period[order], np.ones(len(order), bool))))
 
 
-def alike(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, IntArray]:
-    """The first row of each set that shares a cell, X, Z, offset and any category, and each row's set, by cluster."""
+def cells_and_keys(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, list[Array]]:
+    """Each row's cell, and what else its X, Z, offset and any category depend on. All are in the sample's order."""
     order = sample.order
-    group = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
+    cell = sample.rows.cluster[order].astype(np.int64) * len(sample.trial.calendar.labels) + sample.rows.period[order]
     built = [built for _, built, _ in sample.random.terms] + ([] if in_z_alone else [sample.fixed])
     factors = [values for each in built for term in each.terms for values in term]
     keys = [key for values in factors for key in (values.table if values.codes is None else [values.codes])]
     keys += [] if in_z_alone else [sample.response.offset]
     keys += [sample.response.mean] if sample.response.categories else []
     keys += [slots for term, _, slots in sample.random.terms if slots is not None and _splits_cells(term.grouping)]
-    group = pd.factorize(group)[0]
-    for key in keys:
-        codes, distinct = pd.factorize(key[order])
-        group = pd.factorize(group * len(distinct) + codes)[0]
-    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1)), group
+    return numbered(cell), [key[order] for key in keys]
+
+
+def firsts(group: IntArray) -> IntArray:
+    """Each group's first row, where groups are numbered in order of appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
+
+
+def grouped(group: IntArray, keys: Sequence[Array]) -> IntArray:
+    """The groups split by each key, and numbered in order of appearance."""
+    first = firsts(group := numbered(group))[group]
+    for key in (each for each in keys if not np.array_equal(each, each[first])):
+        codes = numbered(key)
+        group = numbered(group * (codes.max() + 1) + codes)
+    return group
+
+
+def alike(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, IntArray]:
+    """The first row of each set that shares a cell, X, Z, offset and any category, and each row's set, by cluster."""
+    group = grouped(*cells_and_keys(sample, in_z_alone=in_z_alone))
+    return firsts(group), group
 
 
 def _splits_cells(grouping: Grouping) -> bool:

@@ -42,13 +42,23 @@ def _split(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     return vectors[:, seen], vectors[:, ~seen]
 
 
+def may_be_separated(panel: Panel, family: Family, coefficients: FloatArray) -> bool:
+    """Whether the fit under independence, which gave `coefficients`, has brought any row's mean to its limit."""
+    return bool(_at_limit(panel, family, coefficients).any())
+
+
+def _at_limit(panel: Panel, family: Family, coefficients: FloatArray) -> BoolArray:
+    real = panel.is_row
+    mean = family.link.mean(panel.x[real] @ coefficients + panel.offset[real])
+    return (np.abs(panel.y[real] - mean) < AT_LIMIT) & np.isin(panel.y[real], family.mean_range)
+
+
 def _separating_direction(panel: Panel, family: Family, coefficients: FloatArray) -> FloatArray | None:
     """A direction that improves some rows without end and spoils none. `coefficients` have begun to follow it."""
-    real = panel.is_row
-    x, y = panel.x[real], panel.y[real]
-    mean = family.link.mean(x @ coefficients + panel.offset[real])
-    suspect = (np.abs(y - mean) < AT_LIMIT) & np.isin(y, family.mean_range)
-    return unbounded_direction(np.where(suspect, 2 * y - 1, 1.0)[:, None] * x, suspect) if suspect.any() else None
+    if not (suspect := _at_limit(panel, family, coefficients)).any():
+        return None
+    x, y = panel.x[panel.is_row], panel.y[panel.is_row]
+    return unbounded_direction(np.where(suspect, 2 * y - 1, 1.0)[:, None] * x, suspect)
 
 
 def unbounded_direction(x: FloatArray, suspect: BoolArray) -> FloatArray | None:

@@ -55,7 +55,7 @@ class Binomial(Events):
         small = np.exp(-np.abs(linear))
         larger = 1 / (1 + small)  # of the two probabilities
         mean, slope = np.maximum(small, linear > 0) * larger, small * larger**2
-        return y * linear - np.maximum(linear, 0) - np.log1p(small), y - mean, -slope, slope * (2 * mean - 1)
+        return y * linear - np.maximum(linear, 0) + np.log(larger), y - mean, -slope, slope * (2 * mean - 1)
 
     def constant(self, y: FloatArray, trials: FloatArray) -> float:
         """The binomial coefficients."""

@@ -7,8 +7,9 @@ import pytest
 from pytest import approx
 
 import stepwedge as sw
+from stepwedge.engines.glmm.by_cell import ByCell
 from stepwedge.engines.glmm.laplace import Laplace
-from stepwedge.engines.glmm.modes import ByCell, by_cluster
+from stepwedge.engines.glmm.modes import OwnRows
 from stepwedge.engines.solution import Parameters
 from tests import dense
 from tests.data import random_trial
@@ -107,11 +108,18 @@ def test_by_cell_is_by_cluster():
     solution, given = around("event", "+ (1|cluster:period) + (1 + treatment|cluster)", family="binomial")
     rows, estimator = solution.units.batch(None), solution.estimator
     weight, *arrays = np.random.default_rng(0).random((5, 12, *rows.y.shape[1:])) * rows.is_row
-    quick = estimator.posteriors(rows.z, 1)(given.theta)(weight)
-    general = by_cluster(rows.z, 1, estimator.covariance, given.theta)(weight)
+    quick = estimator.posteriors(rows.z, rows.is_row, 1)(given.theta)(weight)
+    general = OwnRows(rows.z, 1, estimator.covariance)(given.theta)(weight)
     assert isinstance(quick, ByCell)
-    for method, arguments in {"apply": [rows.x], "diagonal": [], "log_det": [], "in_theta": arrays}.items():
-        np.testing.assert_allclose(*(getattr(each, method)(*arguments) for each in (quick, general)), atol=1e-9)
+    for method, arguments in {
+        "apply": [rows.x],
+        "diagonal": [],
+        "log_det": [],
+        "in_theta": arrays,
+    }.items():
+        found = [getattr(each, method)(*arguments) for each in (quick, general)]
+        found = [each[:, rows.is_row[0]] for each in found] if method in ("apply", "diagonal") else found
+        np.testing.assert_allclose(*found, atol=1e-9)
 
 
 def test_frailty_log_lik_is_the_fits():

@@ -1,6 +1,9 @@
 """Fit a generalised linear mixed model."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,16 +12,26 @@ from stepwedge.covariance.identification import Changes, check_people, check_var
 from stepwedge.covariance.models import MODELS
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.engine import Engine, Offers
-from stepwedge.engines.glm import out_of_range
-from stepwedge.engines.glmm.laplace import Laplace
+from stepwedge.engines.glm import fit_independent, out_of_range
+from stepwedge.engines.glmm.condensing import Condensed
+from stepwedge.engines.glmm.laplace import LEAST_START, Laplace
 from stepwedge.engines.linked.identification import changes_of
 from stepwedge.engines.linked.laplace import LinkedLaplace
 from stepwedge.engines.linked.layout import Layout
 from stepwedge.engines.model import Model
-from stepwedge.engines.optimiser import ROUGHLY, Objective, inverse_curvature, minimise, refine
+from stepwedge.engines.optimiser import (
+    FORWARD_STEP,
+    ROUGHLY,
+    Minima,
+    Objective,
+    hessians,
+    inverse_curvature,
+    minimise,
+    refine,
+)
 from stepwedge.engines.ordinal.independent import without_separation
 from stepwedge.engines.panel import Panel
-from stepwedge.engines.separation import prepared
+from stepwedge.engines.separation import may_be_separated, prepared
 from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family
@@ -26,6 +39,8 @@ from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
 _SCANNED_SDS = (0.02, 0.1, 0.4, 1.5)  # in log odds or log rates: from negligible to beyond any trial's
+_MANY_ROWS, _NODES = 4_000, (7, 12, 20)  # from so many rows, each set of them is condensed to so many nodes in turn
+_NODES_ERROR = 1e-6  # in log-likelihood, over the whole trial
 _FIRST_DISPERSION = 0.25
 _TOLERANCE = 1e-12  # in deviance; the modes' own error leaves no finer one
 
@@ -70,17 +85,22 @@ class LaplaceEngine(Engine):
         return super().build(trial, formula, family, random)
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
-        return _solve(self.build(trial, formula, family, random))
+        return _solve(self.build(trial, formula, family, random), None)
+
+    def solve_near(
+        self, trial: Trial, formula: Formula, family: Family, random: RandomEffects, near: Solution
+    ) -> Solution:
+        return _solve(self.build(trial, formula, family, random), near)
 
 
 def _typical_mean(model: Model) -> FloatArray:
     return np.array(0.5) if model.family.is_ordinal else model.response.overall
 
 
-def _estimator(model: Model) -> Laplace:
+def _estimator(model: Model, nodes: int = 0) -> Laplace:
     level = float(model.family.link.linear(_typical_mean(model)))
-    kind = LinkedLaplace if model.random.is_linked else Laplace
-    return kind(model.random.covariance, model.family, model.basis.shape[1], level, len(model.response.categories))
+    kind, n_categories = LinkedLaplace if model.random.is_linked else Laplace, len(model.response.categories)
+    return kind(model.random.covariance, model.family, model.basis.shape[1], level, n_categories, nodes=nodes)
 
 
 def _prepared(model: Model) -> tuple[Model, Laplace, Panel, FloatArray]:
@@ -119,24 +139,58 @@ def link_unit(model: Model) -> float:
     return float(family.usual().link.slope(mean) / family.link.slope(mean))
 
 
-def _starts(model: Model, estimator: Laplace, objective: Objective, beta: FloatArray) -> FloatArray:
+def _start(
+    model: Model, estimator: Laplace, objective: Objective, search: Callable[..., Minima], beta: FloatArray
+) -> FloatArray:
     """The best of a coarse scan and, where there is an autocorrelation, of both ends of its range."""
     covariance = estimator.covariance
     thetas = [covariance.start(link_unit(model) * sd) for sd in _SCANNED_SDS]
     scan = np.array([estimator.point(Parameters.of(beta, theta, dispersion=_FIRST_DISPERSION)) for theta in thetas])
     starts = scan[[objective(scan, np.zeros(len(scan), int))[0].argmin()]]
     if covariance.is_autocorrelation.any():
-        starts = estimator.with_other_autocorrelations(minimise(objective, starts, tolerance=ROUGHLY).points[0])
-        starts = minimise(objective, starts, tolerance=ROUGHLY / 10).best().points
+        starts = estimator.with_other_autocorrelations(search(starts, tolerance=ROUGHLY).points[0])
+        starts = search(starts, tolerance=ROUGHLY / 10, racing=True).best().points
     return starts
 
 
-def _solve(model: Model) -> Solution:
-    model, estimator, units, beta = _prepared(model)
+def _solve(model: Model, near: Solution | None) -> Solution:
+    """On the fewest rows that lose nothing."""
+    family = model.family
+    is_smooth = not (family.is_ordinal or family.has_dispersion or family.can_leave_range() or model.cohort)
+    for nodes in _NODES if is_smooth and len(model.trial.rows) >= _MANY_ROWS else ():
+        if not (condensed := Condensed.of(model.sample, family, nodes)):
+            break
+        with suppress(StepwedgeError):  # the rows themselves decide what is refused
+            if solution := _on_nodes(model, _estimator(model, nodes), condensed, near):
+                return solution
+    return _maximised(*_prepared(model), near)
+
+
+def _on_nodes(model: Model, estimator: Laplace, condensed: Condensed, near: Solution | None) -> Solution | None:
+    """None unless the nodes' likelihood is the rows', before the fit and after it, and no row is separated."""
+    family, units = model.family, condensed.panel
+    beta = fit_independent(units, family)
+    if not condensed.error(family, beta) < _NODES_ERROR or may_be_separated(units, family, beta):
+        return None
+    solution = _maximised(model, estimator, units, beta, near)
+    error = condensed.error(family, solution.beta, estimator.random_part(units, solution.parameters))
+    return solution if solution.record.converged and error < _NODES_ERROR else None
+
+
+def _maximised(model: Model, estimator: Laplace, units: Panel, beta: FloatArray, near: Solution | None) -> Solution:
+    """`beta` is the estimate under independence."""
     _check_identified(model, units)
     family, objective = model.family, estimator.objective(units)
-    minima = minimise(objective, _starts(model, estimator, objective, beta), tolerance=_TOLERANCE)
-    best, curvature = refine(objective, minima, estimator.boundary)
+    quick = estimator.quick_hessians(units, objective)
+    search, last = partial(minimise, objective, quick_hessians=quick), None
+    if near:
+        last = quick if near.model.fixed.names == model.fixed.names else partial(hessians, objective, step=FORWARD_STEP)
+    if near and near.model.random.texts == model.random.texts and not near.working:
+        theta, dispersion = estimator.covariance.off_boundary(near.theta), max(near.dispersion, LEAST_START)
+        start = estimator.point(Parameters.of(beta, theta, dispersion=dispersion))[None]
+    else:
+        start = _start(model, estimator, objective, search, beta)
+    best, curvature = refine(objective, search(start, tolerance=_TOLERANCE), estimator.boundary, last)
     if not best.converged[0] and family.can_leave_range():
         raise out_of_range(family)
     parameters = estimator.parameters(best.points[0])

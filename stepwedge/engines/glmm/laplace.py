@@ -10,23 +10,27 @@ modes' response to each parameter (Rasmussen and Williams 2006, section 5.5.1).
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, times, transposed
 from stepwedge.covariance.covariance import Covariance
+from stepwedge.engines.glmm.by_cell import SharedRows
 from stepwedge.engines.glmm.cells import Cells
-from stepwedge.engines.glmm.modes import LAST_STEP, ROUGH_STEP, Modes, Posteriors, by_cell, by_cluster, find_modes
+from stepwedge.engines.glmm.condensing import Condensed
+from stepwedge.engines.glmm.modes import LAST_STEP, ROUGH_STEP, Modes, OwnRows, Posteriors, find_modes
 from stepwedge.engines.model import Sample
 from stepwedge.engines.optimiser import (
     FORWARD_STEP,
+    Hessians,
     Objective,
     hessians,
     in_batches,
     inverse_curvature,
     minimise_from_each,
+    step_sizes,
 )
 from stepwedge.engines.ordinal.thresholds import Cuts, thresholds_of
 from stepwedge.engines.panel import Panel
@@ -35,8 +39,9 @@ from stepwedge.families.family import Family
 from stepwedge.families.ordinal import Ordinal
 
 _LEAST_DISPERSION = 1e-10  # the likelihood divides by it
-_LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
+LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
 _REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
+_IN_CACHE = 1 << 16  # numbers in each array of a batch
 
 Search = Callable[[Parameters], Modes]
 
@@ -52,6 +57,19 @@ class Slopes:
         """(fits, clusters, p)."""
         return times(transposed(rows.x), self.in_linear) + self.in_extra
 
+    def total(self, rows: Panel) -> FloatArray:
+        """(fits, p). Where the fits share their rows, it is one matrix product."""
+        if len(rows.x) > 1 or np.ndim(self.in_extra):
+            return self.scores(rows).sum(axis=1)
+        return self.in_linear.reshape(len(self.in_linear), -1) @ rows.x.reshape(rows.y.size, -1)
+
+
+def _fixed_part(rows: Panel, beta: FloatArray) -> FloatArray:
+    """Xβ plus the offset, fits × clusters × rows."""
+    if len(rows.x) > 1:
+        return times(rows.x, beta[:, None]) + rows.offset
+    return (beta @ rows.x.reshape(rows.y.size, -1).T).reshape(len(beta), *rows.y.shape[1:]) + rows.offset
+
 
 @dataclass(frozen=True)
 class Laplace:
@@ -60,6 +78,7 @@ class Laplace:
     rank: int
     level: float  # a linear predictor at which every row's likelihood is finite
     n_categories: int  # of an ordinal outcome, whose thresholds end β; otherwise 0
+    nodes: int = field(default=0, kw_only=True)  # for each set of rows that is `Condensed`, or 0 to keep the rows
 
     @property
     def theta_place(self) -> slice:
@@ -79,24 +98,25 @@ class Laplace:
         return self.point(Parameters.of(np.full(self.rank, np.nan), theta))
 
     def summarise(self, sample: Sample) -> Panel:
+        if self.nodes and (condensed := Condensed.of(sample, self.family, self.nodes)):
+            return condensed.panel
         is_scale = self.family.dispersion_is_scale
         return Panel.of(sample, self.family, merge=is_scale or not self.family.has_dispersion, by_deviance=is_scale)
 
     def _dispersion(self, parameters: Parameters) -> FloatArray | None:
         return parameters.dispersion[:, None, None] + _LEAST_DISPERSION if self.family.has_dispersion else None
 
-    def posteriors(self, z: FloatArray, visits: int) -> Posteriors:
-        split = self.covariance.split
-        return (by_cell(z, split) if split else None) or partial(by_cluster, z, visits, self.covariance)
+    def posteriors(self, z: FloatArray, is_row: BoolArray, visits: int) -> Posteriors:
+        return SharedRows.of(z, is_row, self.covariance) or OwnRows(z, visits, self.covariance)
 
     def modes(self, rows: Panel, visits: int, parameters: Parameters, guess: FloatArray | None = None) -> Modes:
         """For a batch of parameters."""
-        return self._search(rows, self.posteriors(rows.z, visits), parameters, guess, LAST_STEP)
+        return self._search(rows, self.posteriors(rows.z, rows.is_row, visits), parameters, guess, LAST_STEP)
 
     def _search(
         self, rows: Panel, posteriors: Posteriors, parameters: Parameters, guess: FloatArray | None, last_step: float
     ) -> Modes:
-        fixed = times(rows.x, parameters.beta[:, None]) + rows.offset
+        fixed = _fixed_part(rows, parameters.beta)
         if guess is None:
             guess = np.where(self.family.allows(self.family.link.mean(fixed)), fixed, self.level)
             guess = self.family.first_guess(guess, rows.y)
@@ -133,7 +153,7 @@ class Laplace:
             cuts = self._cuts(rows, parameters.beta)
             own, first, second = self.family.in_cuts(modes.linear, cuts.values)
             slopes = Slopes(score - net, cuts.total(rows.trials * (own - response * first + leverage * second / 2)))
-        gradient = [-slopes.scores(rows).sum(axis=1), in_theta]
+        gradient = [-slopes.total(rows), in_theta]
         if (dispersion := self._dispersion(parameters)) is not None:
             own, first, second = self.family.in_dispersion(self.family.link.mean(modes.linear), rows.y, dispersion)
             its_slope = self.family.dispersion_term(rows.y, dispersion)[1]
@@ -144,15 +164,19 @@ class Laplace:
         return 2 * self._value(rows, parameters, modes), 2 * np.hstack(gradient), slopes
 
     def objective(self, units: Panel, index: IntArray | None = None) -> Objective:
-        """Each problem's last modes are its next guess. With no index, all points share one problem."""
-        guesses: dict[int, FloatArray] = {}
+        """Each problem's last modes are its next guess. With no index, every problem has all the units."""
+        guesses, every = dict[int, FloatArray](), units.batch(None)
+        posteriors = self.posteriors(every.z, every.is_row, units.visits)
 
         def deviance(points: FloatArray, which: IntArray) -> tuple[FloatArray, FloatArray]:
-            keys = [0] * len(which) if index is None else which.tolist()
-            rows = units.batch(None if index is None else index[which])
-            guess = np.array([guesses[key] for key in keys]) if guesses.keys() >= set(keys) else None
+            keys = which.tolist()
+            rows, own = (
+                (every, posteriors) if index is None else (units.batch(index[which]), posteriors.take(index[which]))
+            )
+            known = [guesses.get(key, guesses.get(0) if index is None else None) for key in keys]
+            guess = None if any(each is None for each in known) else np.array(known)
             try:
-                modes = self.modes(rows, units.visits, self.parameters(points), guess)
+                modes = self._search(rows, own, self.parameters(points), guess, LAST_STEP)
             except np.linalg.LinAlgError:  # at an absurd point, which must not take the batch with it
                 if len(points) > 1:
                     return in_batches(deviance, 1)(points, which)
@@ -161,7 +185,9 @@ class Laplace:
             guesses.update((keys[at], modes.linear[at]) for at in np.flatnonzero(np.isfinite(value)))
             return value, gradient
 
-        return in_batches(deviance, self.batch_size(units, index))
+        return in_batches(
+            deviance, max(_IN_CACHE // posteriors.size, 1) if index is None else self.batch_size(units, index)
+        )
 
     @np.errstate(all="ignore")
     def log_lik(self, units: Panel, parameters: Parameters) -> FloatArray:
@@ -192,13 +218,14 @@ class Laplace:
 
     def _rough(self, units: Panel, guess: FloatArray | None) -> Search:
         rows = units.batch(None)
-        return partial(self._search, rows, self.posteriors(rows.z, units.visits), guess=guess, last_step=ROUGH_STEP)
+        posteriors = self.posteriors(rows.z, rows.is_row, units.visits)
+        return partial(self._search, rows, posteriors, guess=guess, last_step=ROUGH_STEP)
 
     def _near(self, units: Panel, centre: Modes) -> tuple[Search, int]:
         """A search that starts from these modes, and how many parameters to give it at once."""
         if self.covariance.person or 2 * len((cells := Cells.of(units.batch(None))).sizes) > units.is_row.sum():
             return self._rough(units, centre.linear), self.batch_size(units, None)
-        search = cells.search(self.family, self._own, self.posteriors(z := cells.z, 1), centre)
+        search = cells.search(self.family, self._own, self.posteriors(z := cells.z, cells.is_cell[None], 1), centre)
         return search, max(BATCH // max(units.y.size, 4 * z.size), 1)
 
     def _is_possible(self, rows: Panel, parameters: Parameters) -> BoolArray:
@@ -226,6 +253,30 @@ class Laplace:
         weighted = modes.posterior.weight[..., None] * rows.x
         return transposed(weighted) @ (rows.x - modes.posterior.apply(weighted))
 
+    def quick_hessians(self, units: Panel, objective: Objective) -> Hessians:
+        """Good enough to search with: twice the information for β, and differences for the other parameters."""
+        rank = self.rank
+
+        def at(points: FloatArray, which: IntArray, gradients: FloatArray) -> FloatArray:
+            (count, size), steps = points.shape, step_sizes(points)[:, rank:, None]
+            curvature = np.zeros((count, size, size))
+            for point, own in zip(points, curvature):
+                own[:rank, :rank] = 2 * self.contributions(units, self.parameters(point))[1].sum(axis=0)
+            if size > rank:
+                moved = (points[:, None] + steps * np.eye(size)[rank:]).reshape(-1, size)
+                values, slopes = objective(moved, np.repeat(which, size - rank))
+                slopes = np.where(np.isfinite(values)[:, None], slopes, np.nan).reshape(count, -1, size)
+                curvature[:, rank:] = (slopes - gradients[:, None]) / steps
+                curvature[:, :rank, rank:] = transposed(curvature[:, rank:, :rank])
+            return (curvature + transposed(curvature)) / 2
+
+        return at
+
+    def random_part(self, units: Panel, parameters: Parameters) -> FloatArray:
+        """Zb̂ in each row."""
+        with np.errstate(all="ignore"):
+            return self.modes(rows := units.batch(None), units.visits, parameters.repeated(1)).random[rows.is_row]
+
     def with_other_autocorrelations(self, point: FloatArray) -> FloatArray:
         others = self.covariance.other_autocorrelations(point[self.theta_place])
         points = np.tile(point, (1 + len(others), 1))
@@ -234,7 +285,7 @@ class Laplace:
 
     def refit(self, units: Panel, index: IntArray, start: Start) -> Refits:
         given, objective = start.parameters, self.objective(units, index)
-        theta, dispersion = self.covariance.off_boundary(given.theta), np.maximum(given.dispersion, _LEAST_START)
+        theta, dispersion = self.covariance.off_boundary(given.theta), np.maximum(given.dispersion, LEAST_START)
         point = self.point(replace(given, theta=theta, dispersion=dispersion))
         curvature = start.curvature if (point == self.point(given)).all() else None
         starts = self.with_other_autocorrelations(point)
@@ -259,7 +310,7 @@ class Laplace:
     def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         with np.errstate(all="ignore"):
             modes = self.modes(rows := units.batch(None), units.visits, parameters.repeated(1))
-        posterior = by_cluster(rows.z, units.visits, self.covariance, parameters.theta[None])(modes.posterior.weight)
+        posterior = OwnRows(rows.z, units.visits, self.covariance)(parameters.theta[None])(modes.posterior.weight)
         variance = posterior.person_variance
         is_person = units.is_row.any(axis=2)
         people = None if variance is None else (variance * posterior.by_person(modes.score))[0, is_person]

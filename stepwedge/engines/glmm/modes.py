@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from stepwedge._arrays import BoolArray, FloatArray, log_dets, outer, solved, times, transposed
-from stepwedge.covariance.covariance import Covariance, Split
+from stepwedge._arrays import BoolArray, FloatArray, IntArray, log_dets, outer, solved, times, transposed
+from stepwedge.covariance.covariance import Covariance
 from stepwedge.engines.panel import Panel
 from stepwedge.families.family import Family
 from stepwedge.families.links import Derivatives
@@ -17,7 +17,6 @@ _MOST_STEPS, _MOST_HALVINGS = 60, 12
 LAST_STEP = 1e-9  # in η; Newton's method converges quadratically, so the step after would be rounding
 ROUGH_STEP = 3e-5  # the same, for a likelihood that only weights a draw: it is then right to about 1e-4
 _ROUNDING = 1e-9  # by how much the penalised likelihood may seem to worsen on a sound step
-_SAME_Z = 1e-12  # the relative rounding in a mean of equal numbers
 
 
 class Posterior(Protocol):
@@ -135,59 +134,37 @@ class ByCluster:
         return in_theta
 
 
+class Posteriors(Protocol):
+    """The posteriors on some rows, given a batch of θ and then the rows' weights."""
+
+    @property
+    def size(self) -> int:
+        """The numbers in the largest array that one θ needs."""
+
+    def take(self, index: IntArray) -> "Posteriors":
+        """From one fit of all the units, a fit for each row of `index`."""
+
+    def __call__(self, theta: FloatArray) -> Callable[[FloatArray], Posterior]: ...
+
+
 @dataclass(frozen=True)
-class ByCell:
-    """The posterior where a cell's rows share their random part, as in the nested-exchangeable model.
+class OwnRows:
+    """Posteriors in which each row has its own Z."""
 
-    Each cell is then like a person with one visit, who has the cell's total weight. So no system is cells × cells.
-    """
+    z: FloatArray
+    visits: int
+    covariance: Covariance
 
-    indicators: FloatArray  # (fits, clusters, rows, cells)
-    split: Split
-    of_cells: Callable[[FloatArray], ByCluster]
-    weight: FloatArray
+    @property
+    def size(self) -> int:
+        *clusters, rows, effects = self.z.shape
+        return int(np.prod(clusters)) * max(rows, effects) * max(effects, 1)
 
-    def _sums(self, values: FloatArray) -> FloatArray:
-        return times(transposed(self.indicators), values)
+    def take(self, index: IntArray) -> "OwnRows":
+        return replace(self, z=self.z[0][index])
 
-    @cached_property
-    def cells(self) -> ByCluster:
-        return self.of_cells(self._sums(self.weight))
-
-    def total(self, values: FloatArray) -> FloatArray:
-        return values.sum(axis=2)
-
-    def apply(self, columns: FloatArray) -> FloatArray:
-        return self.indicators @ self.cells.apply(transposed(self.indicators) @ columns)
-
-    def times(self, vector: FloatArray) -> FloatArray:
-        return self.apply(vector[..., None])[..., 0]
-
-    def diagonal(self) -> FloatArray:
-        return times(self.indicators, self.cells.diagonal())
-
-    def log_det(self) -> FloatArray:
-        return self.cells.log_det()
-
-    def in_theta(self, score: FloatArray, random: FloatArray, direct: FloatArray, net: FloatArray) -> FloatArray:
-        return self.cells.in_theta(*map(self._sums, (score, random, direct, net)))[:, np.argsort(self.split.order)]
-
-
-Posteriors = Callable[[FloatArray], Callable[[FloatArray], Posterior]]  # given θ, and then the rows' weights
-
-
-def by_cluster(z: FloatArray, visits: int, covariance: Covariance, theta: FloatArray) -> "partial[ByCluster]":
-    return partial(ByCluster, z, visits, covariance, theta, covariance.matrix(theta)[:, None])
-
-
-def by_cell(z: FloatArray, split: Split) -> Posteriors | None:
-    """None unless the cells' effects are intercepts, and the rest of Z is constant in each cell."""
-    indicators, others = np.ascontiguousarray(z[..., split.cells]), z[..., split.others]
-    sizes = times(transposed(indicators), np.ones(z.shape[-2]))
-    own = transposed(indicators) @ others / np.maximum(sizes, 1)[..., None]
-    if (indicators**2 != indicators).any() or (np.abs(indicators @ own - others) > _SAME_Z * np.abs(others)).any():
-        return None
-    return lambda theta: partial(ByCell, indicators, split, by_cluster(own, 1, split.covariance, theta[:, split.order]))
+    def __call__(self, theta: FloatArray) -> Callable[[FloatArray], ByCluster]:
+        return partial(ByCluster, self.z, self.visits, self.covariance, theta, self.covariance.matrix(theta)[:, None])
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The Laplace approximation of `glmm/laplace.py`, with one posterior for all the clusters' linked effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,7 +14,7 @@ from stepwedge.engines.linked.factor import Factor, Prior
 from stepwedge.engines.linked.layout import Layout, as_copies
 from stepwedge.engines.optimiser import Objective
 from stepwedge.engines.panel import Panel
-from stepwedge.engines.solution import Parameters, Refits, Start
+from stepwedge.engines.solution import BATCH, Parameters, Refits, Start
 
 _ROUNDING = 1e-10  # in a linear predictor
 
@@ -61,14 +62,28 @@ class _Posterior:
 
 
 @dataclass(frozen=True)
+class _Posteriors:
+    layout: Layout
+    is_row: BoolArray
+    size = BATCH  # so that they are asked for one θ at a time
+
+    def take(self, index: IntArray) -> "_Posteriors":
+        """A layout is made for one fit, which has all its units."""
+        return self
+
+    def __call__(self, theta: FloatArray) -> Callable[[FloatArray], _Posterior]:
+        return partial(_Posterior, self.layout, self.is_row, self.layout.prior(theta[0]))
+
+
+@dataclass(frozen=True)
 class _OnLayout(Laplace):
     """For one set of units, and one point at a time."""
 
     layout: Layout
     is_row: BoolArray  # one fit × clusters × rows
 
-    def posteriors(self, z: FloatArray, visits: int) -> Posteriors:
-        return lambda theta: partial(_Posterior, self.layout, self.is_row, self.layout.prior(theta[0]))
+    def posteriors(self, z: FloatArray, is_row: BoolArray, visits: int) -> Posteriors:
+        return _Posteriors(self.layout, self.is_row)
 
     def _near(self, units: Panel, centre: Modes) -> tuple[Search, int]:
         return self._rough(units, centre.linear), 1
@@ -119,6 +134,9 @@ class LinkedLaplace(Laplace):
             scores.append(slopes.scores(rows)[0].sum(axis=0))
             information.append(self._information(rows, modes, batch.beta)[0].sum(axis=0))
         return np.array(scores), np.array(information)
+
+    def random_part(self, units: Panel, parameters: Parameters) -> FloatArray:
+        return self._on(units).random_part(units, parameters)
 
     def table(self, units: Panel) -> FloatArray:
         """Each row of Z."""

@@ -43,19 +43,20 @@ class ObservedScale:
         people = np.bincount(bins, people_in_row)
         return cls(family, dispersion, np.bincount(bins, people_in_row * linear) / people, people / people.sum())
 
-    def _expansion(self, variances: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each row's Hermite coefficients, and the mean variance of an outcome."""
-        distinct, which = np.unique(variances.ravel(), return_inverse=True)
-        coefficients, total = _expanded(self.family, self.dispersion, self.linear, distinct)
-        which = which.reshape(variances.shape)
-        return coefficients[which], (total @ self.shares)[which]
-
     def __call__(self, first: FloatArray, second: FloatArray, shared: FloatArray) -> FloatArray:
-        # Mehler's formula turns the double integral into a power series in the latent correlation.
-        (left, left_total), (right, right_total) = self._expansion(first), self._expansion(second)
+        """Mehler's formula turns the double integral into a power series in the latent correlation.
+
+        Most periods have the same variances, so each distinct one is expanded once.
+        """
+        variances, which = np.unique(np.ravel([first, second]), return_inverse=True)
+        coefficients, totals = _expanded(self.family, self.dispersion, self.linear, variances)
+        (left, right), pair = np.unique(which.reshape(2, -1), axis=1, return_inverse=True)
+        totals = totals @ self.shares
+        terms = (
+            self.shares @ (coefficients[left] * coefficients[right]) / np.sqrt(totals[left] * totals[right])[:, None]
+        )
         latent = shared / np.sqrt(np.where(first * second > 0, first * second, np.inf))
-        covariance = (self.shares @ (left * right) * latent[..., None] ** _ORDERS).sum(axis=-1)
-        return covariance / np.sqrt(left_total * right_total)
+        return (terms[pair.reshape(first.shape)] * latent[..., None] ** _ORDERS).sum(axis=-1)
 
 
 @dataclass(frozen=True)
