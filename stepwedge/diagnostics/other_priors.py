@@ -96,7 +96,7 @@ class OtherPriors:
 
     def _under(self, priors: Mapping[str, Prior], **changes: object) -> Analysis:
         engine = replace(self.engine, priors={key: prior.family(*prior.arguments) for key, prior in priors.items()})
-        return varied(self.analysis, None, engine=engine, **changes)
+        return varied(self.analysis, None, as_check=False, engine=engine, **changes)
 
     def _on_the_effect(self, sd: float) -> Analysis:
         """An effect that is a sum of several coefficients takes an equal share of its variance from each."""
