@@ -27,22 +27,24 @@ class ByCell:
     weight: FloatArray
 
     def _sums(self, values: FloatArray) -> FloatArray:
-        (fits, clusters, _), values = self.place.shape, np.broadcast_to(values, self.place.shape)
+        fits, clusters, _ = self.place.shape
         sums = np.bincount(self.place.ravel(), values.ravel(), fits * clusters * self.n_cells)
         return sums.reshape(fits, clusters, -1)
 
     @cached_property
     def cells(self) -> ByCluster:
-        return self.of_cells(self._sums(self.weight))
+        return self.of_cells(self._sums(np.broadcast_to(self.weight, self.place.shape)))
 
     def total(self, values: FloatArray) -> FloatArray:
         return values.sum(axis=2)
 
     def apply(self, columns: FloatArray) -> FloatArray:
+        columns = np.broadcast_to(columns, (*self.place.shape, columns.shape[-1]))
         sums = np.stack([self._sums(column) for column in np.moveaxis(columns, -1, 0)], axis=-1)
         return self.cells.apply(sums).reshape(-1, columns.shape[-1])[self.place]
 
     def times(self, vector: FloatArray) -> FloatArray:
+        vector = vector if len(vector) == len(self.place) else vector.repeat(len(self.place), axis=0)
         return self.cells.times(self._sums(vector)).take(self.place)
 
     def diagonal(self) -> FloatArray:
