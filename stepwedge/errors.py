@@ -1,13 +1,13 @@
 """The package's one exception and one warning, and the helpers that word them."""
 
 import difflib
+import inspect
 import numbers
 import secrets
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any
 
 
@@ -47,8 +47,7 @@ class Note(str):
 
 def warn(message: str) -> str:
     """Warn at the caller's own line, and hand the message back so that it can be kept as a note."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("stepwedge", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(StepwedgeWarning(message), stacklevel=level)

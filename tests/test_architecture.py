@@ -1,9 +1,11 @@
-"""Data flows one way: each layer imports only from itself and those before it."""
+"""Data flows one way: each layer imports only from itself and those before it, and only a library's public parts."""
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,10 +20,26 @@ MODULES = {
     ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in SOURCE.rglob("*.py")
 }
+# Modules that have no underscore, and that their libraries call private or leave out of their manuals.
+INTERNAL = re.compile(
+    r"(pandas\.(core|compat|io\.(common|parsers|formats))|numpy\.core|scipy\.stats\.(stats|distributions)"
+    r"|formulaic\.(utils|parser|materializers)|patsy\.\w+\.\w+|openpyxl\.(reader|xml)|docx\.opc)\b"
+)
+# Where a library has no public way. Each of these files has a test that fails when the part moves.
+PRIVATE_PARTS = {
+    "stepwedge.files.statistical": {"_lbllist"},
+    "stepwedge.files.xlsx": {"_get_source"},
+    "stepwedge.formula.language.formulaic_internals": {"_ordering"},
+}
+
+
+@cache
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -55,6 +73,39 @@ def test_no_files_import_each_other_in_a_circle():
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("stepwedge.analysis") < order.index("stepwedge.results.fit")
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_no_private_module_or_name_of_a_library_is_imported():
+    found = [
+        (module, name)
+        for module, path in MODULES.items()
+        for name in imported(path)
+        if name.partition(".")[0] != "stepwedge" and (INTERNAL.match(name) or any(map(is_private, name.split("."))))
+    ]
+    assert found == []
+
+
+def test_private_attributes_and_keywords_are_the_packages_own():
+    defined, used = set(), set()
+    for module, path in MODULES.items():
+        for node in nodes(path):
+            match node:
+                case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()) | ast.arg(arg=name):
+                    defined.add(name)
+                case ast.Attribute(value=ast.Name(id="self"), attr=name, ctx=ast.Store()):
+                    defined.add(name)
+                case (
+                    ast.Attribute(attr=name)
+                    | ast.keyword(arg=str(name))
+                    | ast.Call(func=ast.Name(id="getattr" | "setattr"), args=[_, ast.Constant(value=name), *_])
+                ):
+                    used.add((module, name))
+    foreign = {(module, name) for module, name in used if is_private(name) and name not in defined}
+    assert foreign <= {(module, name) for module, names in PRIVATE_PARTS.items() for name in names}
 
 
 def loaded_after(code):

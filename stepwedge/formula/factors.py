@@ -83,13 +83,14 @@ class Categorical:
             contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
             dummies = pd.DataFrame(np.eye(count), columns=list(self.levels))
             coded = contrasts.apply(dummies, levels=list(self.levels), reduced_rank=reduced, output="pandas")
-            about, table = coded.__formulaic_metadata__, np.array(coded, float).T
+            table, form = np.array(coded, float).T, contrasts.get_factor_format(list(self.levels), reduced)
+            fields = contrasts.get_coding_column_names(list(self.levels), reduced) if len(table) else ()
         except Exception:  # the contrasts are the user's own
             raise StepwedgeError(
                 f"The contrasts in {name} do not fit its levels, which are: {listing(map(repr, self.levels))}. "
                 "A reference must be one of those, and a matrix needs a row for each."
             ) from None
-        return [about.format.format(name=name, field=each) for each in about.column_names], table
+        return [form.format(name=name, field=each) for each in fields], table
 
     def names(self, reduced: bool) -> list[str]:
         return self._coding(reduced)[0]

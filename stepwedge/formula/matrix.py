@@ -3,12 +3,10 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from itertools import product
 
-import formulaic
 import numpy as np
-import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, IntArray
 from stepwedge.errors import StepwedgeError
@@ -16,6 +14,7 @@ from stepwedge.formula.dates import is_time, time_date
 from stepwedge.formula.encodings import Encoding
 from stepwedge.formula.factors import Categorical, Encoded, Factor, Indicator, Values, learn_factor
 from stepwedge.formula.language.categories import MAX_COLUMNS
+from stepwedge.formula.language.formulaic_internals import reduced_factors
 from stepwedge.formula.syntax import Term
 from stepwedge.trial.trial import Rows, Trial
 
@@ -165,22 +164,7 @@ def _width(coded: tuple[CodedTerm, ...]) -> int:
 def _coded_terms(terms: tuple[tuple[int, ...], ...], factors: list[Factor], spans: list[bool]) -> tuple[CodedTerm, ...]:
     """`spans` says which factors are to be taken as spanning the intercept. An indicator that is not is reduced."""
     always = [factor.spans_intercept and not taken for factor, taken in zip(factors, spans)]
-    coding = _coding(terms, tuple(spans))
+    coding = reduced_factors(terms, tuple(spans))
     return tuple(
         CodedTerm(tuple((factors[index], reduced or always[index]) for index, reduced in each)) for each in coding
     )
-
-
-@lru_cache(maxsize=128)
-def _coding(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[tuple[int, bool]]]:
-    """Which factors to reduce so that no term repeats another, as formulaic decides it for stand-in columns."""
-    if not any(spans):
-        return [[(index, False) for index in term] for term in terms]
-    stand_ins = pd.DataFrame({f"f{index}": ["a"] if spanning else [1.0] for index, spanning in enumerate(spans)})
-    formula = formulaic.Formula([":".join(f"f{index}" for index in term) or "1" for term in terms], _ordering="none")
-    structure = formulaic.model_matrix(formula, stand_ins, output="numpy", context={}).model_spec.structure
-    return [
-        [(int(each.factor.expr[1:]), each.reduced) for each in scoped.factors]
-        for term in structure
-        for scoped in term.scoped_terms
-    ]

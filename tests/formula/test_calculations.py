@@ -45,7 +45,10 @@ def same_model(term, column, data=DATA, **options):
         ("I(sex.map({'F': 3, 'M': 0}))", 1 * (DATA.sex == "F")),
         ("I(sex.str.lower().str[:1] == 'f')", 1 * (DATA.sex == "F")),
         ("I(years.isin([50, 51, 52]))", 1 * DATA.years.isin([50, 51, 52])),
-        ("C(np.digitize(years, range(40, 70, 10)))", np.digitize(DATA.years, [40, 50, 60]).astype(str) + "a"),
+        (
+            "C(np.digitize(years, range(40, 70, 10)))",
+            np.char.add(np.digitize(DATA.years, [40, 50, 60]).astype(str), "a"),
+        ),
         ("np.add(age > 0, age > 1)", 1 * (DATA.age > 0) + (DATA.age > 1)),
         ("exp10(age)", 10**DATA.age),
         ("I(score.fillna(9))", DATA.score.fillna(9)),

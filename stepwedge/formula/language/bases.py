@@ -9,6 +9,7 @@ from formulaic import transforms
 from stepwedge._arrays import FloatArray
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.formula.language.categories import MAX_COLUMNS
+from stepwedge.formula.language.formulaic_internals import remembering
 from stepwedge.formula.language.python import result_of
 from stepwedge.formula.language.summaries import quantiles
 from stepwedge.formula.language.vectors import Basis, Vector, as_vector, is_true, one_number, whole
@@ -127,7 +128,7 @@ def _poly(x: Any, *others: Any, degree: Any = None, raw: Any = False, memory: di
     def basis(values: FloatArray) -> Any:
         if not is_raw and not memory and len(np.unique(values)) <= order:
             raise StepwedgeError(f"degree {order} needs more than {order} different values. Use a lower one.")
-        return transforms.poly(values, order, is_raw, _state=memory)
+        return remembering(transforms.poly, memory)(values, order, is_raw)
 
     return _on_present(x, basis)
 
@@ -136,7 +137,7 @@ def _scale(x: Any, center: Any = True, scale: Any = True, ddof: Any = 1, *, memo
     middle = center if isinstance(center, bool) else one_number(center, "center")
     unit = scale if isinstance(scale, bool) else one_number(scale, "scale")
     return _on_present(
-        x, lambda values: transforms.scale(values, middle, unit, one_number(ddof, "ddof"), _state=memory)
+        x, lambda values: remembering(transforms.scale, memory)(values, middle, unit, one_number(ddof, "ddof"))
     )
 
 

@@ -10,6 +10,7 @@ from formulaic.transforms import TRANSFORMS
 
 from stepwedge._arrays import BoolArray
 from stepwedge.errors import StepwedgeError
+from stepwedge.formula.language.formulaic_internals import is_stateful, remembering, unwrapped
 from stepwedge.formula.language.grammar import Form, Node
 from stepwedge.formula.language.vectors import Basis, Kind, Vector, as_list, as_vector
 
@@ -76,8 +77,8 @@ def run_python(node: Node, inputs: Mapping[str, Any], n_rows: int, memory: dict[
         if isinstance(owner, np.ufunc) and not owner.__name__.startswith(("logical", "bitwise", "invert")):
             arguments = [each.astype(float) if isinstance(each, pd.Series) else each for each in arguments]
         keywords = {name: value for name, value in zip(step.value, arguments) if name}
-        if getattr(owner, "__is_stateful_transform__", False):
-            keywords["_state"] = memory.setdefault(step.text, {})
+        if is_stateful(owner):
+            owner = remembering(owner, memory.setdefault(step.text, {}))
         return owner(*(value for name, value in zip(step.value, arguments) if not name), **keywords)
 
     try:
@@ -115,18 +116,18 @@ def _as_python(value: Any, kept: Any, n_rows: int) -> Any:
 
 def result_of(value: Any, missing: BoolArray) -> Any:
     """What Python gave for the rows that are not missing, as a value for every row. A summary is left as it is."""
-    about, present = getattr(value, "__formulaic_metadata__", None), ~missing
-    value = getattr(value, "__wrapped__", value)
+    about, present = unwrapped(value), ~missing
+    value = about.value
     if isinstance(value, np.ndarray) and value.ndim == 2:
-        value = dict(zip(getattr(about, "column_names", None) or range(value.shape[1]), value.T))
+        value = dict(zip(about.column_names or range(value.shape[1]), value.T))
     if isinstance(value, Mapping | pd.DataFrame):
         table = np.full((len(value.keys()), len(missing)), np.nan)
         table[:, present] = [value[key] for key in value]
-        return Basis(tuple(f"[{key}]" for key in value), table, missing, getattr(about, "spans_intercept", False))
+        return Basis(tuple(f"[{key}]" for key in value), table, missing, about.spans_intercept)
     if np.ndim(value) != 1 or len(value) != present.sum():
         return value.tolist() if isinstance(value, np.ndarray | pd.Series) else value
     vector = as_vector(value)
-    if getattr(getattr(about, "kind", None), "value", "") == "categorical":
+    if about.is_categorical:
         vector = vector.categorised()
     values = np.full(len(missing), np.nan if vector.is_numeric else -1, vector.values.dtype)
     values[present] = vector.values

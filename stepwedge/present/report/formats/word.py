@@ -63,15 +63,14 @@ def _blank(title: str) -> Any:
     failure.bold, failure.color.rgb = True, RGBColor(0xA8, 0x3C, 0x00)
     footer = page.footer.paragraphs[0]
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
-    footer._p.append(_tag("fldSimple", _tag("r"), instr="PAGE"))
+    page.footer.part.element.xpath("w:p")[0].append(_tag("fldSimple", _tag("r"), instr="PAGE"))
     page.footer_distance = Pt(layout.MARGIN / 2)
     return file
 
 
 def _write(paragraph: Any, text: str) -> None:
     """Word ends a line after any hyphen, so a minus sign is written as one that does not break."""
-    run = paragraph.add_run()
-    run._r.extend(_content(text))
+    paragraph.add_run().element.extend(_content(text))
 
 
 def _content(text: str) -> Iterator[Any]:
@@ -113,6 +112,7 @@ def _add(file: Any, element: Element) -> None:
 def _add_table(file: Any, panel: layout.Panel) -> None:
     table = file.add_table(0, len(panel.widths))
     table.autofit = False
+    (element,) = file.element.body.xpath("w:tbl[last()]")
     for column, width in zip(table.columns, panel.widths):
         column.width = Pt(width)
     heading, body, is_short = file.styles["Table Heading"].style_id, file.styles["Table Text"].style_id, panel.is_short
@@ -120,8 +120,8 @@ def _add_table(file: Any, panel: layout.Panel) -> None:
         is_kept = is_short or number in (0, len(panel.rows) - 1)  # the last row stays with the caption
         style = body if number else heading
         cells = (_cell(*each, style, is_kept) for each in zip(row, panel.widths, panel.is_words))
-        table._tbl.append(_tag("tr", *cells))
-    _rule(table._tbl)
+        element.append(_tag("tr", *cells))
+    _rule(element)
 
 
 def _cell(content: Cell, width: float, is_words: bool, style: str, is_kept: bool) -> Any:
