@@ -18,6 +18,7 @@ from stepwedge.formula.syntax import Formula
 from stepwedge.inference.estimates import Estimates
 from stepwedge.inference.options import Inference
 from stepwedge.inference.posterior import PosteriorEstimates
+from stepwedge.inference.variance.methods import admit_inference
 from stepwedge.trial.trial import Trial
 
 NOT_CONVERGED = Note("The fit did not converge, so do not rely on its numbers. Try a simpler model.", invalidates=True)
@@ -116,6 +117,7 @@ class Analysis:
 def run(spec: Spec, near: Solution | None = None) -> Analysis:
     """`near` is as for `Engine.solve_near`."""
     random = spec.random()
+    admit_inference(spec.trial, spec.formula, random, spec.inference)
     given = spec.trial, spec.formula, spec.family, random
     solution = spec.engine.solve(*given) if near is None else spec.engine.solve_near(*given, near)
     if Offers.POSTERIOR in spec.engine.offers:  # it has no optimiser, and its own notes say if the draws are poor

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge.analysis import Spec, run
 from stepwedge.errors import StepwedgeError, joined, shown, suggestion, warn, whole_number
 from stepwedge.formula.language.grammar import check_limits
@@ -16,6 +17,8 @@ from stepwedge.present import wording
 from stepwedge.results.call import Call
 from stepwedge.results.fit import Fit
 from stepwedge.trial.table import as_frame
+
+_EMPTY_TABLE = 10_000  # what a table and its draw cost whatever its size, as so many cells
 
 
 def fit(
@@ -198,6 +201,7 @@ def impute(
     0
     """
     m, seed, frame = whole_number("m", m, 1), Loop.of(1, seed, None).seed, as_frame(data)
+    limits.IMPUTED.require(m * (frame.size + _EMPTY_TABLE))
     call = Call.of(fit, formula, frame, _for_imputation(options))
     # Only the estimates are needed: neither statsmodels' confirmation nor a reference distribution.
     quick: dict[str, Any] = {"df": "normal"} | ({"engine": "native"} if call.arguments["engine"] == "auto" else {})

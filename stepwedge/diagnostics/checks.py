@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from stepwedge import limits
 from stepwedge.analysis import Analysis
 from stepwedge.covariance.models import MODELS, Effects
 from stepwedge.covariance.working import WORKING
@@ -27,6 +28,7 @@ from stepwedge.diagnostics.variants import (
 from stepwedge.engines.bayes.draws import Draws
 from stepwedge.engines.bayes.pareto import UNRELIABLE
 from stepwedge.engines.engine import Offers
+from stepwedge.engines.sizes import Size
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.hypotheses import constancy
 from stepwedge.formula.effects import effect_contrasts
@@ -260,6 +262,7 @@ def _influence(analysis: Analysis, remedy: str) -> Iterator[Check]:
         )
         return
     try:
+        limits.CORRECTIONS.require(Size.of(analysis.model).products)
         rows = effect_contrasts(converged(analysis).model.effects) @ analysis.model.basis
     except StepwedgeError as reason:
         yield Check("influence", "not_run", str(reason))
@@ -335,4 +338,6 @@ def _of_a_posterior(analysis: Analysis, draws: Draws) -> list[Check]:
 
 
 def run_checks(analysis: Analysis) -> list[Check]:
-    return _of_the_model(analysis, analysis) if analysis.draws is None else _of_a_posterior(analysis, analysis.draws)
+    with limits.as_extra():
+        draws = analysis.draws
+        return _of_the_model(analysis, analysis) if draws is None else _of_a_posterior(analysis, draws)

@@ -12,6 +12,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.variants import converged, varied
 from stepwedge.engines.bayes.draws import Posterior
 from stepwedge.engines.bayes.engine import BayesEngine
+from stepwedge.engines.sizes import Size
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect
 from stepwedge.formula.loading import require_comparison
@@ -63,6 +64,7 @@ def influence_table(
     marginal: Any = None,
     at: Any = None,
 ) -> pd.DataFrame:
+    Size.of(analysis.model).require_leaving_out()
     table_of = partial(effect, level=level, exponentiate=exponentiate, exposure=exposure, marginal=marginal, at=at)
     full = table_of(converged(analysis).estimates)
     on_scale = np.log if exponentiate or marginal not in (None, "difference") else np.asarray

@@ -5,7 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge.analysis import Analysis
+from stepwedge.engines.sizes import Size
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.effects import effect
 from stepwedge.inference.options import Inference
@@ -38,6 +40,11 @@ def second_opinion(
             return None
         if not (blocks := analysis.model.random.blocks).allow_sandwich:
             return SecondOpinion(own.iloc[:0], notes=(f"No sandwich such as cr2 can rest on {blocks.in_words}.",))
+        try:
+            with limits.as_extra():
+                limits.CORRECTIONS.require(Size.of(analysis.model).products)
+        except StepwedgeError as reason:
+            return SecondOpinion(own.iloc[:0], notes=(f"The effect is not given with cr2 too. {reason}",))
         try:
             estimates = analysis.estimates.under(Inference.of(analysis.engine, {"se": "cr2"}))
             robust = effect(estimates, level, exponentiate, **estimand)

@@ -10,6 +10,7 @@ import numpy as np
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.sizes import Size, admit_panel
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family
@@ -85,9 +86,13 @@ class Engine:
     def check(self, family: Family, model: str | None, *, has_sizes: bool) -> None:
         """Refuse what can be refused before the data are looked at."""
 
+    def admit(self, model: Model) -> None:
+        """Refuse a model that is too large for it."""
+        admit_panel(model, Size.of(model))
+
     def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
         """The model that it would fit, if it can."""
-        return build_model(trial, formula, family, random, cohort=random.person is not None)
+        return build_model(trial, formula, family, random, cohort=random.person is not None, admit=self.admit)
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         raise NotImplementedError

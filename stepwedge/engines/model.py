@@ -1,5 +1,6 @@
 """A formula applied to a trial: all that an engine needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -130,8 +131,19 @@ class Model:
         return float((trials if self.at_limit is None else trials[~self.at_limit]).sum())
 
 
-def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEffects, *, cohort: bool) -> Model:
-    """Evaluate the formula, drop aliased covariates, and refuse what no engine could fit."""
+def build_model(
+    trial: Trial,
+    formula: Formula,
+    family: Family,
+    random: RandomEffects,
+    *,
+    cohort: bool,
+    admit: Callable[[Model], None],
+) -> Model:
+    """Evaluate the formula, drop aliased covariates, and refuse what no engine could fit.
+
+    `admit` refuses a model that is too large. It is asked before any algebra, so the model has no basis yet.
+    """
     response = read_response(formula, trial, trial.rows, family)
     varies_otherwise = family.is_survival or (formula.offsets and response.mean[0])
     if response.mean.min() == response.mean.max() and not varies_otherwise:
@@ -142,6 +154,7 @@ def build_model(trial: Trial, formula: Formula, family: Family, random: RandomEf
     if not fixed.names:
         raise StepwedgeError("The formula has no fixed effects. Try 'y ~ treatment + C(period)'.")
     built = fixed.build(trial.rows)
+    admit(Model(trial, formula, family, fixed, random, cohort, response, built, np.eye(0), (np.zeros(0), 0.0), ()))
     y = family.link.linear(response.mean) if family.dispersion_is_scale else response.mean
     root = Root.of(built, y - response.offset if formula.offsets else y)
     slips = list(map(warn, slips_in(formula, fixed, response, family)))

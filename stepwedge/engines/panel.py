@@ -5,10 +5,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from stepwedge import limits
 from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, numbered, ranks_within
 from stepwedge.covariance.grouping import Grouping
 from stepwedge.engines.model import Sample
 from stepwedge.families.family import Family
+
+OWN_NUMBERS = 10  # what a row's outcome, weight and residuals take in a fit, as so many more columns
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Panel:
             apart = family.deviance(y, mean[group]) if by_deviance else (y - mean[group]) ** 2
             squares = np.bincount(group, squares + trials * apart)
             order, y, trials = order[first], mean, total
+        _require_room(sample, len(order))
         return cls.laid_out(sample, order, sample.x(order), y, trials, squares, response.offset[order])
 
     @classmethod
@@ -73,6 +77,7 @@ class Panel:
         visit = np.zeros(len(order), int) if sample.person is None else ranks_within(sample.person[order])
         person = ranks_within(block[visit == 0])[np.cumsum(visit == 0) - 1]
         shape = (sample.n_clusters, person.max() + 1, visit.max() + 1)
+        _require_room(sample, int(np.prod(shape)))
 
         def padded(values: Array) -> Array:
             array = np.zeros(shape + values.shape[1:], values.dtype)
@@ -81,6 +86,11 @@ class Panel:
 
         columns = x, sample.random.piece(order), *values
         return cls(*map(padded, (*columns, sample.rows.period[order], np.ones(len(order), bool))))
+
+
+def _require_room(sample: Sample, rows: int) -> None:
+    """For a panel that `sizes.py` did not foresee, as when Gauss nodes turn out not to be exact enough."""
+    limits.PANEL.require(rows * (sample.basis.shape[1] + sample.random.n_effects + OWN_NUMBERS))
 
 
 def cells_and_keys(sample: Sample, *, in_z_alone: bool = False) -> tuple[IntArray, list[Array]]:

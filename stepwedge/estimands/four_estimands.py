@@ -13,6 +13,7 @@ import pandas as pd
 
 from stepwedge._arrays import BoolArray, FloatArray, symmetric_power
 from stepwedge.engines.model import Model
+from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import Parameters, Solution
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.estimands.marginal import checked_scale
@@ -121,6 +122,7 @@ def _scale(estimates: Estimates, marginal: Any) -> Link:
         raise StepwedgeError(
             f"The jackknife of estimands() cannot rest on {blocks.in_words}. Use simpler random terms."
         )
+    Size.of(model).require_leaving_out()
     return scale
 
 

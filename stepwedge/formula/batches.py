@@ -42,8 +42,8 @@ class Batches:
 
     def are_mixed_by(self, allocations: IntArray) -> bool:
         """Whether allocations × clusters of sequences differ in those that some batch has."""
-        by_batch = np.sort(allocations + self.of_cluster * (int(allocations.max()) + 1), axis=1)
-        return bool((by_batch != by_batch[0]).any())
+        batches = (np.sort(allocations[:, self.of_cluster == batch], axis=1) for batch in np.unique(self.of_cluster))
+        return any((each != each[0]).any() for each in batches)
 
 
 def _within(matrix: Matrix, variables: frozenset[str]) -> BoolArray:

@@ -41,15 +41,21 @@ def is_lost(contrasts: FloatArray, inestimable: FloatArray, bread: FloatArray) -
     return lost > _INVOLVED * whole
 
 
+def _vanished(fits: Refits, root: FloatArray) -> FloatArray:
+    """For each refit, the directions in which its information has vanished, as columns. The others are zero."""
+    values, vectors = np.linalg.eigh(root @ np.nan_to_num(fits.information, posinf=0, neginf=0) @ root)
+    return root @ (vectors * (values < _VANISHED * np.maximum(values[:, -1:], _VANISHED))[:, None])
+
+
 def inestimable_in(fits: Refits, root: FloatArray) -> FloatArray:
     """For each refit, the form of the directions in which its information has vanished, (fits, p, p)."""
-    values, vectors = np.linalg.eigh(root @ np.nan_to_num(fits.information, posinf=0, neginf=0) @ root)
-    unseen = root @ (vectors * (values < _VANISHED * np.maximum(values[:, -1:], _VANISHED))[:, None])
-    return unseen @ transposed(unseen)
+    return (unseen := _vanished(fits, root)) @ transposed(unseen)
 
 
 def _coefficients(root: FloatArray, fits: Refits) -> tuple[Any, ...]:
-    return fits.parameters.beta, fits.converged, inestimable_in(fits, root)[fits.converged].sum(axis=0)[None]
+    """The vanished directions are few, and their form would be p × p for every batch."""
+    unseen = transposed(_vanished(fits, root)[fits.converged])
+    return fits.parameters.beta, fits.converged, unseen[unseen.any(axis=-1)]
 
 
 def _contrasts(contrasts: FloatArray, root: FloatArray, fits: Refits) -> tuple[Any, ...]:
@@ -80,7 +86,7 @@ def refit_blocks(solution: Solution, index: IntArray, n_jobs: int | None, label:
     """On lists of the fit's own blocks."""
     index = solution.model.random.blocks.clusters(index)
     found = _in_batches(solution, solution.units, index, solution.start, _coefficients, n_jobs, label)
-    return Coefficients(found[0], found[1], found[2].sum(axis=0))
+    return Coefficients(found[0], found[1], found[2].T @ found[2])
 
 
 def refit_contrasts(

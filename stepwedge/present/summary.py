@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.check import Check, advice, not_run
 from stepwedge.diagnostics.robustness import second_opinion
@@ -32,7 +33,7 @@ def summarise(
 
     def section(title: str, table: Callable[[], pd.DataFrame], most: int = 100) -> list[list[str]]:
         """What goes wrong in one table becomes a note, so that the rest can still be read."""
-        with collected_warnings() as said:
+        with collected_warnings() as said, limits.as_extra():
             try:
                 found = table()
             except StepwedgeError as refusal:

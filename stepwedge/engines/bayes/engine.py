@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from stepwedge import limits
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.bayes.likelihoods import LIKELIHOODS, Likelihood
 from stepwedge.engines.engine import Engine, Offers
+from stepwedge.engines.panel import Panel
+from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, seed_or_drawn, whole_number
 from stepwedge.families.family import Family
@@ -64,9 +67,14 @@ class BayesEngine(Engine):
         return kind.of(kind.engine.build(trial, formula, family, random))
 
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
+        Size.before(trial, formula, random).require_draws(self.reps)
+        likelihood = self.likelihood(trial, formula, family, random)
+        if not family.is_normal:
+            units = likelihood.units
+            limits.DRAWS_ROWS.require(self.reps * (units.y.size if isinstance(units, Panel) else len(trial.rows)))
         from stepwedge.engines.bayes.posterior import posterior  # scipy.stats is slow to import
 
-        return posterior(self.likelihood(trial, formula, family, random), self.priors or {}, self.reps, self.seed)
+        return posterior(likelihood, self.priors or {}, self.reps, self.seed)
 
     def to_statsmodels(self, solution: Solution) -> Any:
         raise StepwedgeError("statsmodels has no results for a posterior. Use draws() or to_arviz().")

@@ -12,7 +12,8 @@ from stepwedge.engines.cox.marginal import Marginal
 from stepwedge.engines.cox.partial import Maximum
 from stepwedge.engines.cox.preparation import prepared
 from stepwedge.engines.engine import Engine, MarginalEngine
-from stepwedge.engines.model import Model, build_model
+from stepwedge.engines.model import Model
+from stepwedge.engines.sizes import admit_cox
 from stepwedge.engines.solution import Parameters, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.cox import Cox
@@ -36,6 +37,9 @@ class CoxEngine(Engine):
             raise StepwedgeError("A Cox model needs each person's own times. Leave size= out, and give each a row.")
         self.wants_statsmodels("a Cox model")
 
+    def admit(self, model: Model) -> None:
+        admit_cox(model)
+
     def to_statsmodels(self, solution: Solution) -> Any:
         raise StepwedgeError("statsmodels' MixedLM and GEE cannot fit a Cox model. Use tidy() and cov_params().")
 
@@ -54,7 +58,7 @@ class MarginalCoxEngine(CoxEngine, MarginalEngine):
                 "The marginal Cox model has only the independence working correlation, and its standard errors allow "
                 "for clustering. Leave out model= and any random terms, or use method='mixed' for frailties."
             )
-        model, strata, units, maximum = prepared(build_model(trial, formula, family, random, cohort=False), family.ties)
+        model, strata, units, maximum = prepared(self.build(trial, formula, family, random), family.ties)
         solution, own = independent(model, strata, units, maximum, is_robust=True), slice(len(maximum.beta))
         # QIC has the partial likelihood for the quasi-likelihood, and so no penalty for the baseline hazards.
         cic = float(np.sum(solution.scores[:, own] @ solution.covariance[own, own] * solution.scores[:, own]))

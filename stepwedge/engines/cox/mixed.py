@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
+from stepwedge import limits
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.identification import check_variances
@@ -94,6 +95,7 @@ def _check_cells(model: Model, cells: Cells, units: Episodes, n_strata: int) -> 
             f"frailties, and a Cox model can have {MAX_FRAILTIES:,} of each. Use fewer random terms, with no slope on "
             "a person's own covariate, or method='gee'."
         )
+    limits.FRAILTIES.require(max(len(cells), cells.n_effects))
     x = sparse.hstack([sparse.csr_matrix(units.centred(units.x)), totals(units.stratum, n_strata).T], "csr")
     sums, sizes = (totals(cells.of_row, len(cells)) @ x).toarray(), np.bincount(cells.of_row).astype(float)
     changes = changes_of(Layout.of(cells.covariance, cells.table), sizes, sums, (x.T @ x).toarray())

@@ -9,7 +9,7 @@ from stepwedge._arrays import FloatArray
 from stepwedge.covariance.identification import check_people
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
-from stepwedge.engines.engine import MarginalEngine
+from stepwedge.engines.engine import MarginalEngine, kept_native
 from stepwedge.engines.gee.equations import NEARLY_ONE, Gee, Roots
 from stepwedge.engines.gee.means import NO_ICC, GeeOnMeans, by_people
 from stepwedge.engines.gee.moments import Lags, Moments
@@ -17,6 +17,7 @@ from stepwedge.engines.glm import out_of_range
 from stepwedge.engines.model import Model, build_model
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.separation import prepared
+from stepwedge.engines.sizes import Size, admit_panel, too_large_for_statsmodels
 from stepwedge.engines.solution import Parameters, Record, Solution, Start
 from stepwedge.errors import StepwedgeError, listing, warn
 from stepwedge.families.family import Family
@@ -40,6 +41,9 @@ class GeeEngine(MarginalEngine):
         ways = ["estimated from cluster-period means"] if self.moments == "cells" else []
         return ", ".join([*ways, "corrected by matrix-adjusted estimating equations"] if self.maee else ways)
 
+    def admit(self, model: Model) -> None:
+        admit_panel(model, Size.of_gee(model))
+
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         """The random terms only name the working correlation."""
         if random.name not in WORKING:
@@ -52,7 +56,8 @@ class GeeEngine(MarginalEngine):
             raise StepwedgeError("Cluster-period means say nothing of a person's own correlation. Use moments='pairs'.")
         if cohort:
             check_people(trial, one_row_a_period=True)
-        model = build_model(trial, formula, family, RandomEffects.of(trial, "independence"), cohort=cohort)
+        none = RandomEffects.of(trial, "independence")
+        model = build_model(trial, formula, family, none, cohort=cohort, admit=self.admit)
         model = replace(model, response=by_people(model.response))
         has_totals = bool(model.response.trials.max() > 1)
         if cohort and has_totals:
@@ -65,6 +70,8 @@ class GeeEngine(MarginalEngine):
         solution = _solve(model, random.name, self.moments, self.maee)
         if not wanted:
             return solution
+        if reason := too_large_for_statsmodels(model, is_gee=True):
+            return kept_native(solution, warn(reason) if self.library == "statsmodels" else reason)
         from stepwedge.engines.gee.statsmodels_gee import confirmed
 
         return confirmed(solution)

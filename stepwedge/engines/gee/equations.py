@@ -198,7 +198,8 @@ class Gee:
         with np.errstate(all="ignore"):
             fitted = self.fitted(rows, batch.beta, batch.dispersion)
             scores, information = self.equations(rows, fitted, self.inverse(rows, units.visits, batch.theta))
-        return scores[0] / parameters.scale, information[0] / parameters.scale
+        information /= parameters.scale  # in place, as it is clusters × p × p
+        return scores[0] / parameters.scale, information[0]
 
     def effects(self, sample: Sample, units: Panel, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         return np.zeros((len(units), 0)), None

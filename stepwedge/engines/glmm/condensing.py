@@ -38,7 +38,7 @@ def gauss_rules(w: FloatArray, trials: FloatArray, sizes: IntArray, count: int) 
     return nodes, total[:, None] * vectors[:, 0] ** 2
 
 
-def _sets(sample: Sample) -> tuple[IntArray, FloatArray]:
+def sets_of(sample: Sample) -> tuple[IntArray, FloatArray]:
     """Each row's set, and its value of the covariate: the one with most values, of those that vary within cells."""
     cell, keys = cells_and_keys(sample)
     first = firsts(cell)[cell]
@@ -77,7 +77,7 @@ class Condensed:
     @classmethod
     def of(cls, sample: Sample, family: Family, count: int) -> "Condensed | None":
         """With at most `count` nodes for each set. None if merging equal rows would leave about as few."""
-        sets, w = _sets(sample)
+        sets, w = sets_of(sample)
         if _WORTH_IT * (sets.max() + 1) > len(w) or not w.any():
             return None
         order = np.argsort(w)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stepwedge import limits
 from stepwedge._arrays import FloatArray, IntArray, components, numbered, ranks_within
 from stepwedge.covariance.covariance import Covariance
 from stepwedge.covariance.drift import Drift
@@ -109,6 +110,7 @@ class Layout:
                 f"which is too many. The limits are {MAX_EFFECTS:,} others, and {MAX_ENTRIES:,} pairs over all the "
                 "blocks. Leave out a random term."
             )
+        limits.LINKED.require(count * (q1 + q2) * q2)
         starts = [count * q1 + own * q2 + each.effects.start for own, each in zip(parts, outer.parts)]
         starts[inner] = parts[inner] * q1
         first = [start + rank * each.size for start, rank, each in zip(starts, ranks, structures)]

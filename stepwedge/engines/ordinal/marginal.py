@@ -8,7 +8,6 @@ import numpy as np
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.covariance.working import WORKING
 from stepwedge.engines.engine import MarginalEngine
-from stepwedge.engines.model import build_model
 from stepwedge.engines.ordinal.independent import Independent, without_separation
 from stepwedge.engines.solution import Record, Solution, Start
 from stepwedge.errors import StepwedgeError
@@ -42,7 +41,7 @@ class MarginalOrdinalEngine(MarginalEngine):
     def solve(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Solution:
         """QIC is Pan's (2001), with the likelihood under independence as the quasi-likelihood."""
         assert isinstance(family, Ordinal)
-        model, units, fit = without_separation(build_model(trial, formula, family, random, cohort=False))
+        model, units, fit = without_separation(self.build(trial, formula, family, random))
         estimator, parameters = Independent(family, len(model.response.categories)), fit.parameters[0]
         scores, information = estimator.contributions(units, parameters)
         cic = float(np.sum(fit.information[0] * fit.covariances[0]))

@@ -8,6 +8,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.icc import Correlations, Function, with_residual, working_iccs
+from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
 from stepwedge.inference.icc.fisher import fisher_interval
@@ -82,11 +83,23 @@ def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
         warn(solution.why_no_icc)
     estimates = {} if solution.why_no_icc else {name: _estimate(each, solution) for name, each in functions.items()}
     interval = _jackknife_interval if solution.working else _profile_interval
+    has_ends = not estimates or solution.profile is None or _can_be_profiled(solution)
     rows = [
-        (name, value, *interval(solution, functions[name], name, value, level)) for name, value in estimates.items()
+        (name, value, *(interval(solution, functions[name], name, value, level) if has_ends else (np.nan, np.nan)))
+        for name, value in estimates.items()
     ]
     table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
     return table.astype(dict.fromkeys(table.columns[1:], float))
+
+
+def _can_be_profiled(solution: Solution) -> bool:
+    """The profiles cost about as much as the fit did."""
+    try:
+        Size.of(solution.model).require_steps()
+    except StepwedgeError as reason:
+        warn(f"The ICCs have no intervals here, and icc() gives them. {reason}")
+        return False
+    return True
 
 
 def _for_profile(solution: Solution, icc: Function, name: str) -> tuple[Function, float]:

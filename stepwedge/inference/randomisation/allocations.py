@@ -29,10 +29,7 @@ class Allocations:
         distinct = math.prod(_arrangements(received[each]) for each in members)
         if distinct == 1:
             raise StepwedgeError("There is only one allocation: the clusters in each stratum share a sequence.")
-        if min(distinct, loop.reps) * len(received) > MOST_DRAWS:
-            raise StepwedgeError(
-                f"reps={loop.reps:,} times {len(received)} clusters is over the limit of {MOST_DRAWS:,}."
-            )
+        received = _compact(received, min(distinct, loop.reps), loop)
         if distinct <= loop.reps:
             table = received[None]
             for each in members:
@@ -51,6 +48,8 @@ class Allocations:
         if len(accepted) <= loop.reps:
             order = np.argsort((accepted != received).any(axis=1), kind="stable")
             return cls(accepted[order], True, len(accepted), is_listed=True)
+        received = _compact(received, loop.reps, loop)
+        accepted = accepted.astype(received.dtype)
         drawn = np.random.default_rng(loop.seed).integers(len(accepted), size=loop.reps)
         return cls(np.vstack([received, accepted[drawn]]), False, len(accepted), is_listed=True)
 
@@ -73,13 +72,23 @@ class Allocations:
         return [warn(f"With {cause}, p cannot fall below {1 / fewest:.3g}: too few to ever reach {1 - level:.3g}.")]
 
 
+def _compact(received: IntArray, count: int, loop: Loop) -> IntArray:
+    """The observed allocation, in integers small enough for a table of `count` to be held."""
+    if count * len(received) > MOST_DRAWS:
+        raise StepwedgeError(
+            f"reps={loop.reps:,} times {len(received)} clusters is over the limit of {MOST_DRAWS:,}. "
+            f"Use reps={MOST_DRAWS // len(received):,} or fewer."
+        )
+    return received.astype(np.int16 if received.max() < np.iinfo(np.int16).max else int)
+
+
 def _arrangements(sequences: IntArray) -> int:
     return math.factorial(len(sequences)) // math.prod(map(math.factorial, np.bincount(sequences).tolist()))
 
 
 def _listed(sequences: IntArray) -> IntArray:
     """Every distinct order, by placing one sequence's clusters at a time among those already placed."""
-    table = np.zeros((1, 0), int)
+    table = np.zeros((1, 0), sequences.dtype)
     for sequence, count in zip(*np.unique(sequences, return_counts=True)):
         width = table.shape[1] + count
         places = np.array(list(combinations(range(width), count)))

@@ -8,6 +8,7 @@ V is taken as linear in its variances, so second derivatives are left out. The F
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -57,7 +58,8 @@ def _summed_terms(solution: Solution) -> tuple[FloatArray, ...]:
     in_r[-1, 0] = 1
     if covariance.person:
         in_r[covariance.person_index, 1] = 1
-    return tuple(np.sum(each, axis=0) for each in zip(*(_terms(c, g, in_g, in_r) for c in blocks_of(solution))))
+    terms = (_terms(block, g, in_g, in_r) for block in blocks_of(solution))
+    return tuple(reduce(lambda sums, more: [one + other for one, other in zip(sums, more)], terms))
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from stepwedge import limits
 from stepwedge._arrays import FloatArray
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, counted, joined, warn
+from stepwedge.formula.syntax import Formula
 from stepwedge.inference.options import Inference
 from stepwedge.inference.variance.cr2 import CR2
 from stepwedge.inference.variance.kenward_roger import KenwardRoger
@@ -16,6 +20,7 @@ from stepwedge.inference.variance.linear_cr2 import linear_cr2
 from stepwedge.inference.variance.resampling import bootstrap, jackknife
 from stepwedge.inference.variance.sandwich import SANDWICHES, has_lone_block, is_swayed_by_coding, mancl_derouen
 from stepwedge.inference.variance.satterthwaite import satterthwaite
+from stepwedge.trial.trial import Trial
 
 # From the rows of a hypothesis to the factor that scales its Wald F, and the denominator's degrees of freedom.
 Reference = Callable[[FloatArray], tuple[float, float]]
@@ -28,6 +33,19 @@ class Variance:
     for_joint_tests: FloatArray | None = None  # where `covariance` will not do for them
     inestimable: FloatArray | None = None  # as refits give it
     notes: tuple[str, ...] = ()
+
+
+def _require_room(size: Size, blocks: int, choice: Inference) -> None:
+    if choice.se in ("cr2", "kr"):
+        limits.CORRECTIONS.require(size.products)
+    elif choice.se in ("jackknife", "bootstrap"):
+        limits.RESAMPLES.require((blocks if choice.se == "jackknife" else choice.loop.reps) * (blocks + size.columns))
+
+
+def admit_inference(trial: Trial, formula: Formula, random: RandomEffects, choice: Inference) -> None:
+    """Refuse before the fit what `variance_of` would find too large after it."""
+    if choice.se in ("cr2", "kr", "jackknife", "bootstrap"):
+        _require_room(Size.before(trial, formula, random), len(random.blocks), choice)
 
 
 def variance_of(solution: Solution, choice: Inference) -> Variance:
@@ -46,6 +64,7 @@ def variance_of(solution: Solution, choice: Inference) -> Variance:
             f"inflate=True needs more {blocks.noun}s than fixed effects, and there are "
             f"{counted(len(blocks), blocks.noun)} and {effects} effects. Leave it out, and use se='cr2' or 'kc'."
         )
+    _require_room(Size.of(solution.model), len(blocks), choice)
     df = {"clusters": clusters - 2, "normal": np.inf}.get(choice.df) if isinstance(choice.df, str) else choice.df
     found = _METHODS[choice.se](solution, choice, df)
     if not choice.inflate:

@@ -3,12 +3,12 @@
 Throughout, M = (ΣAᵢ)⁻¹ and wᵢ = (I − AᵢM)⁻¹uᵢ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from stepwedge._arrays import FloatArray, symmetric_power, times
-from stepwedge.engines.solution import Solution
+from stepwedge.engines.solution import BATCH, Solution
 
 FULL_LEVERAGE = 1e-8  # from 1, where one block alone identifies a direction
 _MARGIN = 1.25**2  # a quarter on the standard error, beyond `robust` or `md`, which no coding moves
@@ -21,18 +21,37 @@ def leverages(solution: Solution) -> tuple[FloatArray, FloatArray]:
     return root, root @ solution.information @ root
 
 
+def _in_batches(solution: Solution) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
+    """Some blocks, L, and their Hᵢ: so that no further array is blocks × p × p."""
+    root = symmetric_power(solution.bread, 0.5, floor=0.0)
+    step = max(BATCH // max(root.size, 1), 1)
+    for which in (slice(at, at + step) for at in range(0, solution.n_blocks, step)):
+        yield which, root, root @ solution.information[which] @ root
+
+
 def has_lone_block(solution: Solution) -> bool:
     """Whether one block alone identifies some coefficient that is shown, as its own baseline hazard is not."""
-    root, h = leverages(solution)
-    values, vectors = np.linalg.eigh(h)
-    shown, alone = solution.model.shown_rows @ root, vectors.swapaxes(1, 2)[values > 1 - FULL_LEVERAGE]
-    return bool((((shown @ alone.T) ** 2).sum(axis=1) > FULL_LEVERAGE * (shown**2).sum(axis=1)).any())
+    lone = []
+    for _, root, h in _in_batches(solution):
+        try:  # a factor is far cheaper than the eigenvalues, and shows that none is 1
+            np.linalg.cholesky((1 - FULL_LEVERAGE) * np.eye(len(root)) - h)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(h)
+            lone.append(vectors.swapaxes(1, 2)[values > 1 - FULL_LEVERAGE])
+    if not lone:
+        return False
+    shown = solution.model.shown_rows @ root
+    return bool((((shown @ np.vstack(lone).T) ** 2).sum(axis=1) > FULL_LEVERAGE * (shown**2).sum(axis=1)).any())
+
+
+def _deleted(root: FloatArray, h: FloatArray) -> FloatArray:
+    return symmetric_power(np.eye(len(root)) - h, -1, floor=FULL_LEVERAGE)
 
 
 def deletion_inverses(solution: Solution) -> FloatArray:
     """The inverse information without each block; a pseudo-inverse where that block alone identifies something."""
     root, h = leverages(solution)
-    return root @ symmetric_power(np.eye(len(root)) - h, -1, floor=FULL_LEVERAGE) @ root
+    return root @ _deleted(root, h) @ root
 
 
 def _influences(solution: Solution) -> FloatArray:
@@ -41,7 +60,8 @@ def _influences(solution: Solution) -> FloatArray:
 
 def corrected_influences(solution: Solution) -> FloatArray:
     """Mwᵢ, which is also the one-step change in the coefficients on leaving each block out."""
-    return times(deletion_inverses(solution), solution.scores)
+    scores = solution.scores
+    return np.vstack([times(_deleted(root, h), scores[at] @ root) @ root for at, root, h in _in_batches(solution)])
 
 
 def robust(solution: Solution) -> FloatArray:
@@ -68,7 +88,10 @@ def _in_own_columns(solution: Solution) -> tuple[FloatArray, FloatArray]:
     """Each block's uᵢ and diag(AᵢM), both (blocks, p), for the formula's own columns."""
     basis = _own_columns(solution)
     inverse = np.linalg.inv(basis) if basis.shape[0] == basis.shape[1] else np.linalg.pinv(basis)
-    leverages = np.einsum("aj,cab,jb->cj", inverse, solution.information @ solution.bread, basis, optimize=True)
+    right, steps = solution.bread @ basis.T, min(solution.information.size // BATCH + 1, solution.n_blocks)
+    leverages = np.vstack(
+        [(each @ right * inverse).sum(axis=1) for each in np.array_split(solution.information, steps)]
+    )
     return solution.scores @ inverse, leverages
 
 

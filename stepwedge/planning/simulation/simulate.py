@@ -22,7 +22,7 @@ from stepwedge.planning.scenario.unequal import drawn_sizes, read_size_cv
 from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.outcomes import Outcome, outcome_model
 
-MAX_ROWS = 50_000_000
+MAX_ROWS = 30_000_000
 _NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
 
 

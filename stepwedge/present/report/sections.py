@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from stepwedge import limits
 from stepwedge.diagnostics.check import advice, not_run
 from stepwedge.diagnostics.checks import run_checks
 from stepwedge.diagnostics.sensitivity import Alternative, alternatives, sensitivity_table
@@ -191,7 +192,8 @@ class Sections(Part):
         if latent:
             captions["latent"] = f"On the latent {solution.model.family.link.latent_name} scale."
         for scale, caption in captions.items():
-            table = self.analysis.estimates.iccs(scale, self.level)
+            with limits.as_extra():
+                table = self.analysis.estimates.iccs(scale, self.level)
             names = _CORRELATIONS | {
                 term.structure.names[1]: f"Share of correlation kept per {wording.unit_of_drift(term)}"
                 for term in solution.model.random.terms
@@ -212,7 +214,8 @@ class Sections(Part):
             yield Element("table", self._scale, [list(columns), *zip(*columns.values())])
 
     def _sensitivity(self) -> Iterator[Element]:
-        self._alternatives = alternatives(self.analysis, self.level, self.scheme, self.loop)
+        with limits.as_extra():
+            self._alternatives = alternatives(self.analysis, self.level, self.scheme, self.loop)
         table = sensitivity_table(self.analysis, self._alternatives, self._ratio)
         names = table.analysis + ": " + table.term if table.term.nunique() > 1 else table.analysis
         caption = "These were chosen by the software, and are not a substitute for those in the analysis plan."

@@ -1,0 +1,152 @@
+"""A model's sizes, held to the limits before anything large is built."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stepwedge import limits
+from stepwedge.covariance.persons import PersonDecay
+from stepwedge.covariance.structures import Diagonal
+from stepwedge.covariance.terms import RandomEffects
+from stepwedge.engines.glmm.condensing import sets_of
+from stepwedge.engines.model import Model
+from stepwedge.engines.panel import OWN_NUMBERS, alike
+from stepwedge.errors import StepwedgeError
+from stepwedge.formula.matrix import Matrix
+from stepwedge.formula.syntax import Formula
+from stepwedge.trial.trial import Trial
+
+_COHORT_COPIES = 3  # of the cross-products, besides one for each pattern of visits
+_GEE_TABLES = 2  # periods × periods, within people and between them: as many as the nested model has variances
+_PILOT_DRAWS = 50  # for each column: about three pilots
+_DENSE_DRAW = 5  # times the cost of a draw whose effects are eliminated in closed form
+_PER_GROUP = 400  # what statsmodels' loop over clusters costs, whatever their width
+
+
+@dataclass(frozen=True)
+class Size:
+    clusters: int
+    rows: int
+    columns: int
+    effects: int  # in one cluster
+    variances: int
+    is_dense: bool  # whether each step solves a system in all of a cluster's effects
+
+    @classmethod
+    def _of(cls, trial: Trial, columns: int, random: RandomEffects) -> "Size":
+        covariance = random.covariance
+        are_intercepts = all(isinstance(each, Diagonal) and each.size == 1 for each, _ in covariance.structures)
+        repeats = sorted(count for _, count in covariance.structures)
+        is_dense = not are_intercepts or covariance.person is not None or repeats[:-1] != [1]
+        return cls(len(trial.clusters), len(trial.rows), columns, covariance.n_effects, len(covariance.names), is_dense)
+
+    @classmethod
+    def of(cls, model: Model) -> "Size":
+        size = cls._of(model.trial, len(model.fixed.names) + len(model.response.categories), model.random)
+        return replace(size, effects=0) if model.family.is_survival else size  # frailties have a limit of their own
+
+    @classmethod
+    def before(cls, trial: Trial, formula: Formula, random: RandomEffects) -> "Size":
+        """With no model built, and so without any thresholds."""
+        return cls._of(trial, len(Matrix.of(formula.terms, trial).names), random)
+
+    @classmethod
+    def of_gee(cls, model: Model) -> "Size":
+        return replace(cls.of(model), effects=len(model.trial.periods), variances=_GEE_TABLES, is_dense=True)
+
+    @property
+    def width(self) -> int:
+        return self.columns + self.effects
+
+    @property
+    def products(self) -> int:
+        return self.clusters * self.width**2
+
+    def require_steps(self) -> None:
+        """The cost of a step of the search, apart from the rows."""
+        limits.COLUMNS.require(self.columns)
+        limits.DENSE_WORK.require(self.products * self.effects if self.is_dense else 0)
+
+    def require(self, padded_rows: int = 0, copies: int = 1) -> None:
+        """`padded_rows` are those that the engine keeps, and `copies` those of the cross-products."""
+        held = {
+            limits.PRODUCTS: self.products * copies,
+            limits.COVARIANCES: self.variances * self.clusters * self.effects**2,
+            limits.PANEL: padded_rows * (self.width + OWN_NUMBERS),
+        }
+        limits.require_together(held)
+        limits.READING.require(self.rows * self.width**2)
+        limits.PANEL_WORK.require(padded_rows * self.width**2)
+        self.require_steps()
+
+    def require_draws(self, draws: int) -> None:
+        limits.DRAWS.require(draws * self.columns)
+        each = self.columns**3 + self.products * self.effects * (_DENSE_DRAW if self.is_dense else 1)
+        limits.DRAWS_WORK.require((draws + _PILOT_DRAWS * self.columns) * each)
+
+    def require_leaving_out(self) -> None:
+        limits.LEAVING_OUT.require(self.clusters * self.rows * self.width)
+
+
+def admit_linear(model: Model) -> None:
+    """A cohort has cross-products for each number of visits or, if residuals decay, for each gap between two."""
+    size = Size.of(model)
+    try:
+        size.require(copies=_COHORT_COPIES + len(model.trial.calendar.labels) if model.cohort else 1)
+    except StepwedgeError:
+        if (person := model.sample.person if model.cohort else None) is None:
+            raise
+        person, period = person[model.sample.order], model.trial.rows.period[model.sample.order]
+        gaps, visits = np.diff(period)[np.diff(person) == 0], np.unique(person, return_counts=True)[1]
+        patterns = np.unique(gaps if isinstance(model.random.person, PersonDecay) else visits)
+        size.require(copies=_COHORT_COPIES + len(patterns))
+
+
+def _padded_rows(model: Model, *, merge: bool, nodes: int = 0) -> int:
+    """The panel's clusters × people × visits. With `nodes`, a set that differs in one covariate has at most so many."""
+    sample = model.sample if merge or model.cohort else None
+    cluster, kept, visits = model.trial.rows.cluster, None, 1
+    if sample and sample.person is not None:
+        _, first, counts = np.unique(sample.person, return_index=True, return_counts=True)
+        cluster, visits = cluster[first], int(counts.max())
+    elif sample:
+        first = alike(sample)[0]
+        cluster = cluster[sample.order[first]]
+        if nodes:
+            sets = sets_of(sample)[0][first]
+            kept = np.minimum(nodes / np.bincount(sets), 1)[sets]
+    return len(model.trial.clusters) * round(np.bincount(cluster, kept).max()) * visits
+
+
+def admit_panel(model: Model, size: Size, *, merge: bool = True, nodes: int = 0) -> None:
+    """The rows that are alike are counted only if all the rows would be too many."""
+    size.require()
+    most = size.clusters * int(np.bincount(model.trial.rows.cluster).max())
+    try:
+        size.require(most * len(model.trial.periods) if model.cohort else most)
+    except StepwedgeError:
+        size.require(_padded_rows(model, merge=merge, nodes=nodes))
+
+
+def admit_laplace(model: Model, nodes: int) -> None:
+    size, family = Size.of(model), model.family
+    limits.DENSE_LAPLACE.require(size.products * size.effects * size.columns if size.is_dense else 0)
+    admit_panel(model, size, merge=family.dispersion_is_scale or not family.has_dispersion, nodes=nodes)
+
+
+def admit_cox(model: Model) -> None:
+    """Its rows are neither merged nor padded."""
+    Size.of(model).require(len(model.trial.rows))
+
+
+def too_large_for_statsmodels(model: Model, *, is_gee: bool = False) -> str | None:
+    """Why it is not asked to confirm a native fit, if so. Its GEE takes every row."""
+    size = Size.of_gee(model) if is_gee else Size.of(model)
+    try:
+        with limits.as_extra():
+            limits.STATSMODELS.require(size.products + size.clusters * _PER_GROUP)
+            if is_gee:
+                admit_panel(model, size, merge=False)
+    except StepwedgeError as reason:
+        return f"statsmodels was not tried. {reason}"
+    return None
