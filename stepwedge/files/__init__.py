@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -28,10 +28,10 @@ _LAYOUT = ("decimal", "day_first", "header", "skip_rows")
 _FORMATS: dict[str, tuple[tuple[bytes, ...], Callable[[bytes, Options], pd.DataFrame], tuple[str, ...]]] = {
     "a workbook": ((archives.ZIP, OLD_OFFICE), _read_workbook, ("sheet", *_LAYOUT)),
     "a Stata file": (statistical.STATA, statistical.read_stata, ()),
-    "an SPSS file": ((b"$FL2", b"$FL3"), statistical.read_spss, ("encoding",)),
+    "an SPSS file": (statistical.SPSS, statistical.read_spss, ("encoding",)),
     "a SAS file": ((statistical.SAS, statistical.SAS_TRANSPORT), statistical.read_sas, ("encoding",)),
     "an R file": (r.R, r.read_r, ("table", "encoding")),
-    "a Parquet file": ((b"PAR1",), statistical.read_parquet, ()),
+    "a Parquet file": ((statistical.PARQUET,), statistical.read_parquet, ()),
     "a text file": ((b"",), read_text, ("encoding", "separator", *_LAYOUT)),
 }
 _FOREIGN = {
@@ -42,11 +42,11 @@ _FOREIGN = {
 }
 
 
-def _contents(path: Path) -> bytes:
+def _opened(path: Path) -> IO[bytes]:
     if os.path.isdir(path):
         raise StepwedgeError("It cannot be opened, as it is a folder. Pass the path of a file in it.")
     try:
-        return path.read_bytes()
+        return path.open("rb")
     except (FileNotFoundError, NotADirectoryError):
         nearby = os.listdir(path.parent) if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
         raise StepwedgeError(f"There is no such file.{suggestion(path.name, nearby) or ' Check the path.'}") from None
@@ -59,7 +59,8 @@ def _contents(path: Path) -> bytes:
 def _frame(path: Path, options: Options) -> pd.DataFrame:
     kind = "a compressed file"
     try:
-        data = archives.unpacked(_contents(path))
+        with _opened(path) as file:
+            data = archives.unpacked(file)
         for start, foreign in _FOREIGN.items():
             if data.startswith(start):
                 raise StepwedgeError(f"It is {foreign}.")

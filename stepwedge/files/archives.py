@@ -8,13 +8,15 @@ import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import IO, Any
 
 from stepwedge.errors import StepwedgeError, listing
+from stepwedge.files import sizes
 from stepwedge.files.libraries import library
 
-MAX_UNPACKED = 2 * 10**9
 ZIP = b"PK\3\4"
+_HEAD = 1 << 16  # bytes that tell a file's kind
 _MAX_LAYERS = 4  # a compressed R file in a compressed tar archive has three
 # What operating systems add to an archive, and what people send along with their data.
 _NOT_DATA = re.compile(
@@ -22,29 +24,55 @@ _NOT_DATA = re.compile(
 )
 
 
-def _zstandard(source: io.BytesIO) -> Any:
+def _zstandard(source: IO[bytes]) -> Any:
     return library("pyarrow").CompressedInputStream(source, "zstd")
 
 
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]": bz2.open,
-    rb"\xfd7zXZ\0": lzma.open,
-    rb"\x28\xb5\x2f\xfd": _zstandard,
+# How each kind begins, what unpacks it, and the size that it declares.
+_COMPRESSED: dict[bytes, tuple[Callable[..., Any], Callable[[IO[bytes]], int]]] = {
+    rb"\x1f\x8b": (gzip.open, sizes.gzip_size),
+    rb"BZh[1-9]": (bz2.open, lambda file: 0),
+    rb"\xfd7zXZ\0": (lzma.open, sizes.xz_size),
+    rb"\x28\xb5\x2f\xfd": (_zstandard, sizes.zstandard_size),
 }
 
 
-def check_size(size: int) -> None:
-    if size > MAX_UNPACKED:
-        raise StepwedgeError("It unpacks to over 2 GB, which is the limit. Keep only the columns needed.")
+def _is_zip(head: bytes) -> bool:
+    return head.startswith((ZIP, b"PK\5\6"))
 
 
-def _decompressed(stream: Any) -> bytes:
+def _is_tar(head: bytes) -> bool:
+    return head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
+
+
+def _most_bytes(head: bytes) -> int:
+    return sizes.most_bytes(head, _is_zip(head) or _is_tar(head) or any(re.match(each, head) for each in _COMPRESSED))
+
+
+def _check_first_members(head: bytes) -> None:
+    """A tar archive's first members can be measured before the rest of it is unpacked."""
+    with suppress(tarfile.TarError), tarfile.open(fileobj=io.BytesIO(head)) as archive:
+        for member in archive:
+            if not _NOT_DATA.fullmatch(member.name) and (start := head[member.offset_data :]):
+                sizes.check_size(member.size, _most_bytes(start))
+
+
+def _decompressed(stream: Any, declared: int, is_certain: bool = True) -> IO[bytes]:
+    """All of a stream, unless it is too large for its kind. That is known at once from the size `declared`."""
     unpacked = io.BytesIO()
     with stream:
-        while unpacked.write(stream.read(1 << 24)):
-            check_size(unpacked.tell())
-    return unpacked.getvalue()
+        unpacked.write(head := stream.read(_HEAD))
+        most = _most_bytes(head)
+        if is_certain:
+            sizes.check_size(declared, most)
+        elif len(head) == _HEAD:
+            sizes.check_size(declared, most, "Or else it is cut short. Unpack it first, or export it again.")
+        if _is_tar(head):
+            _check_first_members(head)
+        while unpacked.write(stream.read(1 << 22)):
+            sizes.check_size(unpacked.tell(), most)
+    sizes.check_size(unpacked.tell(), most)
+    return unpacked
 
 
 def _only(names: Sequence[str]) -> int:
@@ -60,46 +88,53 @@ def _only(names: Sequence[str]) -> int:
     return places[0]
 
 
-def _from_zip(data: bytes) -> bytes | None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+def _from_zip(file: IO[bytes]) -> IO[bytes] | None:
+    with zipfile.ZipFile(file) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
         names = [member.filename for member in members]
         if any(name == "content.xml" or re.fullmatch(r"xl/[^/]*\.(xml|bin)", name) for name in names):
             # zipfile never unpacks more than a member declares, so the declared sizes can be trusted.
-            check_size(sum(member.file_size for member in members))
+            size = sum(member.file_size for member in members)
+            sizes.check_size(size, sizes.MAX_UNPACKED, "Save the trial's sheet as CSV.")
             return None
         if "[Content_Types].xml" in names:
             raise StepwedgeError("It is a document, not a workbook. Copy its table into a spreadsheet, and save that.")
         member = members[_only(names)]
-        check_size(member.file_size)
         try:
-            return archive.read(member)
+            return _decompressed(archive.open(member), member.file_size)
         except RuntimeError:
             raise StepwedgeError("It has a password, or is packed in a rare way. Unpack it first.") from None
 
 
-def _from_tar(data: bytes) -> bytes:
-    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+def _from_tar(file: IO[bytes]) -> IO[bytes]:
+    with tarfile.open(fileobj=file) as archive:
         members = [member for member in archive if member.isfile()]
         member = members[_only([member.name for member in members])]
-        check_size(member.size)
-        return _decompressed(archive.extractfile(member))
+        return _decompressed(archive.extractfile(member), member.size)
 
 
-def _inside(data: bytes) -> bytes | None:
+def _rewound(file: IO[bytes]) -> IO[bytes]:
+    file.seek(0)
+    return file
+
+
+def _inside(file: IO[bytes]) -> IO[bytes] | None:
     """What is one layer down, or None if this is the file itself. A workbook is a zip archive, and stays one."""
-    for start, unpack in _COMPRESSED.items():
-        if re.match(start, data):
-            return _decompressed(unpack(io.BytesIO(data)))
-    if data.startswith((ZIP, b"PK\5\6")):
-        return _from_zip(data)
-    return _from_tar(data) if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257] else None
+    head = _rewound(file).read(_HEAD)
+    for start, (unpack, size) in _COMPRESSED.items():
+        if re.match(start, head):
+            declared = size(file)
+            return _decompressed(unpack(_rewound(file)), declared, is_certain=unpack is not gzip.open)
+    if _is_zip(head):
+        return _from_zip(_rewound(file))
+    return _from_tar(_rewound(file)) if _is_tar(head) else None
 
 
-def unpacked(data: bytes) -> bytes:
+def unpacked(file: IO[bytes]) -> bytes:
     """The contents of the file itself. Nothing is written to disk."""
+    file = file if file.seekable() else io.BytesIO(file.read())
     for _ in range(_MAX_LAYERS + 1):
-        if (inside := _inside(data)) is None:
-            return data
-        data = inside
+        if (inside := _inside(file)) is None:
+            return file.getvalue() if isinstance(file, io.BytesIO) else _rewound(file).read()
+        file = inside
     raise StepwedgeError("It has archives within archives. Unpack it first.")

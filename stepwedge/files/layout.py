@@ -53,7 +53,7 @@ def _without_footer(grid: Grid, body: IntArray, columns: int) -> IntArray:
         codes = codes[codes > 0]
         is_note = columns > 2 and len(codes) == 1 and not grid.matches(_FIGURE, codes)[0]
         labels = codes[:3][grid.matches(_SUMMARY, codes[:3])]
-        if not is_note and not (len(labels) and not np.isin(grid.codes[body[: end - 1]], labels).any()):
+        if not is_note and not (len(labels) and not grid.rows_with(grid.spelt_as(labels))[body[: end - 1]].any()):
             break
         end -= 1
     if end < len(body):
@@ -66,7 +66,7 @@ def _check_fields(grid: Grid, body: IntArray, header: int) -> int:
     widths, named = grid.widths[body], np.flatnonzero(grid.codes[header])[-1] + 1
     usual = grid.widths[header] if (widths == grid.widths[header]).any() else np.bincount(widths).argmax()
     odd = body[widths != usual]
-    if not len(odd) and (usual < named or grid.codes[body, grid.widths[header] :].any()):
+    if not len(odd) and (usual < named or grid.codes[:, grid.widths[header] :].any(axis=1)[body].any()):
         # R's write.table gives each row a name, and the header none.
         if usual == grid.widths[header] + 1 and grid.separator != "," and len(set(grid.codes[body, 0])) == len(body):
             return 1
@@ -98,29 +98,31 @@ def _check_units(grid: Grid, body: IntArray, header: int) -> None:
 
 
 def _flag_oddities(grid: Grid, body: IntArray) -> None:
-    totals = [code for code, cell in enumerate(grid.cells) if type(cell) is str and "otal" in cell[-16:].lower()]
-    totals = [code for code in totals if _SUMMARY.fullmatch(grid.cells[code])]
-    rows = body[np.isin(grid.codes[body], totals).any(axis=1)] if totals else body[:0]
+    totals, broken = grid.containing("otal", "\n")
+    totals = totals[grid.matches(_SUMMARY, totals)]
+    totals = totals[np.array(["otal" in cell[-16:].lower() for cell in grid.cells[totals]], bool)]
+    rows = body[grid.rows_with(totals)[body]] if len(totals) else body[:0]
     if len(rows):
         warn(f"Kept {grid.quote(rows[0])} as data. If it is a total, pass {_skipping(rows)}.")
-    if grid.separator:
-        for cell in (cell for cell in grid.cells if "\n" in cell):
-            if cell.count(grid.separator) >= grid.widths[body[0]] - 1 and grid.separator != " ":
-                warn(f'One value runs over several lines ({cell[:60]!r}). If they are rows, remove a stray " there.')
-                break
+    if grid.separator and grid.separator != " ":
+        separators = np.array([cell.count(grid.separator) for cell in grid.cells[broken]])
+        if len(like_rows := broken[separators >= grid.widths[body[0]] - 1]):
+            codes = grid.codes[grid.rows_with(like_rows).argmax()]
+            cell = grid.cells[codes[np.isin(codes, like_rows)][0]]
+            warn(f'One value runs over several lines ({cell[:60]!r}). If they are rows, remove a stray " there.')
 
 
 def find_table(grid: Grid, options: Options) -> list[Column]:
     """The table's columns, each with its name."""
     rows = np.flatnonzero(grid.codes.any(axis=1))
-    rows = rows[~np.isin(rows + 1, options.skip_rows)]
+    rows = rows[~np.isin(rows + 1, options.skip_rows)] if options.skip_rows else rows
     if options.header is not None and options.header - 1 not in rows:
         raise StepwedgeError(f"header={options.header} is an empty or skipped row. Rows count from 1.")
     if len(rows) < 2:
         raise StepwedgeError("It has no rows of data. Export it again.")
     header = _header(grid, rows) if options.header is None else options.header - 1
     body: IntArray = rows[rows > header]
-    again = (grid.codes[body] == grid.codes[header]).all(axis=1)
+    again = (grid.codes == grid.codes[header]).all(axis=1)[body]
     if again.any():
         warn(f"Left out the column names where they come again, in row {listing(body[again] + 1)}.")
     body = _without_footer(grid, body[~again], int(np.count_nonzero(grid.codes[header])))
@@ -131,9 +133,10 @@ def find_table(grid: Grid, options: Options) -> list[Column]:
         _check_units(grid, body, header)
     _flag_oddities(grid, body)
     names = [""] * unnamed + [" ".join(name.split()) for name in grid.row(header)]
+    rows_of_body = slice(body[0], body[-1] + 1) if body[-1] - body[0] < len(body) else body
     columns = [
         Column.of(name or f"column_{place + 1}", codes, grid.cells)
-        for place, (name, codes) in enumerate(zip(names, grid.codes[body].T))
+        for place, (name, codes) in enumerate(zip(names, (column[rows_of_body] for column in grid.codes.T)))
         if name or codes.any()
     ]
     names = distinct_names([column.name for column in columns], lambda one, other: columns[one].equals(columns[other]))

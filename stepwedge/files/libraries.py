@@ -1,6 +1,7 @@
 """Other libraries' readers: those that are optional, and those that can crash."""
 
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,8 +17,9 @@ source, target, argument, *sys.path = sys.argv[1:]
 {}
 import pickle
 with open(target, "wb") as file:
-    pickle.dump(result, file)
+    pickle.dump(result, file, pickle.HIGHEST_PROTOCOL)
 """
+_OUT_OF_MEMORY = re.compile(rb"MemoryError|memory allocation of")  # Python's words, and Rust's
 
 
 def library(name: str) -> Any:
@@ -37,5 +39,9 @@ def read_apart(code: str, data: bytes, argument: str = "") -> Any:
         source, target = Path(folder, "data"), Path(folder, "result")
         source.write_bytes(data)
         arguments = [str(source), str(target), argument, *map(str, sys.path)]
-        subprocess.run([sys.executable, "-c", _PROGRAM.format(code), *arguments], capture_output=True, check=True)
-        return pickle.loads(target.read_bytes())
+        run = subprocess.run([sys.executable, "-c", _PROGRAM.format(code), *arguments], capture_output=True)
+        if run.returncode and _OUT_OF_MEMORY.search(run.stderr):
+            raise MemoryError
+        run.check_returncode()
+        with target.open("rb") as file:
+            return pickle.load(file)

@@ -14,7 +14,8 @@ from stepwedge.files.options import Options, chosen
 from stepwedge.files.r_stream import INTEGER, LIST, LOGICAL, NA_INTEGER, REAL, STRINGS, RObject, unserialised
 from stepwedge.files.statistical import ValueLabels, tidied
 
-R = (b"RDX2\n", b"RDX3\n", b"RDA2", b"RDA3", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
+R_WORKSPACE = (b"RDX2\n", b"RDX3\n", b"RDA2", b"RDA3")
+R = (*R_WORKSPACE, b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
 _DAYS = {"Date", "yearmonth", "yearquarter", "yearweek"}  # the last three are tsibble's
 
 
@@ -58,7 +59,7 @@ class _Converter:
         if item.kind == STRINGS:
             codes, cells = pd.factorize(np.array(item.values, object))
             return pd.Series(np.array([*map(self.text, cells), None], object)[codes])
-        column = pd.Series(_numbers(item))
+        column = pd.Series(_numbers(item), copy=False)
         return column.astype("boolean" if column.hasnans else bool) if item.kind == LOGICAL else column
 
     def column(self, item: RObject) -> pd.Series:

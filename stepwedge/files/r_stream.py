@@ -53,8 +53,8 @@ def _marked(text: bytes, flags: int) -> str | bytes:
 class _Binary:
     """Big-endian numbers, which is how R saves by default."""
 
-    def __init__(self, data: bytes) -> None:
-        self.data, self.place = data, 2
+    def __init__(self, data: bytes, start: int) -> None:
+        self.data, self.place = data, start + 2
 
     def numbers(self, dtype: str, count: int) -> Array:
         values = np.frombuffer(self.data, f">{dtype}", max(count, 0), self.place)
@@ -120,8 +120,8 @@ def _expanded(form: str, state: RObject) -> RObject:
 
 
 class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self.stream = _Binary(data) if data.startswith(b"X") else _Lines(data)
+    def __init__(self, data: bytes, start: int) -> None:
+        self.stream = _Binary(data, start) if data.startswith(b"X", start) else _Lines(data[start:])
         self.references: list[RObject] = []
 
     def integer(self) -> int:
@@ -216,7 +216,7 @@ def unserialised(data: bytes) -> tuple[RObject, str | None]:
 
     An .RData file gives (name, object) pairs.
     """
-    reader = _Reader(data.partition(b"\n")[2] if data.startswith(b"RD") else data)
+    reader = _Reader(data, data.index(b"\n") + 1 if data.startswith(b"RD") else 0)
     version = reader.stream.numbers("i4", 3)[0]
     encoding = reader.stream.text(reader.integer()).decode() if version > 2 else None
     return reader.item(), encoding

@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -15,6 +15,7 @@ from stepwedge.files.layout import find_table
 from stepwedge.files.libraries import read_apart
 from stepwedge.files.options import Options, chosen
 from stepwedge.files.sheets import Merged, holds_table, sheet_grid, uncalculated
+from stepwedge.files.xlsx import check_range, markup, sheet_parts
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
@@ -34,13 +35,17 @@ else:
             result[about.name] = visible, sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
 """
 _TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office"))
-_MERGED_OR_FORMULA = re.compile(rb'number-rows-spanned="(?!1")|:formula=')
+_MERGED = re.compile(rb'number-rows-spanned="(?!1")')
 
 
-def _ods_cells(content: bytes, title: str) -> Iterator[tuple[int, int, dict[str, str]]]:
+def _is_merged_or_formula(piece: bytes) -> bool:
+    return b":formula=" in piece or bool(_MERGED.search(piece))
+
+
+def _ods_cells(content: IO[bytes], title: str) -> Iterator[tuple[int, int, dict[str, str]]]:
     """The row, column and attributes of each cell of a sheet."""
     row, inside = 0, False
-    for event, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
+    for event, element in ElementTree.iterparse(content, ("start", "end")):
         if event == "start" and element.tag == f"{_TABLE}table":
             inside = element.get(f"{_TABLE}name") == title
         elif event == "end" and element.tag == f"{_TABLE}table-row":
@@ -53,14 +58,12 @@ def _ods_cells(content: bytes, title: str) -> Iterator[tuple[int, int, dict[str,
             element.clear()
 
 
-def _ods_merged(data: bytes, title: str) -> list[Merged]:
+def _ods_merged(archive: zipfile.ZipFile, title: str) -> list[Merged]:
     """Calamine tells of neither the merged cells of an .ods file nor its formulas, which must have values."""
-    if data.startswith(OLD_OFFICE):
+    if "content.xml" not in archive.namelist() or not any(map(_is_merged_or_formula, markup(archive, "content.xml"))):
         return []
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        content = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
     merged = []
-    for row, column, cell in _ods_cells(content, title) if _MERGED_OR_FORMULA.search(content) else ():
+    for row, column, cell in _ods_cells(archive.open("content.xml"), title):
         if f"{_TABLE}formula" in cell and f"{_OFFICE}value-type" not in cell:
             raise uncalculated(f"in row {row + 1}, column {column + 1}", title)
         rows, columns = (int(cell.get(f"{_TABLE}number-{way}-spanned", 1)) for way in ("rows", "columns"))
@@ -70,6 +73,10 @@ def _ods_merged(data: bytes, title: str) -> list[Merged]:
 
 
 def read_spreadsheet(data: bytes, options: Options) -> pd.DataFrame:
+    archive = None if data.startswith(OLD_OFFICE) else zipfile.ZipFile(io.BytesIO(data))
+    if archive:
+        for name, part in sheet_parts(archive).items():
+            check_range(markup(archive, part), name)
     sheets: dict[str, Any] | None = read_apart(_CALAMINE, data)
     if sheets is None:
         raise StepwedgeError("It has a password. Open it in a spreadsheet, and save a copy without one.")
@@ -78,4 +85,6 @@ def read_spreadsheet(data: bytes, options: Options) -> pd.DataFrame:
     ]
     title = chosen("sheet", options.sheet, list(sheets), likely)
     _, rows, merged = sheets[title]
-    return typed(find_table(sheet_grid(rows, [*merged, *_ods_merged(data, title)]), options), options)
+    grid = sheet_grid(rows, [*merged, *(_ods_merged(archive, title) if archive else ())])
+    del sheets, rows  # they are several times the size of the grid
+    return typed(find_table(grid, options), options)

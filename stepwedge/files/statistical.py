@@ -22,6 +22,8 @@ from stepwedge.trial.wide import TIME_WORDS
 STATA = (b"<stata_dta>", *(bytes([version, order, 1]) for version in range(104, 116) for order in (1, 2)))
 SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd920800")
 SAS_TRANSPORT = b"HEADER RECORD*******LIB"
+SPSS = (b"$FL2", b"$FL3")
+PARQUET = b"PAR1"
 
 _READSTAT = """
 import pyreadstat
@@ -115,14 +117,23 @@ def tidied(columns: Sequence[tuple[Any, pd.Series, ValueLabels]], options: Optio
         {
             name: _column(values.rename(name).reset_index(drop=True), labels, options)
             for name, (_, values, labels) in zip(names, columns)
-        }
+        },
+        copy=False,
     )
+
+
+def label_set_names(reader: Any) -> list[str]:
+    """The name of each column's value labels, once the reader has read.
+
+    pandas has no public way to these. Its categoricals lose the codes, and fail where two codes share a label.
+    """
+    return list(reader._lbllist)
 
 
 def read_stata(data: bytes, options: Options) -> pd.DataFrame:
     with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        labels = {name: sets.get(used, {}) for name, used in zip(frame.columns, reader._lbllist)}
+        labels = {name: sets.get(used, {}) for name, used in zip(frame.columns, label_set_names(reader))}
     # Stata's one-byte integers would overflow in a formula such as age**2.
     frame = frame.astype({name: np.int64 for name, dtype in frame.dtypes.items() if dtype.kind == "i"})
     return tidied([(name, values, labels[name]) for name, values in frame.items()], options)

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.files.cells import typed
+from stepwedge.files.fields import regular_grid
 from stepwedge.files.grid import Grid
 from stepwedge.files.layout import find_table
 from stepwedge.files.options import Options
@@ -28,7 +29,7 @@ _SAMPLE = 1 << 18
 _REGULAR = 0.9  # the share of lines with one number of fields that is left when there are titles and notes
 _CONTROL = re.compile("[\x01-\x08\x0e-\x1a]")
 _MARKUP_OR_JSON = re.compile(r'(?i)\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")')
-_STRAY = re.compile("[\udc80-\udcff]")
+_DECLARED = re.compile(r'(?i)"?sep=([^"\r\n])[^\r\n]*')
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -56,20 +57,47 @@ def _code_page(data: bytes) -> str:
     return best.encoding
 
 
-def _decoded(data: bytes, encoding: str | None) -> str:
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _text(data: bytes) -> str:
+    """The text of UTF-8 that may stop in mid-character."""
+    return codecs.getincrementaldecoder("utf-8")("surrogatepass").decode(data)
+
+
+def _decoded(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError:
+        raise StepwedgeError(f"It is not valid {encoding}. Pass encoding=..., or export it again.") from None
+
+
+def _is_utf8(data: bytes) -> bool:
+    pieces = (data[start : start + _SAMPLE] for start in range(0, len(data), _SAMPLE))
+    try:
+        deque(codecs.iterdecode(pieces, "utf-8"), maxlen=0)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _in_utf8(data: bytes, encoding: str | None) -> bytes:
     encoding = encoding or _wide_encoding(data)
-    if encoding:
-        try:
-            return data.decode(encoding)
-        except UnicodeError:
-            raise StepwedgeError(f"It is not valid {encoding}. Pass encoding=..., or export it again.") from None
+    if encoding in (None, "utf-8") and (data.isascii() or _is_utf8(data)):
+        return data
+    return _encoded(_decoded(data, encoding) if encoding else _guessed(data))
+
+
+def _guessed(data: bytes) -> str:
+    """The text of a file that is not valid UTF-8."""
     try:
         return data.decode()
     except UnicodeDecodeError as error:
         first = error.start
     text = data.decode(errors="surrogateescape")
-    strays = len(_STRAY.findall(text))
-    if len(re.findall("[^\0-\x7f]", text)) >= 3 * strays or text.startswith("\ufeff"):
+    strays = len(data) - len(text.encode(errors="ignore"))
+    if len(text) - len(text.encode("ascii", "ignore")) >= 3 * strays or text.startswith("\ufeff"):
         encoding, guess = "cp1252", "UTF-8 with some cp1252"
         text = text.translate({0xDC00 + byte: bytes([byte]).decode(encoding, "replace") for byte in range(128, 256)})
     else:
@@ -80,13 +108,14 @@ def _decoded(data: bytes, encoding: str | None) -> str:
     return text
 
 
-def _records(text: str, separator: str, strict: bool) -> Any:
+def _records(data: bytes, separator: str, strict: bool) -> Any:
     if separator == " ":
-        text = re.sub(r"(?m) +(?=\r?$)", "", text)
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+        data = re.sub(rb"(?m) +(?=\r?$)", b"", data)
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogatepass", newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _separator(sample: str) -> str:
+def _separator(sample: bytes) -> str:
     """The separator that gives most lines the same number of fields."""
 
     def regularity(separator: str, strict: bool) -> tuple[float, int]:
@@ -110,8 +139,8 @@ def _separator(sample: str) -> str:
     return best
 
 
-def _rows(text: str, separator: str) -> Iterator[list[str]]:
-    records = _records(text, separator, True)
+def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
+    records = _records(data, separator, True)
     try:
         yield from records
     except csv.Error:
@@ -121,18 +150,34 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
         ) from None
 
 
-def read_text(data: bytes, options: Options) -> pd.DataFrame:
-    text = _decoded(data, options.encoding).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
-    if not text or text.isspace():
+def _head(data: bytes) -> str:
+    return _text(data[: 4 * _SAMPLE])[:_SAMPLE]
+
+
+def _plain(data: bytes, options: Options) -> tuple[bytes, str]:
+    """The text in UTF-8, without what is no part of its table, and its separator."""
+    data = _in_utf8(data, options.encoding)
+    if codecs.BOM_UTF8[:1] in data:  # one byte is far quicker to look for
+        data = data.replace(codecs.BOM_UTF8, b"")
+    data = data.replace(b"\0", b"").rstrip(b"\x1a")
+    head = _head(data)
+    if not head or (head.isspace() and _text(data).isspace()):
         raise StepwedgeError("It is empty. Export it again.")
-    if len(_CONTROL.findall(text[:_SAMPLE])) > len(text[:_SAMPLE]) / 100 or _MARKUP_OR_JSON.match(text[:200]):
+    if len(_CONTROL.findall(head)) > len(head) / 100 or _MARKUP_OR_JSON.match(head[:200]):
         raise StepwedgeError("It is not a table in a format that can be read. Save the data as CSV or .xlsx.")
     separator = options.separator
     # These lines are emptied, not removed, so that rows keep their numbers.
-    if text.startswith("```"):
-        text = re.sub(r"(?m)^```\w*", "", text)
-    if declared := re.match(r'(?i)"?sep=([^"\r\n])[^\r\n]*', text):
-        text, separator = text[declared.end() :], separator or declared[1]
-    separator = separator or _separator(text[:_SAMPLE])
-    grid = Grid.of(_rows(text, separator), separator)
-    return typed(find_table(grid, options), options, separator)
+    if head.startswith("```"):
+        data = _encoded(re.sub(r"(?m)^```\w*", "", _text(data)))
+    if declared := _DECLARED.match(_head(data)):
+        data, separator = data[len(_encoded(declared[0])) :], separator or declared[1]
+    return data, separator or _separator(_encoded(_head(data)))
+
+
+def _grid(data: bytes, separator: str) -> Grid:
+    return regular_grid(data, separator) or Grid.of(_rows(data, separator), separator)
+
+
+def read_text(data: bytes, options: Options) -> pd.DataFrame:
+    data, separator = _plain(data, options)
+    return typed(find_table(_grid(data, separator), options), options, separator)

@@ -10,7 +10,7 @@ import pyarrow
 import pytest
 
 from stepwedge import StepwedgeError
-from stepwedge.files import archives
+from stepwedge.files import sizes
 
 TEXT = b"ward,y\nA,1\nB,2\n"
 
@@ -57,7 +57,7 @@ def test_however_it_was_packed(read, content):
 
 @pytest.mark.parametrize("content", PACKED.values(), ids=PACKED)
 def test_the_size_limit(read, monkeypatch, content):
-    monkeypatch.setattr(archives, "MAX_UNPACKED", 10)
+    monkeypatch.setattr(sizes, "MAX_UNPACKED", 10)
     with pytest.raises(StepwedgeError, match="unpacks to over"):
         read(content)
 
