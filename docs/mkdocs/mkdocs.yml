@@ -6,6 +6,11 @@ docs_dir: ..
 site_dir: ../../site
 exclude_docs: /mkdocs/
 
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
 theme:
   name: material
   font: false
@@ -67,6 +72,7 @@ nav:
       - translation.md
       - methods.md
       - limits.md
+      - references.md
   - Evidence:
       - validation.md
       - replications.md

@@ -1,4 +1,4 @@
-"""The named models, each shorthand for random terms (Li et al. 2021)."""
+"""The named models, each shorthand for random terms (F. Li et al. 2021)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -82,7 +82,7 @@ class Exchangeable(Working):
 
 @dataclass(frozen=True)
 class Decaying(Working):
-    """α₀ r^lag between people and, in a cohort, r^lag within them (Li 2020)."""
+    """α₀ r^lag between people and, in a cohort, r^lag within them (F. Li 2020)."""
 
     cohort: bool = False
     names = ("within_period", "decay")

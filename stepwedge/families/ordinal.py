@@ -99,7 +99,7 @@ class Ordinal(Family):
 
     @staticmethod
     def residuals(probabilities: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """P(Y < y) − P(Y > y), whose mean is zero, and its variance (Li and Shepherd 2012)."""
+        """P(Y < y) − P(Y > y), whose mean is zero, and its variance (C. Li and Shepherd 2012)."""
         signs = np.sign(y[:, None] - np.arange(probabilities.shape[1]))
         return (probabilities * signs).sum(axis=1), (1 - (probabilities**3).sum(axis=1)) / 3
 

@@ -48,7 +48,7 @@ def pooled_table(tables: Sequence[pd.DataFrame], level: float) -> pd.DataFrame:
 
 
 def pooled_test(parts: Sequence[Wald]) -> pd.DataFrame:
-    """D1 = Q̄'Ū⁻¹Q̄ / (q(1 + r)), with r = (1 + 1/M) tr(BŪ⁻¹) / q (Li, Raghunathan and Rubin 1991).
+    """D1 = Q̄'Ū⁻¹Q̄ / (q(1 + r)), with r = (1 + 1/M) tr(BŪ⁻¹) / q (K. H. Li, Raghunathan and Rubin 1991).
 
     A factor by which the fits scale their own F, such as Kenward and Roger's, is averaged and kept.
     """
@@ -61,7 +61,7 @@ def pooled_test(parts: Sequence[Wald]) -> pd.DataFrame:
 
 
 def _joint_df(r: float, q: int, m: int, nu: float) -> float:
-    """Reiter's (2007), as in mice's D1, and with ν infinite Li, Raghunathan and Rubin's.
+    """Reiter's (2007), as in mice's D1, and with ν infinite K. H. Li, Raghunathan and Rubin's.
 
     Reiter's expansion has no meaning unless t > 4 and c₂ > 0, which few clusters often break. Barnard and Rubin's
     formula is then used on t degrees of freedom; and for one constraint too, so that the test agrees with the table.

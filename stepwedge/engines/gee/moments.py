@@ -92,7 +92,7 @@ def pair_moments(rows: Panel, residuals: Residuals, lags: Lags, visits: int) -> 
 
 
 def cell_moments(rows: Panel, residuals: Residuals, lags: Lags, visits: int) -> Moments:
-    """Products of cluster-period means, fitted to their covariances (Li et al. 2022)."""
+    """Products of cluster-period means, fitted to their covariances (F. Li et al. 2022)."""
     people = _by_period(rows, rows.trials)
     left, right, variance = (
         _by_period(rows, rows.trials * each) / np.maximum(people, 1)
