@@ -70,15 +70,13 @@ def hessians(
     """By differences of the gradient: forward if the gradients at the points are given, and otherwise central."""
     count, size = points.shape
     steps = step_sizes(points, step)[:, :, None]
-
-    def shifted(sign: int) -> FloatArray:
-        moved = (points[:, None] + sign * steps * np.eye(size)).reshape(-1, size)
-        values, slopes = objective(moved, np.repeat(which, size))
-        return np.where(np.isfinite(values)[:, None], slopes, np.nan).reshape(count, size, size)
-
     if not size:
         return np.zeros((count, 0, 0))
-    slopes = (shifted(1) - shifted(-1)) / 2 if gradients is None else shifted(1) - gradients[:, None]
+    signs = np.array([1.0, -1.0] if gradients is None else [1.0])
+    moved = points[:, None] + signs[:, None, None, None] * steps * np.eye(size)  # (signs, count, size, size)
+    values, found = objective(moved.reshape(-1, size), np.tile(np.repeat(which, size), len(signs)))
+    found = np.where(np.isfinite(values)[:, None], found, np.nan).reshape(moved.shape)
+    slopes = (found[0] - found[1]) / 2 if gradients is None else found[0] - gradients[:, None]
     return (slopes / steps + transposed(slopes / steps)) / 2
 
 

@@ -140,3 +140,13 @@ def test_gee_keeps_the_clusters_labels_and_follows_a_new_correlation():
 def test_the_report_names_the_engine(tmp_path):
     page = sw.fit("y ~ treatment + C(period)", DATA).report(tmp_path / "a.html", reps=9).read_text(encoding="utf-8")
     assert "MixedLM, started at the native solution" in page
+
+
+def test_mixedlm_takes_its_number_of_rows_from_n_totobs():
+    """The collapsed rows rely on it, and statsmodels does not document it. Rows of zeros add only to that number."""
+    y, x, groups = DATA.y.to_numpy(), dense.design(DATA), pd.factorize(DATA.cluster)[0]
+    told, z = MixedLM(y, x, groups, np.ones(len(y))), np.r_[np.ones(len(y)), np.zeros(100)]
+    told.n_totobs += 100
+    padded = MixedLM(np.pad(y, (0, 100)), np.pad(x, [(0, 100), (0, 0)]), np.pad(groups, (0, 100)), z)
+    found, expected = told.fit(), padded.fit()
+    assert (found.llf, found.scale) == approx((expected.llf, expected.scale), rel=1e-5)

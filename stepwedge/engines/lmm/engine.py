@@ -20,7 +20,8 @@ from stepwedge.engines.lmm.likelihood import LinearMixed
 from stepwedge.engines.lmm.products import Products
 from stepwedge.engines.model import Model
 from stepwedge.engines.optimiser import NEARLY, ROUGHLY, Objective, inverse_curvature, minimise, refine, step_sizes
-from stepwedge.engines.solution import Profile, Record, Solution, Start
+from stepwedge.engines.sizes import admit_linear, too_large_for_statsmodels
+from stepwedge.engines.solution import BATCH, Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError, warn
 from stepwedge.families.family import Family
 from stepwedge.families.links import IDENTITY
@@ -28,6 +29,7 @@ from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
 _SCANNED_SDS = (0.03, 0.1, 0.3, 1.0, 4.0, 30.0)  # over the residual's: ICCs from 0.001 to 0.999
+_GRID_SDS = 0.01 * 2.0 ** np.arange(13)  # the same range, for models in which a point costs next to nothing
 _NO_RESIDUAL = 1e-9  # of the least-squares residual variance, below which σ̂² is rounding
 _ALL_BETWEEN = 100  # a variance so many times the residual's is an ICC of over 0.99
 
@@ -76,6 +78,9 @@ class LinearEngine(Engine):
                 "A Gaussian mixed model has only the identity link. Write log(y) in the formula, or use method='gee'."
             )
 
+    def admit(self, model: Model) -> None:
+        admit_linear(model)
+
     def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
         if random.person:
             check_people(trial, one_row_a_period=isinstance(random.person, PersonDecay))
@@ -88,6 +93,8 @@ class LinearEngine(Engine):
         solution = _solve(model, self.reml, self.variances)
         if wanted and (obstacle := mixedlm.obstacle(random)) and self.library == "statsmodels":
             return kept_native(solution, warn(f"MixedLM has no {obstacle}, so the native engine was used."))
+        if wanted and not obstacle and (reason := too_large_for_statsmodels(model)):
+            return kept_native(solution, warn(reason) if self.library == "statsmodels" else reason)
         return (
             mixedlm.confirmed(solution, _constant(solution.model, self.reml)) if wanted and not obstacle else solution
         )
@@ -175,14 +182,26 @@ def _starts(covariance: Covariance, objective: Objective) -> FloatArray:
     return np.array([covariance.start(best), covariance.start(3 * best, 0.9), covariance.start(best / 3, 0.1)])
 
 
+def _valleys(estimator: LinearMixed, units: Products) -> FloatArray:
+    """The points of a grid over θ that are lower than their neighbours along each axis."""
+    assert estimator.intercepts
+    with np.errstate(all="ignore"):
+        deviance = estimator.on_grid(units, _GRID_SDS)
+    around = np.full(np.add(deviance.shape, 2), np.inf)
+    around[1:-1, 1:-1] = deviance = np.where(np.isfinite(deviance), deviance, np.inf)
+    neighbours = np.min([around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]], axis=0)
+    return _GRID_SDS[np.argwhere(deviance <= neighbours)[:, estimator.intercepts.order]]
+
+
 def _search(estimator: LinearMixed, units: Any) -> tuple[Profile, Record]:
     objective = estimator.objective(units)
     covariance, steps = estimator.covariance, 0
-    starts = _starts(covariance, objective)
+    is_gridded = isinstance(units, Products) and estimator.intercepts
+    starts = _valleys(estimator, units) if is_gridded else _starts(covariance, objective)
     if isinstance(units, Cells) and set(covariance.kinds) == {Kind.VARIANCE}:
         # Linked fits cannot share their work between starts, and with variances alone a second optimum is rare.
         starts = starts[:1]
-    else:
+    elif not is_gridded:
         rough = minimise(objective, starts, tolerance=ROUGHLY).best()
         if len(others := covariance.other_autocorrelations(rough.points[0])):
             rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY).best()
@@ -200,9 +219,10 @@ def _covariance_slopes(estimator: LinearMixed, units: Products, profile: Profile
     Given θ, log σ² has variance 2 / df, independently of it.
     """
     theta, steps = profile.point, step_sizes(profile.point)
-    points = (theta, *(theta + np.diag(steps)), *(theta - np.diag(steps)))
-    found = [estimator.evaluate(units, None, each[None]) for each in points]
-    covariances = np.array([each.scale[0] * each.inverse[0] for each in found]) * estimator.sd**2
+    points = np.vstack([theta, theta + np.diag(steps), theta - np.diag(steps)])
+    parts = np.array_split(points, min(len(points) * len(units) * units.unit_size // BATCH + 1, len(points)))
+    found = [estimator.evaluate(units, None, part) for part in parts]
+    covariances = np.concatenate([each.scale[:, None, None] * each.inverse for each in found]) * estimator.sd**2
     slopes = (covariances[1 : 1 + len(theta)] - covariances[1 + len(theta) :]) / (2 * steps[:, None, None])
     independent = np.einsum("ka,kij->aij", inverse_curvature(profile.curvature, theta), slopes)
     return np.concatenate([independent, covariances[:1] * np.sqrt(2 / found[0].df[0])])

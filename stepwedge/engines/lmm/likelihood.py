@@ -12,7 +12,7 @@ so only [Z X y]'R⁻¹[Z X y] is needed, and never G⁻¹: any variance may be z
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from stepwedge._arrays import FloatArray, IntArray, log_dets, outer, solved, tim
 from stepwedge.covariance.covariance import Covariance, Split
 from stepwedge.covariance.persons import PersonIntercept
 from stepwedge.covariance.structures import differentiate
+from stepwedge.engines.lmm.intercepts import Intercepts
 from stepwedge.engines.lmm.products import Products, cross_products, weighted_rows
 from stepwedge.engines.model import Sample
 from stepwedge.engines.optimiser import Objective, in_batches, minimise_from_each
@@ -69,6 +70,10 @@ class LinearMixed:
     sd: float
     known: tuple[FloatArray, float] | None = None  # θ and σ², where they are not to be estimated
 
+    @cached_property
+    def intercepts(self) -> Intercepts | None:
+        return Intercepts.of(self.covariance)
+
     def summarise(self, sample: Sample) -> Products:
         return cross_products(sample, self.covariance.person, self.origin, self.sd)
 
@@ -92,6 +97,12 @@ class LinearMixed:
 
         `inestimable`, (fits, p, p), projects on the directions of β that a fit's units say nothing of.
         """
+        n_rows = units.n_rows[index].sum(axis=1)
+        if own := self.intercepts:
+            a, tau2 = theta[:, own.order[0]] ** 2, theta[:, own.order[-1]] ** 2
+            total, log_det, in_variances = own.weighted(units.plain, index, a, tau2)
+            found, weight = self.profiled(total, log_det, n_rows, inestimable)
+            return replace(found, gradient=2 * theta * in_variances(weight))
         q = self.covariance.n_effects
         products, log_det, *in_person = self._decorrelated(units, index, theta)
         g, chain = self.covariance.linearised(theta)
@@ -103,7 +114,6 @@ class LinearMixed:
         stacked = products[..., :q, q:].reshape(len(products), -1, width)
         # [X y]'V⁻¹[X y]
         total = products[..., q:, q:].sum(axis=1) - transposed(stacked) @ effects.reshape(len(effects), -1, width)
-        n_rows = units.n_rows.sum() if index is None else units.n_rows[index].sum(axis=1)
         log_det = log_det + np.linalg.slogdet(inflation)[1].sum(axis=1)
         found, weight = self.profiled(total, log_det, n_rows, inestimable)
         # The deviance changes by Z'V⁻¹Z − zx weight zx' in G.
@@ -115,9 +125,22 @@ class LinearMixed:
             in_products = remainder @ weight[:, None] @ transposed(remainder)
             in_products[..., :q, :q] += g[:, None] - g[:, None] @ zz @ g[:, None]
             in_value = (in_products * change).sum(axis=(1, 2, 3)) + log_det_change
-            in_theta = differentiate(self.covariance.values, theta)[1][..., self.covariance.person_index]
-            gradient += in_value[:, None] * in_theta
+            slopes = differentiate(self.covariance.values, theta)[1][..., self.covariance.person_index]
+            gradient += in_value[:, None] * slopes
         return replace(found, gradient=gradient)
+
+    def on_grid(self, units: Products, sds: FloatArray) -> FloatArray:
+        """The deviance of `intercepts`, less a constant, at each pair of these for the cluster and for its cells."""
+        assert self.intercepts
+        variances, found = sds**2, []
+        tau2 = variances if self.intercepts.order[1:] else variances[:1]
+        for part in np.array_split(tau2, min(len(tau2) * units.plain.size // BATCH + 1, len(tau2))):
+            total, log_det, _ = self.intercepts.weighted(units.plain, None, variances[:, None], part)
+            of_x = log_dets(total[..., :-1, :-1])
+            df = units.n_rows.sum() - (len(self.origin) if self.reml else 0)
+            # r'V⁻¹r is the ratio of the determinants with and without y.
+            found.append(log_det + df * (log_dets(total) - of_x) + (of_x if self.reml else 0))
+        return np.hstack(found)
 
     def weighted_products(self, units: Products, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """[X y]'V⁻¹[X y] and log|V|, for a batch of θ."""
@@ -206,13 +229,15 @@ class LinearMixed:
         q, theta = self.covariance.n_effects, parameters.theta[None]
         products, g = self._decorrelated(units, None, theta)[0][0], self.covariance.matrix(theta)
         effects = g @ np.linalg.solve(products[:, :q, :q] @ g + np.eye(q), products[:, :q, q:])
-        within = products[:, q:, q:] - products[:, q:, :q] @ effects
+        within = products[:, q:, :q] @ effects
+        np.subtract(products[:, q:, q:], within, out=within)  # in place, as it is clusters × p × p
         return effects, within, self.to_residuals(parameters)
 
     def contributions(self, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray]:
         """uᵢ = Xᵢ'Vᵢ⁻¹rᵢ / σ² and Aᵢ = Xᵢ'Vᵢ⁻¹Xᵢ / σ²."""
         _, within, residual = self._conditioned(units, parameters)
-        return within[:, :-1] @ residual / parameters.scale, within[:, :-1, :-1] / parameters.scale
+        within /= parameters.scale
+        return within[:, :-1] @ residual, within[:, :-1, :-1]
 
     def effects(self, sample: Sample, units: Products, parameters: Parameters) -> tuple[FloatArray, FloatArray | None]:
         """b̂ = GZ'V⁻¹r. A person's is their remaining residuals' sum times τ² / (1 + visits × τ²), with τ² over σ²."""

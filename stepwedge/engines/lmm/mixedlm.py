@@ -23,6 +23,7 @@ from stepwedge.errors import StepwedgeError, listing, warn
 
 _NO_ROWS = 1e-10  # of the largest eigenvalue of Z'Z: what rounding leaves of a direction that no row has
 _SAME_LIKELIHOOD = 1e-4  # in log-likelihood, beyond which it has stopped somewhere else
+_GROUP_WIDTH = 40  # random effects in a group, at which its algebra costs about as much as MixedLM's loop over it
 _MOST_CELLS = 20_000_000  # in the indicators of people that it is given, which are dense: 160 MB
 
 
@@ -37,11 +38,12 @@ class _Effects:
     components: dict[str, IntArray]  # by name, columns of Z
 
     @classmethod
-    def of(cls, random: RandomEffects) -> "_Effects":
-        """A plain intercept goes among the correlated columns where nothing else does, as MixedLM's users have it."""
+    def of(cls, random: RandomEffects, *, for_users: bool) -> "_Effects":
+        """For MixedLM's users, a plain intercept goes among the correlated columns where nothing else does."""
         pairs = list(zip(random.terms, random.covariance.parts))
         candidates = [part for term, part in pairs if isinstance(term.structure, Unstructured)]
-        candidates += [part for term, part in pairs if term.grouping.is_cluster and term.structure.size == 1]
+        if for_users:
+            candidates += [part for term, part in pairs if term.grouping.is_cluster and term.structure.size == 1]
         first = candidates[0] if candidates else None
         components = {
             name: np.arange(part.effects.start + at, part.effects.stop, part.structure.size)
@@ -83,6 +85,7 @@ def _fit(
         warnings.simplefilter("ignore")
         given = VCSpec(list(components), columns, list(components.values()))
         model = MixedLM(y, x, groups, correlated if correlated.shape[1] else None, given)
+        # The one use of what statsmodels does not document: its likelihood takes the number of rows from here.
         model.n_totobs = n_rows
         parameters = MixedLMParams.from_components(np.zeros(x.shape[1]), start[0], vcomp=np.array(start[1]))
         try:
@@ -92,9 +95,9 @@ def _fit(
 
 
 def _collapsed(units: Products, q: int) -> tuple[FloatArray, FloatArray, IntArray]:
-    """Z, [X y] and each row's group, for a few rows that have the cross-products of all, and so their likelihood.
+    """Z, [X y] and each row's block, for a few rows that have the cross-products of all, and so their likelihood.
 
-    A block has one row for each dimension of its Z: in effect, √n × its cell means. A last group, with Z = 0, is a
+    A block has one row for each dimension of its Z: in effect, √n × its cell means. A last block, with Z = 0, is a
     square root of what remains of [X y]'[X y].
     """
     values, vectors = np.linalg.eigh(units.plain[:, :q, :q])
@@ -103,8 +106,15 @@ def _collapsed(units: Products, q: int) -> tuple[FloatArray, FloatArray, IntArra
     z = (lengths * transposed(vectors))[real]
     between = (transposed(vectors) @ units.plain[:, :q, q:] / lengths)[real]
     within = symmetric_power(units.plain[:, q:, q:].sum(axis=0) - between.T @ between, 0.5, floor=0.0)
-    groups = np.r_[np.nonzero(real)[0], np.full(len(within), len(units))]
-    return np.vstack([z, np.zeros((len(within), q))]), np.vstack([between, within]), groups
+    blocks = np.r_[np.nonzero(real)[0], np.full(len(within), len(units))]
+    return np.vstack([z, np.zeros((len(within), q))]), np.vstack([between, within]), blocks
+
+
+def _side_by_side(z: FloatArray, blocks: IntArray) -> FloatArray:
+    """Z for adjacent blocks as one group, (rows, blocks, q): each block has columns of its own."""
+    wide = np.zeros((len(z), blocks[-1] - blocks[0] + 1, z.shape[1]))
+    wide[np.arange(len(z)), blocks - blocks[0]] = z
+    return wide
 
 
 def confirmed(solution: Solution, constant: float) -> Solution:
@@ -118,10 +128,15 @@ def confirmed(solution: Solution, constant: float) -> Solution:
         return kept_native(
             solution, "MixedLM was not tried: it is unreliable where a variance is 0 or a correlation 1."
         )
-    effects, g = _Effects.of(solution.model.random), covariance.matrix(solution.theta)
-    z, rows, groups = _collapsed(units, covariance.n_effects)
-    by_group = np.split(z, np.flatnonzero(np.diff(groups)) + 1)
-    components = {name: [each[:, own] for each in by_group] for name, own in effects.components.items()}
+    effects, g = _Effects.of(solution.model.random, for_users=False), covariance.matrix(solution.theta)
+    z, rows, blocks = _collapsed(units, covariance.n_effects)
+    # MixedLM's time goes by the number of groups. Blocks whose effects are all independent can share one.
+    groups = blocks if effects.correlated else blocks // max(_GROUP_WIDTH // covariance.n_effects, 1)
+    cuts = np.flatnonzero(np.diff(groups)) + 1
+    by_group = list(map(_side_by_side, np.split(z, cuts), np.split(blocks, cuts)))
+    components = {
+        name: [each[..., own].reshape(len(each), -1) for each in by_group] for name, own in effects.components.items()
+    }
     start = g[np.ix_(*[effects.correlated] * 2)], [g[own[0], own[0]] for own in effects.components.values()]
     options: dict[str, Any] = {"reml": estimator.reml, "n_rows": int(units.n_rows.sum())}
     results = _fit(rows[:, -1], rows[:, :-1], groups, z[:, effects.correlated], components, start, **options)
@@ -156,7 +171,7 @@ def on_rows(solution: Solution) -> Any:
     values = random.covariance.components(solution.theta)
     # Z and G for the columns as the user gave them.
     z = random.build(rows).piece(np.arange(len(rows)), standardised=False)
-    g, effects = random.covariance.matrix(solution.theta, as_reported=True), _Effects.of(random)
+    g, effects = random.covariance.matrix(solution.theta, as_reported=True), _Effects.of(random, for_users=True)
     members = [np.flatnonzero(rows.cluster == block) for block in range(len(random.blocks.labels))]
     components = {name: [z[np.ix_(each, own)] for each in members] for name, own in effects.components.items()}
     if model.sample.person is not None:
