@@ -13,7 +13,7 @@ from stepwedge.errors import StepwedgeError, warn
 from stepwedge.formula.encodings import delayed
 from stepwedge.formula.response import Response
 from stepwedge.inference.options import Loop
-from stepwedge.inference.randomisation.inversion import extreme, interval_end
+from stepwedge.inference.randomisation.inversion import extreme, interval
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.wald import t_quantile, t_table
 from stepwedge.trial.rollout import Rollout
@@ -133,12 +133,12 @@ def within_period(cells: Means) -> Found:
         parts = np.array_split(allocations.table[which], len(which) * means.size // BATCH + 1)
         return np.concatenate([estimates(null, part) for part in parts])
 
-    found = statistics(0.0, np.arange(count := len(allocations.table)))
+    found = statistics(0.0, np.arange(len(allocations.table)))
     if np.isnan(found[0]):
         raise StepwedgeError("No period has both conditions, three clusters and some variation among their means.")
     notes, ends = allocations.too_few(cells.level), [-np.inf, np.inf]
     if not notes:
-        ends = [interval_end(statistics, count, found[0], sign * 2 * np.nanstd(found), cells.level) for sign in (-1, 1)]
+        ends = interval(statistics, 0.0, found, found[0], 2 * np.nanstd(found), cells.level)
     table = t_table([name], found[:1], np.array([np.nan]), np.array([np.nan]), cells.level)
     table = table.assign(p_value=extreme(found).mean(), conf_low=ends[0], conf_high=ends[1])
     return table, [*notes, f"The test and interval use {allocations.describe(cells.loop.seed)}."]

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
 from stepwedge.engines.bayes.draws import Posterior
 from stepwedge.engines.model import Sample
+from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import BATCH, JointScores, Solution, Start, Units
 from stepwedge.errors import StepwedgeError, one_of, proportion, shown, warn
 from stepwedge.formula.batches import Batches
@@ -19,7 +21,7 @@ from stepwedge.formula.slips import made_from_schedule
 from stepwedge.inference.null import read_nulls
 from stepwedge.inference.options import Loop
 from stepwedge.inference.randomisation.allocations import Allocations
-from stepwedge.inference.randomisation.inversion import extreme, interval_end
+from stepwedge.inference.randomisation.inversion import extreme, interval
 from stepwedge.inference.randomisation.scheme import Scheme
 from stepwedge.inference.refits import refit_contrasts
 from stepwedge.inference.wald import t_quantile
@@ -27,6 +29,8 @@ from stepwedge.trial.schedule import Schedule, kinds
 from stepwedge.trial.trial import Rows, Trial
 
 _VANISHED = 1e-8  # an allocation's information in some direction, as a share of the trial's own
+_GATHERED = 8  # batches of scores are taken at once, so that the loop over clusters is on long arrays
+_PER_ROW = 4  # numbers that a sample holds for each row, besides its units
 _ESTIMABLE = 1e-6  # how nearly a contrast must lie within the other directions
 
 
@@ -132,7 +136,7 @@ class _Test:
 
     def statistics(self, nulls: FloatArray, which: IntArray) -> FloatArray:
         solution, table = self.solution, self.allocations.table[which]
-        units, index = self._units(self._samples, nulls), table * table.shape[1] + np.arange(table.shape[1])
+        units, index = self._units(self._samples, nulls), table.astype(int) * table.shape[1] + np.arange(table.shape[1])
         start = self._start(nulls)
         if self.statistic == "score":
             found = self._scores(units, index, nulls, start)
@@ -164,7 +168,8 @@ class _Test:
         else:
             scores, information = estimator.contributions(units, fitted)
         contrasts, found = self.contrasts @ root, []
-        for part in np.array_split(index, len(index) * information[0].size // BATCH + 1):
+        size = len(index) * max(information[0].size, index.shape[1] * scores.shape[1] // _GATHERED)
+        for part in np.array_split(index, min(size // BATCH + 1, len(index))):
             total = root @ sum(information[cluster] for cluster in part.T) @ root
             weights = contrasts @ symmetric_power(total, -1, floor=_VANISHED)
             seen = np.abs(weights @ total - contrasts).max(axis=-1) < _ESTIMABLE * np.abs(contrasts).max(axis=-1)
@@ -172,7 +177,7 @@ class _Test:
             found.append((weights * (scores[part].sum(axis=1) @ root)[:, None]).sum(axis=-1) / np.sqrt(variances))
         return np.concatenate(found)
 
-    def interval(self, number: int, nulls: FloatArray, level: float) -> list[float]:
+    def interval(self, number: int, nulls: FloatArray, at_nulls: FloatArray, level: float) -> list[float]:
         def statistics(null: float, which: IntArray) -> FloatArray:
             return self.statistics(np.where(np.arange(len(nulls)) == number, null, nulls), which)[:, number]
 
@@ -182,7 +187,7 @@ class _Test:
             np.sqrt(variance) * t_quantile(max(len(self.solution.model.trial.clusters) - 2, 1), level),
             row @ self.solution.beta,
         )
-        return [interval_end(statistics, len(self.allocations.table), estimate, sign * step, level) for sign in (-1, 1)]
+        return interval(statistics, nulls[number], at_nulls[:, number], estimate, step, level)
 
 
 def _leaves_windows(trial: Trial, allocations: IntArray) -> bool:
@@ -208,7 +213,10 @@ def permute(
     terms = [effect.name for effect in effects]
     nulls, statistic = read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
     schedule = Schedule.of_trial(trial, "A permutation test", [effect.name for effect in effects if effect.by_exposure])
+    size, held = Size.of(model), len(solution.units) * solution.units.unit_size
+    limits.SEQUENCES.require(len(schedule.examples) * (held + _PER_ROW * size.rows))
     allocations = scheme.allocations(trial, schedule, loop)
+    limits.PERMUTING.require(allocations.count * (size.clusters + size.columns) * size.width**2)
     test = _Test(solution, effects, schedule, allocations, statistic, loop.n_jobs)
     statistics = test.statistics(nulls, np.arange(len(allocations.table)))
     if np.isnan(statistics[0]).any():
@@ -253,7 +261,7 @@ def permute(
     if (too_few := allocations.too_few(level)) and conf_int:
         intervals[:] = -np.inf, np.inf
     elif conf_int:
-        intervals = np.array([test.interval(number, nulls, level) for number in range(len(terms))])
+        intervals = np.array([test.interval(number, nulls, statistics, level) for number in range(len(terms))])
         if np.isinf(intervals).any():
             notes.append(
                 warn("The interval is open: far from the estimate, the test never rejects or its refits fail.")
