@@ -87,14 +87,13 @@ class BuiltEffects:
         columns, first = np.zeros((self.n_effects, len(which))), 0
         for term, built, slots in self.terms:
             values, size = built.piece(which).T, term.structure.size
-            values = term.basis.T @ values if standardised else values
+            values = np.dot(term.basis.T, values) if standardised else values
             if slots is None:
                 columns[first : first + size] = values
             else:
                 own = slots[which]
-                columns[first + size * np.maximum(own, 0) + np.arange(size)[:, None], np.arange(len(which))] = (
-                    values * (own >= 0)
-                )
+                places = (first + size * np.maximum(own, 0, dtype=np.intp)) * len(which) + np.arange(len(which))
+                columns.ravel()[places + len(which) * np.arange(size)[:, None]] = values * (own >= 0)
             first += size * term.grouping.count
         return columns.T
 

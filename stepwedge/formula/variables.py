@@ -112,6 +112,8 @@ def condition_labels(name: str, trial: Trial) -> tuple[Any, Any]:
 
 def is_labelled(name: str, trial: Trial) -> bool:
     """Whether R would take an intervention's column for a factor or a logical, and not for numbers."""
+    if _dtype(name, trial).kind in "iuf":
+        return False
     is_text = np.isnan(level_numbers(Labels(np.zeros(0, int), condition_labels(name, trial)))).any()
     return name not in trial.merged and bool(is_text or is_logical(name, trial) or _factor_kind(name, trial))
 

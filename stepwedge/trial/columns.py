@@ -16,6 +16,7 @@ from stepwedge.trial.table import fold, in_formula
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _WITH_UNIT = re.compile(r"(?P<before>[^\w\s<>≤≥#+-]?) ?[+-]?\d[\d.,]* ?(?P<after>[^\d<>≤≥+]*)")
+_SAMPLE = 512  # rows
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class Labels:
 
     def used(self) -> "Labels":
         """Without the levels that no row has."""
+        # Mostly there are none, which a few rows show.
+        if np.bincount(self.codes[:: len(self.codes) // _SAMPLE + 1] + 1, minlength=len(self.levels) + 1)[1:].all():
+            return self
         codes, kept = renumbered(np.concatenate([self.codes + 1, np.zeros(1, self.codes.dtype)]), len(self.levels) + 1)
         return replace(self, codes=codes[:-1] - 1, levels=tuple(self.levels[code - 1] for code in kept[1:]))
 

@@ -11,7 +11,8 @@ _EQUAL = 1e-8  # degrees of freedom that differ only by rounding, as in lmerTest
 def satterthwaite(solution: Solution, contrasts: FloatArray) -> float:
     """2 (c'Φc)² / Var(c'Φc). Several rows pool those of their independent components (Fai and Cornelius 1996)."""
     assert solution.covariance_slopes is not None
-    variances, vectors = np.linalg.eigh(contrasts @ solution.covariance @ contrasts.T)
+    covariance = contrasts @ solution.covariance @ contrasts.T
+    variances, vectors = np.linalg.eigh(covariance) if len(contrasts) > 1 else (covariance[0], np.ones((1, 1)))
     components = vectors.T @ contrasts
     changes = (components @ solution.covariance_slopes * components).sum(axis=-1) / variances
     with np.errstate(divide="ignore"):
