@@ -28,7 +28,6 @@ INTERNAL = re.compile(
 # Where a library has no public way. Each of these files has a test that fails when the part moves.
 PRIVATE_PARTS = {
     "stepwedge.files.statistical": {"_lbllist"},
-    "stepwedge.files.xlsx": {"_get_source"},
     "stepwedge.formula.language.formulaic_internals": {"_ordering"},
 }
 
