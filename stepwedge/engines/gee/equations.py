@@ -159,7 +159,8 @@ class Gee:
         active = np.arange(count)
         robust, total = np.full((2, count, rank, rank), np.nan)
         converged, outside, keep_margin = np.zeros((3, count), bool)
-        rows, steps = units.batch(index), 0
+        is_whole = np.array_equal(index, [np.arange(len(units))])  # then the rows need no copy
+        rows, steps = units.batch(None if is_whole else index), 0
         with np.errstate(all="ignore"):
             while len(active) and steps < MOST_STEPS:
                 rows = rows if len(rows) == len(active) else units.batch(index[active])

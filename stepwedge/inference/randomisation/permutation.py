@@ -136,7 +136,8 @@ class _Test:
 
     def statistics(self, nulls: FloatArray, which: IntArray) -> FloatArray:
         solution, table = self.solution, self.allocations.table[which]
-        units, index = self._units(self._samples, nulls), table.astype(int) * table.shape[1] + np.arange(table.shape[1])
+        units, index = self._units(self._samples, nulls), np.multiply(table, table.shape[1], dtype=int)
+        index += np.arange(table.shape[1])  # in place, as it is allocations × clusters
         start = self._start(nulls)
         if self.statistic == "score":
             found = self._scores(units, index, nulls, start)
