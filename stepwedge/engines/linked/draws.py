@@ -1,6 +1,6 @@
 """The random part Zb of any rows, given the analysed rows: its prediction, and draws from its distribution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -31,12 +31,13 @@ class RandomPart:
     @classmethod
     def of(cls, solution: Solution, rows: Rows) -> "RandomPart":
         """For any mixed model with a random term."""
-        model, own = solution.model, vars(solution.estimator)
+        model = solution.model
         if isinstance(model.random.person, PersonDecay):
             raise StepwedgeError("Proportional decay has no effects for people to draw. Use 'block_exchangeable'.")
         estimator: Any = solution.estimator
         units: Any = solution.units
         if not model.random.is_linked:
+            own = {field.name: getattr(estimator, field.name) for field in fields(estimator)}  # not what it has cached
             estimator = LinkedLinear(**own) if model.family.is_normal else LinkedLaplace(**own)
             units = estimator.summarise(replace(model.sample, random=model.random.build_sparse(model.trial.rows)))
         table = np.vstack([estimator.table(units), model.random.build_sparse(rows).piece(np.arange(len(rows)))])
