@@ -1,0 +1,130 @@
+"""Refusals by size. STEPWEDGE_LIMITS lowers the limits, so that a small trial stands for a large one."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stepwedge as sw
+from stepwedge import limits
+from stepwedge.engines import sizes
+from stepwedge.engines.panel import Panel
+
+TERMS = "~ treatment + C(period)"
+
+
+def trial(clusters=8, periods=5, people=6):
+    rng = np.random.default_rng(1)
+    cluster, period, person = np.indices((clusters, periods, people)).reshape(3, -1)
+    y = rng.normal(size=clusters)[cluster] + rng.normal(size=len(cluster))
+    columns = {"cluster": cluster, "period": period + 1, "treatment": 1 * (period > cluster % 4), "y": y}
+    data = pd.DataFrame(columns | {"age": rng.normal(size=len(y)), "person": cluster * people + person})
+    return data.assign(event=1 * (y > 0), grade=np.digitize(y, [-1, 1]), days=np.exp(y), site=rng.permutation(len(y)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "shape", "options", "size"),
+    [
+        (f"y {TERMS} + C(site %% 1900)", (40, 5, 10), {}, 40 * 1906**2),
+        (f"y {TERMS}", (26, 1000, 1), {"model": "nested_exchangeable"}, 26 * 2002**2),
+        (f"y {TERMS} + C(site %% 1000)", (40, 5, 10), {"se": "cr2"}, 40 * 1006**2),
+        (f"y {TERMS}", (45, 500, 1), {"model": "exponential_decay"}, 45 * 500 * 1001**2),
+        ("event ~ treatment + period", (100, 1000, 1), {"method": "gee", "family": "binomial"}, 2 * 100 * 1000**2),
+        (f"event {TERMS}", (24, 200, 1), {"model": "exponential_decay", "family": "binomial"}, 24 * 200 * 401**2 * 201),
+        (f"y {TERMS}", (8, 5, 6), {"se": "bootstrap", "reps": 10**7}, 10**7 * (8 + 6)),
+        (f"y {TERMS} + C(site %% 30)", (8, 5, 6), {"method": "bayes", "reps": 200_000}, 200_000 * 35),
+    ],
+)
+def test_a_model_that_is_too_large_is_refused_before_it_is_built(formula, shape, options, size):
+    data, fit = trial(*shape), sw.fit  # imported before the tracing, which is slow
+    tracemalloc.start()
+    try:
+        with pytest.raises(sw.StepwedgeError, match=f"too large: .* is {size:,}, and the limit is"):
+            fit(formula, data, **options)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_one_large_cluster_pads_the_others_and_the_way_out_works(monkeypatch):
+    monkeypatch.setenv(limits.FACTOR, "0.01")
+    data = pd.concat([trial(40, 5, 1), trial(1, 5, 200)], ignore_index=True)
+    with pytest.raises(sw.StepwedgeError, match=f"padded .* is {40 * 1005 * (7 + 5 + 10):,}.* Round or group"):
+        sw.fit(f"y {TERMS} + age", data, method="gee")
+    assert sw.fit(f"y {TERMS} + round(age)", data, method="gee", engine="native").glance().converged[0]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [
+        ("y", {}),
+        ("y", {"model": "block_exchangeable", "individual": "person"}),
+        ("event", {"family": "binomial"}),
+        ("event", {"family": "binomial", "method": "gee"}),
+        ("grade", {"family": "ordinal", "method": "gee"}),
+        ("Surv(days, event)", {"method": "gee"}),
+    ],
+)
+def test_every_engine_refuses(monkeypatch, outcome, options):
+    monkeypatch.setenv(limits.FACTOR, "1e-6")
+    with pytest.raises(sw.StepwedgeError, match=f"too large: .* {limits.FACTOR} to 1\\."):
+        sw.fit(f"{outcome} {TERMS} + age", trial(), **options)
+
+
+def test_what_follows_a_fit_is_refused_too(monkeypatch):
+    fit = sw.fit(f"y {TERMS}", data := trial(), engine="native")
+    with pytest.raises(sw.StepwedgeError, match="Lower m="):
+        sw.impute(f"y {TERMS}", data, m=20_000)
+    many = sw.fit(f"y {TERMS}", trial(40, 5, 1), engine="native")
+    with pytest.raises(sw.StepwedgeError, match="Use reps=5,000,000 or fewer"):
+        many.permutation_test(reps=5_000_001)
+    monkeypatch.setenv(limits.FACTOR, "1e-6")
+    for call in (fit.influence, fit.estimands, fit.permutation_test, lambda: fit.with_inference(se="kr")):
+        with pytest.raises(sw.StepwedgeError, match="too large"):
+            call()
+
+
+def test_a_summary_says_what_it_left_out(monkeypatch):
+    whole = sw.fit(f"y {TERMS}", trial())
+    monkeypatch.setenv(limits.FACTOR, "2e-5")  # 8 clusters × 7² is within 2,000, and not within 200
+    fit = sw.fit(f"y {TERMS}", trial())
+    text = " ".join(fit.summary().split())
+    assert "statsmodels was not tried" in text and "not given with cr2" in text and "ICCs have no intervals" in text
+    checks = fit.checks(all=True).set_index("check").loc[["cluster_period", "decay", "exposure", "influence"]]
+    assert (checks.status == "not_run").all() and checks.message.str.contains("too costly").all()
+    # What is asked for by name is still given.
+    pd.testing.assert_frame_equal(fit.icc(), whole.icc(), atol=1e-4)
+    assert fit.with_inference(se="cr2").effect().std_error[0] > 0
+    with pytest.warns(sw.StepwedgeWarning, match="statsmodels was not tried"):
+        sw.fit(f"y {TERMS}", trial(), engine="statsmodels")
+
+
+@pytest.mark.parametrize("text", ["many", "0", "-1", "nan"])
+def test_a_factor_that_is_not_above_zero_is_refused(monkeypatch, text):
+    monkeypatch.setenv(limits.FACTOR, text)
+    with pytest.raises(sw.StepwedgeError, match="number above 0"):
+        sw.fit(f"y {TERMS}", trial())
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 200), st.integers(0, 2000))
+def test_arrays_share_the_memory(one, other):
+    held = {limits.Limit("one", 128): one, limits.Limit("other", 1024): other}
+    try:
+        limits.require_together(held)
+    except sw.StepwedgeError as reason:
+        assert 8 * one + other > 1024 and f"large: {'one' if 8 * one >= other else 'other'} is" in str(reason)
+    else:
+        assert 8 * one + other <= 1024
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000), st.booleans())
+def test_the_rows_that_are_counted_are_the_panels(seed, is_cohort):
+    data = trial().sample(frac=0.8, random_state=seed)
+    options = {"model": "block_exchangeable", "individual": "person"} if is_cohort else {}
+    model = sw.fit(f"y {TERMS} + round(age)", data, engine="native", **options)._analysis.model
+    assert sizes._padded_rows(model, merge=True) == Panel.of(model.sample, model.family, merge=True).y.size
