@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from stepwedge.errors import StepwedgeError, counted, listing, warn
 from stepwedge.files.missing import Missing, declared_numbers, is_declared
 from stepwedge.files.numerals import Numerals, are_months, number_readings
 from stepwedge.files.options import Options
-from stepwedge.trial.time.dates import date_readings
+from stepwedge.files.stamps import moment_readings
 
 # "None" is in none of these: it is as often a dose or a treatment.
 MISSING = {"", ".", "NA", "N/A", "n/a", "N/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "#NULL!"}
@@ -22,8 +21,6 @@ MISSING = {"", ".", "NA", "N/A", "n/a", "N/a", "#N/A", "NaN", "nan", "NULL", "nu
 NO_NUMBER = {"na", "n.a.", "n/a", "nan", "null", "-", "--", "–", "—", "?", "..", "missing", "unknown"}
 NO_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
 _ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
-_ISO_SHAPE = re.compile(r"YY00-00-00([ T]00:00:00(\.0{1,9})?)?")  # YY is the century, 19 or 20
-_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _DASHES = {"-", "--", "–", "—"}
 _VAGUE = {spelling for word in NO_NUMBER for spelling in (word, word.upper(), word.title())}
 
@@ -165,33 +162,19 @@ def _flag_dashes(column: Column, figure: Column) -> None:
         warn(f"Column {column.name!r} has {doubtful[0]!r}, read as missing. If it means zero, write 0.")
 
 
-def _date_readings(cells: Array) -> dict[bool, Array]:
-    """The cells as dates, day first (True) and month first (False), where all of them can be."""
-    if not date_readings(cells[:1]):
-        return {}
-    if len(cells) and cells[0][4:5] == "-":
-        # Time stamps are all distinct, but have few shapes.
-        with suppress(TypeError, ValueError):
-            joined = "\0".join(["", *cells.tolist()]).replace("\x0019", "\0YY").replace("\x0020", "\0YY")
-            shapes = set(joined.translate(_DIGITS_AS_ZERO).split("\0")[1:])
-            if "Y" not in "".join(cells.tolist()) and all(map(_ISO_SHAPE.fullmatch, shapes)):
-                return dict.fromkeys((True, False), cells.astype("datetime64[us]"))
-    return {order: np.array(moments, object) for order, moments in date_readings(cells).items()}
-
-
 def _as_dates(column: Column, moments: Array) -> Array:
     if moments.dtype.kind == "M":  # all were in ISO's form
         return moments
-    cells = list(zip(column.cells, moments))
-    if short := next(((cell, when) for cell, when in cells if f"{when.year}" not in cell), None):
+    cells = column.cells
+    if short := next(((cell, when) for cell, when in zip(cells, moments) if f"{when.year}" not in cell), None):
         warn(f"Column {column.name!r} has two-digit years: {short[0]!r} was read as {short[1].date()}.")
-    stored = [when for cell, when in cells if re.match(r"\d{4}-", cell)]
+    stored = [when for cell, when in zip(cells, moments) if cell[4:5] == "-" and cell[:4].isdecimal()]
     if 0 < len(stored) < len(cells) and all(when.day <= 12 for when in stored):
         warn(
             f"Column {column.name!r} mixes ways of writing dates. A spreadsheet may have exchanged the day and "
             f"the month in those such as {stored[0].date()}: check them."
         )
-    return np.array(moments, "datetime64[us]")
+    return pd.DatetimeIndex(moments).as_unit("us").to_numpy()
 
 
 def _present(column: Column, missing: Collection[str]) -> tuple[Column, Column]:
@@ -224,7 +207,7 @@ def _taken(column: Column, missing: Collection[str]) -> list[float]:
     return declared_numbers(map(str, column.cells[column.among({*missing, *declared_numbers(missing)})]))
 
 
-def _flag_total(frame: pd.DataFrame) -> None:
+def flag_total(frame: pd.DataFrame) -> None:
     """Warn of a last row that has no label and holds the sums of the columns."""
     if len(frame) > 3 and frame.iloc[-1].isna().any():
         numbers = frame.select_dtypes("number")
@@ -239,7 +222,7 @@ def typed(columns: list[Column], options: Options, separator: str | None = None)
     pairs = [_present(column, options.missing.of(column.name)) for column in columns]
     columns, figures = [column for column, _ in pairs], [figure for _, figure in pairs]
     numbers = [number_readings(column.cells) for column in figures]
-    dates = [{} if found else _date_readings(column.cells) for column, found in zip(figures, numbers)]
+    dates = [{} if found else moment_readings(column.cells) for column, found in zip(figures, numbers)]
     mark = options.decimal or _convention(
         [found for found, each in zip(numbers, figures) if not are_months(each.cells)]
     )
@@ -270,7 +253,7 @@ def typed(columns: list[Column], options: Options, separator: str | None = None)
         else:
             frame[name] = _as_text(column)
     result = pd.DataFrame(frame, copy=False)
-    _flag_total(result)
+    flag_total(result)
     return result
 
 

@@ -9,13 +9,15 @@ import re
 import numpy as np
 import pandas as pd
 
-from stepwedge._arrays import Array, BoolArray, IntArray
+from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray
 from stepwedge.files.grid import Grid, check_shape, cleaned
+from stepwedge.files.measurements import Measurements, measured
 
 _QUOTE, _RETURN, _NEWLINE = b'"\r\n'
 _LONE_RETURN = re.compile(rb"\r(?!\n)")
 _PIECE = 1 << 18  # bytes at a time, which stay in the processor's cache
 _ROWS = 1 << 14  # and likewise rows
+_FEWEST_MEASURED = 20_000  # rows; with fewer, their strings cost little
 _LONGEST_PACKED = 64  # bytes; longer fields are quicker to compare as strings
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which is odd
 _UNMIXER = np.uint64(pow(int(_MIXER), -1, 2**64))
@@ -137,8 +139,25 @@ def _column(data: bytes, starts: IntArray, lengths: IntArray) -> tuple[IntArray,
     return codes, np.fromiter(texts, object, len(texts)), is_empty
 
 
-def regular_grid(data: bytes, separator: str) -> Grid | None:
-    """The grid of UTF-8 text that has no zero bytes, or None if the text is not regular."""
+def _measurements(data: bytes, starts: IntArray, lengths: IntArray) -> tuple[str, FloatArray] | None:
+    """The decimal mark and each field's number, if a sample shows the column to be mostly distinct measurements."""
+    if len(starts) < _FEWEST_MEASURED or not 7 <= lengths.max() <= _LONGEST_PACKED:
+        return None
+    sample = np.arange(len(starts)) if len(starts) < 2000 else np.r_[:1000, 1000 : len(starts) : len(starts) // 1000]
+    words = _packed(data, starts[sample], lengths[sample])
+    for mark in ".,":
+        numbers = measured(words, mark)
+        numbers = numbers[~np.isnan(numbers)]
+        if len(numbers) > len(sample) / 4 and (numbers.min() < 0 or len(np.unique(numbers)) == len(numbers)):
+            return mark, measured(_packed(data, starts, lengths), mark)
+    return None
+
+
+def regular_grid(data: bytes, separator: str, set_aside: list[Measurements] | None = None) -> Grid | None:
+    """The grid of UTF-8 text that has no zero bytes, or None if the text is not regular.
+
+    With a list `set_aside`, measurements go there and leave their stand-ins in the grid.
+    """
     if not _is_regular(data, separator) or not (found := _field_ends(data, ord(separator))):
         return None
     text, (ends, lasts) = np.frombuffer(data, np.uint8), found
@@ -165,6 +184,16 @@ def regular_grid(data: bytes, separator: str) -> Grid | None:
         lengths = end - start
         if lengths.max() >= csv.field_size_limit():
             return None
+        if set_aside is not None and (bulk := _measurements(data, start, lengths)):
+            mark, numbers = bulk
+            is_left = np.isnan(numbers)
+            set_aside.append(Measurements(place, mark, numbers[~is_left]))
+            column[rows] = count
+            cells.append(np.array([set_aside[-1].stand_in], object))
+            count += 1
+            rows, start, lengths = np.arange(len(column))[rows][is_left], start[is_left], lengths[is_left]
+            if not is_left.any():
+                continue
         own, distinct, is_empty = _column(data, start, lengths)
         column[rows] = np.where(is_empty, 0, np.cumsum(~is_empty) + count - 1).astype(np.int32).take(own)
         cells.append(distinct[~is_empty] if is_empty.any() else distinct)

@@ -27,7 +27,7 @@ def _trimmed(rows: Iterable[Sequence[Any]]) -> Iterator[list[Any]]:
 
 
 def holds_table(rows: Iterable[Sequence[Any]]) -> bool:
-    filled = (sum(cell != "" for cell in row) for row in _trimmed(rows) if row)
+    filled = (sum(cell != "" for cell in row) for row in _trimmed(filter(None, rows)) if row)
     return sum(count > 1 for count in islice(filled, 200)) > 1
 
 
@@ -35,6 +35,14 @@ def uncalculated(cell: str, title: str) -> StepwedgeError:
     return StepwedgeError(
         f"Cell {cell} of sheet {title!r} has a formula that was never calculated. "
         "Open the workbook in a spreadsheet and save it."
+    )
+
+
+def nearly_empty(sheet: str, rows: int, columns: int | None) -> StepwedgeError:
+    across = f" and column {columns:,}" if columns else ""
+    return StepwedgeError(
+        f"{sheet} reaches to row {rows:,}{across}, but is nearly empty. "
+        "Delete the cells that lie outside its table, or copy the table to a new workbook."
     )
 
 

@@ -13,7 +13,8 @@ from stepwedge.files.statistical import PARQUET, SAS, SAS_TRANSPORT, SPSS, STATA
 # Bytes. A trial's table of each size can be read in 4 GB of memory.
 MAX_UNPACKED = 2 * 10**9
 MAX_STATISTICAL = 12 * 10**8
-MAX_TEXT = 6 * 10**8
+MAX_STATA = 9 * 10**8
+MAX_TEXT = 65 * 10**7
 _BEST_DEFLATE = 1032  # gzip cannot shrink anything by more
 
 
@@ -21,8 +22,9 @@ def most_bytes(head: bytes, is_packed: bool = False) -> int:
     """The limit for a file that begins so."""
     if is_packed or head.startswith((OLD_OFFICE, *R_WORKSPACE)):
         return MAX_UNPACKED
-    is_statistical = head.startswith((*STATA, *SPSS, SAS, SAS_TRANSPORT, *R, PARQUET))
-    return min(MAX_STATISTICAL if is_statistical else MAX_TEXT, MAX_UNPACKED)
+    if head.startswith((*SPSS, SAS, SAS_TRANSPORT, *R, PARQUET)):
+        return MAX_STATISTICAL
+    return MAX_STATA if head.startswith(STATA) else MAX_TEXT
 
 
 def check_size(size: int, most: int, way_out: str = "Unpack it first, or keep only the columns needed.") -> None:

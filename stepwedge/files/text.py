@@ -11,11 +11,12 @@ from typing import Any
 
 import pandas as pd
 
-from stepwedge.errors import StepwedgeError, warn
-from stepwedge.files.cells import typed
+from stepwedge.errors import StepwedgeError, collected_warnings, warn
+from stepwedge.files.cells import Column, flag_total, typed
 from stepwedge.files.fields import regular_grid
 from stepwedge.files.grid import Grid
 from stepwedge.files.layout import find_table
+from stepwedge.files.measurements import Measurements
 from stepwedge.files.options import Options
 
 _MARKS = {
@@ -174,10 +175,35 @@ def _plain(data: bytes, options: Options) -> tuple[bytes, str]:
     return data, separator or _separator(_encoded(_head(data)))
 
 
-def _grid(data: bytes, separator: str) -> Grid:
-    return regular_grid(data, separator) or Grid.of(_rows(data, separator), separator)
+def _columns(data: bytes, separator: str, options: Options, set_aside: list[Measurements] | None) -> list[Column]:
+    return find_table(regular_grid(data, separator, set_aside) or Grid.of(_rows(data, separator), separator), options)
+
+
+def _with_stand_ins(data: bytes, separator: str, options: Options) -> pd.DataFrame | None:
+    """The table, with its measurements read in bulk. None if that may have changed it, or any message about it."""
+    set_aside: list[Measurements] = []
+    frame, refusal = None, None
+    with collected_warnings() as notes:
+        try:
+            frame = typed(_columns(data, separator, options, set_aside), options, separator)
+        except StepwedgeError as error:
+            refusal = error
+        if set_aside:
+            if frame is None or not all(each.restore(frame) for each in set_aside):
+                return None
+            flag_total(frame)
+    if set_aside and notes:
+        return None
+    if refusal:
+        raise refusal
+    for note in notes:
+        warn(note)
+    return frame
 
 
 def read_text(data: bytes, options: Options) -> pd.DataFrame:
     data, separator = _plain(data, options)
-    return typed(find_table(_grid(data, separator), options), options, separator)
+    # Declared missing values are compared with every number, and a chosen row of names may hold measurements.
+    is_safe = options.header is None and not options.missing.everywhere and not options.missing.by_column
+    frame = _with_stand_ins(data, separator, options) if is_safe else None
+    return typed(_columns(data, separator, options, None), options, separator) if frame is None else frame

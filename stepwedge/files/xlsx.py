@@ -10,11 +10,10 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from stepwedge.errors import StepwedgeError
 from stepwedge.files.cells import typed
 from stepwedge.files.layout import find_table
 from stepwedge.files.options import Options, chosen
-from stepwedge.files.sheets import Merged, holds_table, sheet_grid, uncalculated
+from stepwedge.files.sheets import Merged, holds_table, nearly_empty, sheet_grid, uncalculated
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
@@ -77,11 +76,7 @@ def check_range(pieces: Iterable[bytes], title: str) -> None:
         far = (column_index_from_string(letters.decode()) for letters in set(_FAR_COLUMN.findall(piece)))
         columns, values = max([columns, *far]), values + piece.count(b"c>")
     if rows * columns > 20 * values + _MOST_EMPTY:
-        across = f" and column {columns:,}" if columns > 26 else ""
-        raise StepwedgeError(
-            f"Sheet {title!r} reaches to row {rows:,}{across}, but is nearly empty. "
-            "Delete the cells that lie outside its table, or copy the table to a new workbook."
-        )
+        raise nearly_empty(f"Sheet {title!r}", rows, columns if columns > 26 else None)
 
 
 def _merged(pieces: Iterable[bytes], title: str) -> set[Merged]:

@@ -58,8 +58,32 @@ def test_however_it_was_packed(read, content):
 @pytest.mark.parametrize("content", PACKED.values(), ids=PACKED)
 def test_the_size_limit(read, monkeypatch, content):
     monkeypatch.setattr(sizes, "MAX_UNPACKED", 10)
+    monkeypatch.setattr(sizes, "MAX_TEXT", 10)
     with pytest.raises(StepwedgeError, match="unpacks to over"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        gzip.compress,
+        lambda text: lzma.compress(text, preset=0),
+        lambda text: pyarrow.compress(text, "zstd", asbytes=True),
+        lambda text: zipped({"trial.csv": text}),
+        lambda text: bz2.compress(tarred({"trial.csv": text}), 1),
+    ],
+    ids=["gzip", "xz", "zstd", "zip", "tar"],
+)
+def test_text_is_refused_by_its_declared_size_and_read_at_the_limit(read, monkeypatch, pack):
+    text = b"ward,y\n" + b"Leeds General Infirmary,1\n" * 5000
+    monkeypatch.setattr(sizes, "MAX_TEXT", len(text))
+    assert len(read(pack(text))) == 5000
+    monkeypatch.setattr(sizes, "MAX_TEXT", len(text) - 1)
+    checked, check = [], sizes.check_size
+    monkeypatch.setattr(sizes, "check_size", lambda size, *rest: checked.append(size) or check(size, *rest))
+    with pytest.raises(StepwedgeError, match="unpacks to over"):
+        read(pack(text))
+    assert [size for size in checked if size] == [len(text)]
 
 
 def locked():

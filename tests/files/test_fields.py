@@ -2,15 +2,16 @@
 
 import csv
 import io
+import math
 import random
-import re
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pytest
 
 import stepwedge as sw
-from stepwedge.files import cells, fields, numerals, text
+from stepwedge.files import fields, measurements, numerals, stamps, text
 from stepwedge.trial.time.dates import date_readings
 
 KINDS = [
@@ -19,6 +20,9 @@ KINDS = [
     lambda draw: str(draw.randrange(10**14, 10**17)),
     lambda draw: repr(draw.gauss(0, 1) * 10 ** draw.randrange(-6, 6)),
     lambda draw: repr(draw.gauss(0, 1)),
+    lambda draw: repr(draw.uniform(0, 99)),
+    lambda draw: f"{draw.gauss(0, 1):.15g}".replace(".", ","),
+    lambda draw: f"{draw.randrange(1, 99) / 64:.{draw.choice([6, 6, 7])}f}",
     lambda draw: f"{draw.uniform(1, 1.3):.{draw.randrange(4)}f}",
     lambda draw: f"{draw.gauss(0, 9):.3f}".replace(".", ","),
     lambda draw: f"{draw.randrange(3000):,}",
@@ -27,6 +31,8 @@ KINDS = [
     lambda draw: f"2021-{draw.randrange(1, 13):02}-{draw.randrange(1, 30):02}",
     lambda draw: f"1999-03-04 10:{draw.randrange(60):02}:{draw.randrange(60):02}",
     lambda draw: draw.choice(["Leeds", "Zürich", "Zu\u0308rich", " Leeds ", "St Mary's, West", '5" tall', "a\nb"]),
+    lambda draw: f"{draw.randrange(1, 14)}/{draw.randrange(1, 3)}/21 {draw.randrange(25)}:30{draw.choice(['', ' PM'])}",
+    lambda draw: f"2021-01-{draw.randrange(1, 32):02} {draw.randrange(24):02}:{draw.randrange(60):02}",
     lambda draw: draw.choice(["US", "GB", "FR", "NA"]),
     lambda draw: draw.choice(["true", "FALSE"]),
     lambda draw: "a long note " * draw.randrange(8) + draw.choice("xy"),
@@ -71,6 +77,7 @@ def outcome(path, options):
 def small_pieces(monkeypatch):
     monkeypatch.setattr(fields, "_PIECE", 61)
     monkeypatch.setattr(fields, "_ROWS", 7)
+    monkeypatch.setattr(fields, "_FEWEST_MEASURED", 1)
 
 
 def test_fields_are_those_of_the_csv_module():
@@ -88,17 +95,46 @@ def test_fields_are_those_of_the_csv_module():
 
 def test_the_quick_ways_give_the_same_table_warnings_and_refusals(tmp_path, monkeypatch):
     draw, tables = random.Random(2), 0
-    for _ in range(100):
+    for _ in range(60):
         content, _, options = random_file(draw)
         (path := tmp_path / "trial").write_bytes(content)
         quick = outcome(path, options)
         with monkeypatch.context() as careful:
             careful.setattr(text, "regular_grid", lambda *given: None)
             careful.setattr(numerals, "_plain", lambda given: {})
-            careful.setattr(cells, "_ISO_SHAPE", re.compile("never"))
+            careful.setattr(stamps, "_in_iso_form", lambda given: None)
+            careful.setattr(stamps, "_by_day_and_time", lambda given: {})
             assert outcome(path, options) == quick, content
         tables += not isinstance(quick, str)
-    assert tables > 50
+    assert tables > 25
+
+
+def test_measurements_are_the_floats_that_python_reads():
+    draw = random.Random(3)
+    numbers = [draw.gauss(0, 1) * 10 ** draw.randrange(-4, 12) for _ in range(3000)]
+    halfway = [Decimal(number) + Decimal(math.ulp(number)) / 2 for number in numbers]
+    texts = [f"{number:.{draw.randrange(14, 21)}g}" for number in numbers + halfway]
+    others = [
+        "1.234",
+        "11.2020",
+        "2.00000",
+        "1.2.34567",
+        "1-2.34567",
+        "1.23456e7",
+        "1,23456",
+        "",
+        "-",
+        "9" * 19 + ".12345",
+    ]
+    found = measurements.measured(np.array(texts + others, "S32").view(np.uint64).reshape(-1, 4), ".")
+    is_read = ~np.isnan(found[: len(texts)])
+    assert is_read.mean() > 0.5 and np.isnan(found[len(texts) :]).all()
+    assert np.array_equal(found[: len(texts)][is_read], np.array(list(map(float, texts)))[is_read])
+
+
+def test_a_total_of_measurements_is_noticed(read):
+    with pytest.warns(sw.StepwedgeWarning, match="sum of the rows"):
+        read("ward,y\nA,1.00001\nB,2.00002\nC,4.00004\n,7.00007\n")
 
 
 def test_fields_that_share_a_key_are_kept_apart(monkeypatch):

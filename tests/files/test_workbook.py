@@ -117,6 +117,26 @@ def test_a_wrongly_declared_range_loses_no_rows(read):
     assert read(edited(xlsx(data=TRIAL), b'ref="A1:C3"', b'ref="A1:B2"')).shape == (2, 3)
 
 
+FAR_XLSX = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
+FAR_ODS = (
+    b'<table:table-row table:number-rows-repeated="1048572"><table:table-cell/></table:table-row><table:table-row>'
+    b'<table:table-cell table:number-columns-repeated="16383"/>'
+    b'<table:table-cell office:value-type="float" office:value="1"/></table:table-row></table:table>'
+)
+
+
+@pytest.mark.parametrize("workbook", [xlsx, strict, ods])
+def test_a_stray_cell_in_the_far_corner(read, workbook):
+    content = edited(edited(workbook(data=TRIAL), b"</sheetData>", FAR_XLSX), b"</table:table>", FAR_ODS)
+    with pytest.raises(StepwedgeError, match="row 1,048,576 and column 16,384, but is nearly empty"):
+        read(content)
+
+
+def test_a_huge_range_with_nothing_in_it_is_no_obstacle(read):
+    content = edited(xlsx(data=TRIAL), b"A1:C3", b"A1:XFD1048576")
+    assert read(edited(content, b"</sheetData>", b'<row r="90000"><c r="XFD90000" s="0"/></row></sheetData>')).size == 6
+
+
 def test_the_size_limit(read):
     content = bytearray(xlsx(data=TRIAL))
     struct.pack_into("<I", content, content.index(b"PK\1\2") + 24, 2_100_000_000)  # a member's unpacked size
