@@ -57,7 +57,7 @@ class Changes:
         directions = directions.reshape(len(covariance.names), size, size)
         total, explained = (np.einsum("kij,ij->k", directions, each.sum(axis=0)) for each in (zz, fitted))
         changes = directions[:, None] @ zz
-        inner = np.tensordot(changes, changes, [(1, 2, 3), (1, 3, 2)])
+        inner = np.tensordot(changes, changes, ((1, 2, 3), (1, 3, 2)))
         return cls(np.flatnonzero(directions.any(axis=(1, 2))), total, explained, inner)
 
 
