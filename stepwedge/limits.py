@@ -73,14 +73,16 @@ _FEWER_ROWS = "Round or group the continuous covariates, so that more rows are a
 
 # A fit's memory. Its width is its columns, with any thresholds, and one cluster's random effects or GEE's periods.
 PRODUCTS = Limit("clusters × width² (model columns and random effects)", 1e8, 1e7, _FEWER_COLUMNS)
-COVARIANCES = Limit("variances × clusters × (random effects, or GEE's periods)²", 5e7, 1e7, _FEWER_EFFECTS)
+COVARIANCES = Limit("variances × clusters × (random effects, or GEE's periods)²", 1e8, 2e7, _FEWER_EFFECTS)
 PANEL = Limit("distinct rows, padded to the largest cluster, × (width + 10)", 6e7, 2e7, _FEWER_ROWS)
+UNMERGED = Limit("rows, with any padding, × (width + 10)", 6e7, 2e7, _FEWER_COLUMNS)  # where rounding would not help
 
 # A fit's time.
 COLUMNS = Limit("the number of model columns", math.inf, 500)
 READING = Limit("rows × width² (model columns and random effects)", 1e12, 5e10, _FEWER_COLUMNS)
-PANEL_WORK = Limit("distinct rows, padded to the largest cluster, × width²", 3e10, 3e9, _FEWER_ROWS)
-DENSE_WORK = Limit("clusters × (random effects, or GEE's periods) × width²", 2e10, 5e8, _FEWER_EFFECTS)
+PANEL_WORK = Limit("distinct rows, padded to the largest cluster, × width²", 3e10, 3e9, _FEWER_COLUMNS)
+DENSE_WORK = Limit("clusters × random effects × width²", 1e10, 5e8, _FEWER_EFFECTS)
+GEE_WORK = Limit("clusters × periods × (columns + periods)²", 3e10, 1e9, _FEWER_EFFECTS)
 DENSE_LAPLACE = Limit("clusters × random effects × width² × columns", 1e11, 3e9, _FEWER_EFFECTS)
 FRAILTIES = Limit("the number of frailties", math.inf, 1_500)
 LINKED = Limit("the number of pairs of linked effects", math.inf, 3e6)

@@ -17,7 +17,7 @@ from stepwedge.formula.syntax import Formula
 from stepwedge.trial.trial import Trial
 
 _COHORT_COPIES = 3  # of the cross-products, besides one for each pattern of visits
-_GEE_TABLES = 2  # periods × periods, within people and between them: as many as the nested model has variances
+_FEWEST_VARIANCES = 2  # a model with one, or GEE with its periods × periods, holds about as much as the nested model
 _PILOT_DRAWS = 50  # for each column: about three pilots
 _DENSE_DRAW = 5  # times the cost of a draw whose effects are eliminated in closed form
 _PER_GROUP = 400  # what statsmodels' loop over clusters costs, whatever their width
@@ -31,13 +31,15 @@ class Size:
     effects: int  # in one cluster
     variances: int
     is_dense: bool  # whether each step solves a system in all of a cluster's effects
+    is_gee: bool = False
 
     @classmethod
     def _of(cls, trial: Trial, columns: int, random: RandomEffects) -> "Size":
         covariance = random.covariance
         are_intercepts = all(isinstance(each, Diagonal) and each.size == 1 for each, _ in covariance.structures)
-        repeats = sorted(count for _, count in covariance.structures)
-        is_dense = not are_intercepts or covariance.person is not None or repeats[:-1] != [1]
+        repeats = [count for _, count in covariance.structures]
+        is_nested = len(repeats) <= 2 and min(repeats, default=1) == 1
+        is_dense = not (are_intercepts and is_nested) or covariance.person is not None
         return cls(len(trial.clusters), len(trial.rows), columns, covariance.n_effects, len(covariance.names), is_dense)
 
     @classmethod
@@ -52,7 +54,7 @@ class Size:
 
     @classmethod
     def of_gee(cls, model: Model) -> "Size":
-        return replace(cls.of(model), effects=len(model.trial.periods), variances=_GEE_TABLES, is_dense=True)
+        return replace(cls.of(model), effects=len(model.trial.periods), is_gee=True)
 
     @property
     def width(self) -> int:
@@ -65,14 +67,15 @@ class Size:
     def require_steps(self) -> None:
         """The cost of a step of the search, apart from the rows."""
         limits.COLUMNS.require(self.columns)
-        limits.DENSE_WORK.require(self.products * self.effects if self.is_dense else 0)
+        if self.is_gee or self.is_dense:
+            (limits.GEE_WORK if self.is_gee else limits.DENSE_WORK).require(self.products * self.effects)
 
-    def require(self, padded_rows: int = 0, copies: int = 1) -> None:
+    def require(self, padded_rows: int = 0, copies: int = 1, *, merged: bool = False) -> None:
         """`padded_rows` are those that the engine keeps, and `copies` those of the cross-products."""
         held = {
             limits.PRODUCTS: self.products * copies,
-            limits.COVARIANCES: self.variances * self.clusters * self.effects**2,
-            limits.PANEL: padded_rows * (self.width + OWN_NUMBERS),
+            limits.COVARIANCES: max(self.variances, _FEWEST_VARIANCES) * self.clusters * self.effects**2,
+            limits.PANEL if merged else limits.UNMERGED: padded_rows * (self.width + OWN_NUMBERS),
         }
         limits.require_together(held)
         limits.READING.require(self.rows * self.width**2)
@@ -125,7 +128,7 @@ def admit_panel(model: Model, size: Size, *, merge: bool = True, nodes: int = 0)
     try:
         size.require(most * len(model.trial.periods) if model.cohort else most)
     except StepwedgeError:
-        size.require(_padded_rows(model, merge=merge, nodes=nodes))
+        size.require(_padded_rows(model, merge=merge, nodes=nodes), merged=merge and not model.cohort)
 
 
 def admit_laplace(model: Model, nodes: int) -> None:
