@@ -82,7 +82,7 @@ class Grid:
         """Which rows have any of these codes."""
         is_wanted = np.zeros(len(self.cells), bool)
         is_wanted[codes] = True
-        return is_wanted[self.codes].any(axis=1)
+        return np.asarray(is_wanted[self.codes].any(axis=1))
 
     def containing(self, *parts: str) -> list[IntArray]:
         """For each part, the codes of the cells whose text has it in lower case."""

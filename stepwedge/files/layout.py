@@ -66,7 +66,7 @@ def _check_fields(grid: Grid, body: IntArray, header: int) -> int:
     widths, named = grid.widths[body], np.flatnonzero(grid.codes[header])[-1] + 1
     usual = grid.widths[header] if (widths == grid.widths[header]).any() else np.bincount(widths).argmax()
     odd = body[widths != usual]
-    if not len(odd) and (usual < named or grid.codes[:, grid.widths[header] :].any(axis=1)[body].any()):
+    if not len(odd) and (usual < named or grid.codes[body, grid.widths[header] :].any()):
         # R's write.table gives each row a name, and the header none.
         if usual == grid.widths[header] + 1 and grid.separator != "," and len(set(grid.codes[body, 0])) == len(body):
             return 1
