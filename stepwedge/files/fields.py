@@ -93,9 +93,24 @@ def _expected(keys: Array) -> int:
     return len(keys) if len(pd.unique(sample)) == len(sample) else 4096
 
 
+def _distinct_pairs(data: bytes, starts: IntArray, lengths: IntArray) -> tuple[IntArray, bytes]:
+    """Fields of up to two bytes, as most of a trial's are, can each have a place in a table."""
+    text, places = np.frombuffer(data, np.uint8), starts.astype(np.intp)
+    keys = (text.take(places, mode="clip") * (lengths > 0)).astype(np.uint16)
+    if lengths.max() == 2:
+        keys |= (text[1:].take(places, mode="clip") * (lengths > 1)).astype(np.uint16) << 8
+    places[:] = keys
+    is_found = np.bincount(places) > 0
+    words = np.flatnonzero(is_found).astype("<u8")[:, None]
+    return (np.cumsum(is_found) - 1).take(places), _joined(words)
+
+
 def _distinct(data: bytes, starts: IntArray, lengths: IntArray) -> tuple[IntArray, bytes]:
     """A code for each field, and the distinct fields with a zero byte after each."""
-    if lengths.max() <= _LONGEST_PACKED:
+    longest = lengths.max()
+    if longest <= 2:
+        return _distinct_pairs(data, starts, lengths)
+    if longest <= _LONGEST_PACKED:
         words = _packed(data, starts, lengths)
         keys = words[:, 0] * _MIXER
         for word in words.T[1:]:
