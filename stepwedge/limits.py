@@ -76,6 +76,7 @@ PRODUCTS = Limit("clusters × width² (model columns and random effects)", 1e8, 
 COVARIANCES = Limit("variances × clusters × (random effects, or GEE's periods)²", 1e8, 2e7, _FEWER_EFFECTS)
 PANEL = Limit("distinct rows, padded to the largest cluster, × (width + 10)", 6e7, 2e7, _FEWER_ROWS)
 UNMERGED = Limit("rows, with any padding, × (width + 10)", 6e7, 2e7, _FEWER_COLUMNS)  # where rounding would not help
+EPISODES = Limit("rows × (columns + 10)", 4e7, 1.5e7, _FEWER_COLUMNS)  # of a Cox model
 
 # A fit's time.
 COLUMNS = Limit("the number of model columns", math.inf, 500)
@@ -113,6 +114,7 @@ DRAWS_WORK = Limit(
     "Lower reps=, use fewer columns or periods, or use method='mixed'.",
 )
 DRAWS_ROWS = Limit("effective draws × distinct rows", 4e9, 1e9, "Lower reps=, or use method='mixed'.")
+SIMULATED = Limit("the number of rows that n= makes", 2.5e7, way_out="Lower n=.")
 IMPUTED = Limit(
     "m × (the data's rows × columns + 10,000)", 2e8, way_out="Lower m=, or pass only the columns that are needed."
 )

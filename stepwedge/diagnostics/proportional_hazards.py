@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from stepwedge import limits
 from stepwedge._arrays import FloatArray
 from stepwedge.analysis import Analysis
 from stepwedge.diagnostics.check import LEVEL, Check, p_text
@@ -34,6 +35,7 @@ def trend_in_effect(analysis: Analysis, name: str) -> tuple[float, float]:
     baseline, blocks = Baseline.of(analysis.solution), analysis.model.random.blocks
     if not blocks.allow_sandwich:
         raise StepwedgeError(f"The test needs three or more independent blocks, and the model has {blocks.in_words}.")
+    limits.CORRECTIONS.require(analysis.solution.information.size)
     g, treated = _ranks(baseline.event_times), analysis.trial.rows.exposure[name][baseline.units.row] > 0
     wide = widened(analysis.solution, baseline, g, 1.0 * treated[:, None], within_strata(baseline, g)[1])
     values = np.linalg.eigvalsh(wide.information.sum(axis=0))

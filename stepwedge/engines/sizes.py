@@ -70,12 +70,12 @@ class Size:
         if self.is_gee or self.is_dense:
             (limits.GEE_WORK if self.is_gee else limits.DENSE_WORK).require(self.products * self.effects)
 
-    def require(self, padded_rows: int = 0, copies: int = 1, *, merged: bool = False) -> None:
+    def require(self, padded_rows: int = 0, copies: int = 1, *, of_rows: limits.Limit = limits.UNMERGED) -> None:
         """`padded_rows` are those that the engine keeps, and `copies` those of the cross-products."""
         held = {
             limits.PRODUCTS: self.products * copies,
             limits.COVARIANCES: max(self.variances, _FEWEST_VARIANCES) * self.clusters * self.effects**2,
-            limits.PANEL if merged else limits.UNMERGED: padded_rows * (self.width + OWN_NUMBERS),
+            of_rows: padded_rows * (self.width + OWN_NUMBERS),
         }
         limits.require_together(held)
         limits.READING.require(self.rows * self.width**2)
@@ -128,7 +128,8 @@ def admit_panel(model: Model, size: Size, *, merge: bool = True, nodes: int = 0)
     try:
         size.require(most * len(model.trial.periods) if model.cohort else most)
     except StepwedgeError:
-        size.require(_padded_rows(model, merge=merge, nodes=nodes), merged=merge and not model.cohort)
+        of_rows = limits.PANEL if merge and not model.cohort else limits.UNMERGED
+        size.require(_padded_rows(model, merge=merge, nodes=nodes), of_rows=of_rows)
 
 
 def admit_laplace(model: Model, nodes: int) -> None:
@@ -139,7 +140,7 @@ def admit_laplace(model: Model, nodes: int) -> None:
 
 def admit_cox(model: Model) -> None:
     """Its rows are neither merged nor padded."""
-    Size.of(model).require(len(model.trial.rows))
+    Size.of(model).require(len(model.trial.rows), of_rows=limits.EPISODES)
 
 
 def too_large_for_statsmodels(model: Model, *, is_gee: bool = False) -> str | None:

@@ -163,7 +163,7 @@ LIMITS = {
     "padded rows × width, Laplace": Case(11_900, 12_100, lambda n: by_row("event", n, **BINARY), is_slow=True),
     "padded rows × width, GEE": Case(11_000, 11_200, lambda n: by_row("event", n, **BINARY, **GEE)),
     "padded rows × width, ordinal": Case(10_800, 11_000, lambda n: by_row("grade", n, **ORDINAL), is_slow=True),
-    "rows × width, Cox": Case(12_100, 12_400, lambda n: by_row("Surv(days, died)", n, **GEE), is_slow=True),
+    "rows × width, Cox": Case(8100, 8300, lambda n: by_row("Surv(days, died)", n, **GEE), is_slow=True),
     "rows × width², linear": Case(39_000, 39_200, lambda n: wide("y", 20, n, 500), is_slow=True),
     "padded rows × width², Laplace": Case(
         2280,
@@ -213,7 +213,7 @@ LIMITS = {
     "m × rows": Case(141, 142, lambda n: imputation(trial(20, 5, 1000), n)),
     "50 subgroups": Case(50, 51, subgroups),
     "rows from splitting": Case(49_000, 51_000, splitting),
-    "simulated rows": Case(300_000, 300_001, lambda n: partial(sw.simulate, design(20, 5), n=n, seed=1, **PLAN)),
+    "simulated rows": Case(250_000, 250_001, lambda n: partial(sw.simulate, design(20, 5), n=n, seed=1, **PLAN)),
     "clusters × periods², power": Case(2000, 2001, lambda n: power(n, 100, n=20, **PLAN)),
     "1,000 periods, power": Case(20, 21, lambda n: power(n, 1000, n=20, **PLAN)),
     "size_cv, power": Case(99, 101, lambda n: power(n, n, n=20, size_cv=0.5, **PLAN)),
@@ -223,7 +223,9 @@ LIMITS = {
     "2,000 people, exact power": Case(
         2000,
         2001,
-        lambda n: power(6, 4, n=n, effect=0.01, baseline=0.3, icc=0.01, estimator="maximum_likelihood", **BINARY),
+        lambda n: power(
+            6, 4, n=n, effect=0.01, baseline=0.3, icc=0.01, link="identity", estimator="maximum_likelihood", **BINARY
+        ),
     ),
     "1,000 clusters, constrained": Case(1000, 1001, candidates),
 }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge._arrays import Array, BoolArray, FloatArray, IntArray, ranks_within, times
 from stepwedge.errors import StepwedgeError, whole_number
 from stepwedge.planning.design.design import Design
@@ -22,7 +23,6 @@ from stepwedge.planning.scenario.unequal import drawn_sizes, read_size_cv
 from stepwedge.planning.simulation.categories import Categories
 from stepwedge.planning.simulation.outcomes import Outcome, outcome_model
 
-MAX_ROWS = 30_000_000
 _NAME = r"\s*([^\W\d][\w.]*|`[^`]+`)\s*"
 
 
@@ -169,8 +169,7 @@ class Simulator:
                 "it and baseline= in a shorter unit."
             )
         sizes = sizes * self.conduct.subclusters.count
-        if sizes.sum() > MAX_ROWS:
-            raise StepwedgeError(f"n= makes {sizes.sum():,.0f} rows, and the limit is {MAX_ROWS:,}. Lower it.")
+        limits.SIMULATED.require(float(sizes.sum()))
         return sizes.astype(np.int64)
 
     def draw(self, rng: np.random.Generator) -> pd.DataFrame:
