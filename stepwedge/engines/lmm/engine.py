@@ -99,6 +99,11 @@ class LinearEngine(Engine):
             mixedlm.confirmed(solution, _constant(solution.model, self.reml)) if wanted and not obstacle else solution
         )
 
+    def solve_near(
+        self, trial: Trial, formula: Formula, family: Family, random: RandomEffects, near: Solution
+    ) -> Solution:
+        return _solve(self.build(trial, formula, family, random), self.reml, self.variances, near)
+
     def to_statsmodels(self, solution: Solution) -> Any:
         return mixedlm.on_rows(solution)
 
@@ -113,7 +118,7 @@ def identified(model: Model, reml: bool = False, known: Any = None) -> tuple[Lin
     return estimator, units
 
 
-def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Solution:
+def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None, near: Solution | None = None) -> Solution:
     covariance = model.random.covariance
     known = None if variances is None else covariance.known(variances)
     estimator, units = identified(model, reml, known)
@@ -121,7 +126,9 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None) -> Sol
     if known:
         theta, record = known[0], Record(True, 0)
     else:
-        profile, record = _search(estimator, units)
+        has_same_terms = near is not None and near.model.random.texts == model.random.texts and not near.working
+        start = covariance.off_boundary(near.theta) if near and has_same_terms else None
+        profile, record = _search(estimator, units, start, racing=near is not None)
         theta = profile.point
     with np.errstate(all="ignore"):
         found = estimator.evaluate(units, None, theta[None])
@@ -193,18 +200,22 @@ def _valleys(estimator: LinearMixed, units: Products) -> FloatArray:
     return _GRID_SDS[np.argwhere(deviance <= neighbours)[:, estimator.intercepts.order]]
 
 
-def _search(estimator: LinearMixed, units: Any) -> tuple[Profile, Record]:
+def _search(estimator: LinearMixed, units: Any, start: FloatArray | None, *, racing: bool) -> tuple[Profile, Record]:
+    """`start` is a neighbouring fit's θ, which takes the place of a scan. `racing` is as for `minimise`."""
     objective = estimator.objective(units)
     covariance, steps = estimator.covariance, 0
     is_gridded = isinstance(units, Products) and estimator.intercepts
-    starts = _valleys(estimator, units) if is_gridded else _starts(covariance, objective)
+    if is_gridded:
+        starts = _valleys(estimator, units)
+    else:
+        starts = _starts(covariance, objective) if start is None else start[None]
     if isinstance(units, Cells) and set(covariance.kinds) == {Kind.VARIANCE}:
         # Linked fits cannot share their work between starts, and with variances alone a second optimum is rare.
         starts = starts[:1]
     elif not is_gridded:
-        rough = minimise(objective, starts, tolerance=ROUGHLY).best()
+        rough = minimise(objective, starts, tolerance=ROUGHLY, racing=racing).best()
         if len(others := covariance.other_autocorrelations(rough.points[0])):
-            rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY).best()
+            rough = minimise(objective, np.vstack([rough.points, others]), tolerance=NEARLY, racing=racing).best()
         starts, steps = rough.points, rough.steps
     best, curvature = refine(objective, minimise(objective, starts), covariance.boundary)
     return Profile(objective, best.points[0], curvature, slice(None)), Record(
