@@ -1,5 +1,6 @@
 """The limits on products of sizes, which keep a call within 4 GB and a few minutes. docs/limits.md has their table.
 
+They allow arrays about 2.3 GB, since the libraries take 1.5 GB of address space where pandas uses pyarrow.
 A limit on one count alone, such as the periods, is beside the code that reads that count.
 """
 
@@ -74,9 +75,9 @@ _FEWER_ROWS = "Round or group the continuous covariates, so that more rows are a
 # A fit's memory. Its width is its columns, with any thresholds, and one cluster's random effects or GEE's periods.
 PRODUCTS = Limit("clusters × width² (model columns and random effects)", 1e8, 1e7, _FEWER_COLUMNS)
 COVARIANCES = Limit("variances × clusters × (random effects, or GEE's periods)²", 1e8, 2e7, _FEWER_EFFECTS)
-PANEL = Limit("distinct rows, padded to the largest cluster, × (width + 10)", 6e7, 2e7, _FEWER_ROWS)
-UNMERGED = Limit("rows, with any padding, × (width + 10)", 6e7, 2e7, _FEWER_COLUMNS)  # where rounding would not help
-EPISODES = Limit("rows × (columns + 10)", 4e7, 1.5e7, _FEWER_COLUMNS)  # of a Cox model
+PANEL = Limit("distinct rows, padded to the largest cluster, × (width + 10)", 5e7, 1.5e7, _FEWER_ROWS)
+UNMERGED = Limit("rows, with any padding, × (width + 10)", 5e7, 1.5e7, _FEWER_COLUMNS)  # where rounding would not help
+EPISODES = Limit("rows × (columns + 10)", 3e7, 1e7, _FEWER_COLUMNS)  # of a Cox model
 
 # A fit's time.
 COLUMNS = Limit("the number of model columns", math.inf, 500)
@@ -94,7 +95,7 @@ CORRECTIONS = Limit("clusters × width² (model columns and random effects)", 3e
 RESAMPLES = Limit("refits × (clusters + columns)", 5e7, way_out="Lower reps=, or use se='md'.")
 SEQUENCES = Limit(
     "sequences × the numbers held of the trial under each",
-    1e8,
+    8e7,
     3e7,
     "Use fewer columns or rounded covariates, or sw.cluster_level.",
 )
@@ -114,7 +115,7 @@ DRAWS_WORK = Limit(
     "Lower reps=, use fewer columns or periods, or use method='mixed'.",
 )
 DRAWS_ROWS = Limit("effective draws × distinct rows", 4e9, 1e9, "Lower reps=, or use method='mixed'.")
-SIMULATED = Limit("the number of rows that n= makes", 2.5e7, way_out="Lower n=.")
+SIMULATED = Limit("the number of rows that n= makes", 2e7, way_out="Lower n=.")
 IMPUTED = Limit(
     "m × (the data's rows × columns + 10,000)", 2e8, way_out="Lower m=, or pass only the columns that are needed."
 )

@@ -18,6 +18,7 @@ from stepwedge.trial.trial import Trial
 
 _COHORT_COPIES = 3  # of the cross-products, besides one for each pattern of visits
 _FEWEST_VARIANCES = 2  # a model with one, or GEE with its periods × periods, holds about as much as the nested model
+_ORDINAL_SHARE = 0.8  # of the limit on rows, as each row has two thresholds
 _PILOT_DRAWS = 50  # for each column: about three pilots
 _DENSE_DRAW = 5  # times the cost of a draw whose effects are eliminated in closed form
 _PER_GROUP = 400  # what statsmodels' loop over clusters costs, whatever their width
@@ -124,11 +125,15 @@ def _padded_rows(model: Model, *, merge: bool, nodes: int = 0) -> int:
 def admit_panel(model: Model, size: Size, *, merge: bool = True, nodes: int = 0) -> None:
     """The rows that are alike are counted only if all the rows would be too many."""
     size.require()
+    merged, unmerged = (
+        replace(each, most=each.most * _ORDINAL_SHARE) if model.family.is_ordinal else each
+        for each in (limits.PANEL, limits.UNMERGED)
+    )
     most = size.clusters * int(np.bincount(model.trial.rows.cluster).max())
     try:
-        size.require(most * len(model.trial.periods) if model.cohort else most)
+        size.require(most * len(model.trial.periods) if model.cohort else most, of_rows=unmerged)
     except StepwedgeError:
-        of_rows = limits.PANEL if merge and not model.cohort else limits.UNMERGED
+        of_rows = merged if merge and not model.cohort else unmerged
         size.require(_padded_rows(model, merge=merge, nodes=nodes), of_rows=of_rows)
 
 

@@ -156,19 +156,19 @@ LIMITS = {
     "101 categories": Case(101, 102, categories),
     "3,000 frailties": Case(250, 251, lambda n: summary(f"Surv(days, died) {TREND}", trial(n, 11, 3), **NESTED)),
     "clusters × width², linear": Case(2350, 2400, lambda n: wide("y", n, 1, 200), is_slow=True),
-    "clusters × width², GEE": Case(8200, 8350, lambda n: wide("y", n, 1, 95, **GEE), is_slow=True),
+    "clusters × width², GEE": Case(8100, 8300, lambda n: wide("y", n, 1, 95, **GEE), is_slow=True),
     "variances × clusters × effects², GEE": Case(
-        19_600, 20_000, lambda n: summary(f"y {TREND}", trial(n, 30, 1), **GEE), is_slow=True
+        18_000, 18_500, lambda n: summary(f"y {TREND}", trial(n, 30, 1), **GEE), is_slow=True
     ),
-    "padded rows × width, Laplace": Case(11_900, 12_100, lambda n: by_row("event", n, **BINARY), is_slow=True),
-    "padded rows × width, GEE": Case(11_000, 11_200, lambda n: by_row("event", n, **BINARY, **GEE)),
-    "padded rows × width, ordinal": Case(10_800, 11_000, lambda n: by_row("grade", n, **ORDINAL), is_slow=True),
-    "rows × width, Cox": Case(8100, 8300, lambda n: by_row("Surv(days, died)", n, **GEE), is_slow=True),
+    "padded rows × width, Laplace": Case(9900, 10_100, lambda n: by_row("event", n, **BINARY), is_slow=True),
+    "padded rows × width, GEE": Case(9200, 9300, lambda n: by_row("event", n, **BINARY, **GEE)),
+    "padded rows × width, ordinal": Case(7200, 7300, lambda n: by_row("grade", n, **ORDINAL), is_slow=True),
+    "rows × width, Cox": Case(6100, 6200, lambda n: by_row("Surv(days, died)", n, **GEE), is_slow=True),
     "rows × width², linear": Case(39_000, 39_200, lambda n: wide("y", 20, n, 500), is_slow=True),
     "padded rows × width², Laplace": Case(
-        2280,
-        2330,
-        lambda n: summary(f"count {TERMS} + age + C(site)", trial(4, 5, n, sites=800), **COUNT),
+        3040,
+        3100,
+        lambda n: summary(f"count {TERMS} + age + C(site)", trial(3, 5, n, sites=800), **COUNT),
         is_slow=True,
     ),
     "dense effects, linear": Case(150, 160, lambda n: summary(f"y {TERMS}", trial(n, 250, 2), **DECAY), is_slow=True),
@@ -185,8 +185,8 @@ LIMITS = {
         lambda n: after(f"y {TREND}", trial(2000, 5, 1), "permutation_test", reps=n, statistic="score", seed=1),
     ),
     "sequences × the trial": Case(
-        320,
-        330,
+        250,
+        260,
         lambda n: after(
             f"event {TERMS} + age + weight",
             trial(20, 21, n, sequences=20),
@@ -213,7 +213,7 @@ LIMITS = {
     "m × rows": Case(141, 142, lambda n: imputation(trial(20, 5, 1000), n)),
     "50 subgroups": Case(50, 51, subgroups),
     "rows from splitting": Case(49_000, 51_000, splitting),
-    "simulated rows": Case(250_000, 250_001, lambda n: partial(sw.simulate, design(20, 5), n=n, seed=1, **PLAN)),
+    "simulated rows": Case(200_000, 200_001, lambda n: partial(sw.simulate, design(20, 5), n=n, seed=1, **PLAN)),
     "clusters × periods², power": Case(2000, 2001, lambda n: power(n, 100, n=20, **PLAN)),
     "1,000 periods, power": Case(20, 21, lambda n: power(n, 1000, n=20, **PLAN)),
     "size_cv, power": Case(99, 101, lambda n: power(n, n, n=20, size_cv=0.5, **PLAN)),

@@ -59,7 +59,10 @@ class Inverse:
         else:
             own = self.people @ columns.reshape(*columns.shape[:2], -1, visits, columns.shape[-1])
             own = own.reshape(*own.shape[:2], *columns.shape[2:])
-        return own - self.z @ (self.middle @ (transposed(self.z) @ columns)) if self.z.size else own
+        if not self.z.size:
+            return own
+        shared = self.z @ (self.middle @ (transposed(self.z) @ columns))
+        return np.subtract(own, shared, out=shared)  # in place, as it is as large as X
 
     def of_block(self, block: int) -> "Inverse":
         people = self.people[:, [block]] if self.people.shape[1] > 1 else self.people
