@@ -14,6 +14,7 @@ from stepwedge.files.cells import typed
 from stepwedge.files.layout import find_table
 from stepwedge.files.options import Options, chosen
 from stepwedge.files.sheets import Merged, holds_table, nearly_empty, sheet_grid, uncalculated
+from stepwedge.files.xlsx_rows import Unusual, quick_rows
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
@@ -108,4 +109,8 @@ def read_xlsx(data: bytes, options: Options) -> pd.DataFrame:
         part = sheet_parts(archive)[title]
         check_range(markup(archive, part), title)
         merged = _merged(markup(archive, part), title)
-    return typed(find_table(sheet_grid(_rows(sheets[title]), merged), options), options)
+        try:
+            grid = sheet_grid(quick_rows(archive, part, book.epoch), merged)
+        except Unusual:
+            grid = sheet_grid(_rows(sheets[title]), merged)
+    return typed(find_table(grid, options), options)
