@@ -266,6 +266,7 @@ def try_case(name):
     case, share = LIMITS[name], float(os.environ["STEPWEDGE_LIMITS"])
     below, above = int(case.below * share), int(np.ceil(case.above * share))
     fit(f"y {TERMS}", trial(4, 5, 2), engine="native")()  # so that imports are not timed
+    power(4, 3, n=2, size_cv=0.5, **PLAN)()
     job, start = case.job(above), time.process_time()
     try:
         job()
