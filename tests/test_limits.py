@@ -49,6 +49,12 @@ def test_a_model_that_is_too_large_is_refused_before_it_is_built(formula, shape,
         tracemalloc.stop()
 
 
+def test_a_cohorts_refusal_says_how_many_times_its_product_counts(monkeypatch):
+    monkeypatch.setenv(limits.FACTOR, "1e-6")
+    with pytest.raises(sw.StepwedgeError, match=f"4 times over for this cohort, is {4 * 8 * (6 + 6) ** 2:,},"):
+        sw.fit(f"y {TERMS}", trial(), model="block_exchangeable", individual="person")
+
+
 def test_one_large_cluster_pads_the_others_and_the_way_out_works(monkeypatch):
     monkeypatch.setenv(limits.FACTOR, "0.01")
     data = pd.concat([trial(40, 5, 1), trial(1, 5, 200)], ignore_index=True)

@@ -73,8 +73,9 @@ class Size:
 
     def require(self, padded_rows: int = 0, copies: int = 1, *, of_rows: limits.Limit = limits.UNMERGED) -> None:
         """`padded_rows` are those that the engine keeps, and `copies` those of the cross-products."""
+        times = f", {copies} times over for this cohort," if copies > 1 else ""
         held = {
-            limits.PRODUCTS: self.products * copies,
+            replace(limits.PRODUCTS, what=limits.PRODUCTS.what + times): self.products * copies,
             limits.COVARIANCES: max(self.variances, _FEWEST_VARIANCES) * self.clusters * self.effects**2,
             of_rows: padded_rows * (self.width + OWN_NUMBERS),
         }
