@@ -32,6 +32,7 @@ from stepwedge.engines.optimiser import (
 from stepwedge.engines.ordinal.independent import without_separation
 from stepwedge.engines.panel import Panel
 from stepwedge.engines.separation import may_be_separated, prepared
+from stepwedge.engines.sizes import admit_laplace
 from stepwedge.engines.solution import Parameters, Profile, Record, Solution, Start
 from stepwedge.errors import StepwedgeError
 from stepwedge.families.family import Family
@@ -78,6 +79,9 @@ class LaplaceEngine(Engine):
                 f"A {family.title} mixed model needs each person's own row. For means with size=, use method='gee'."
             )
         self.wants_statsmodels(f"a mixed model for family={family.name!r}")
+
+    def admit(self, model: Model) -> None:
+        admit_laplace(model, min(_nodes_to_try(model), default=0))
 
     def build(self, trial: Trial, formula: Formula, family: Family, random: RandomEffects) -> Model:
         if random.person:
@@ -153,12 +157,16 @@ def _start(
     return starts
 
 
-def _solve(model: Model, near: Solution | None) -> Solution:
-    """On the fewest rows that lose nothing."""
+def _nodes_to_try(model: Model) -> tuple[int, ...]:
     family = model.family
     is_smooth = not (family.is_ordinal or family.has_dispersion or family.can_leave_range() or model.cohort)
-    for nodes in _NODES if is_smooth and len(model.trial.rows) >= _MANY_ROWS else ():
-        if not (condensed := Condensed.of(model.sample, family, nodes)):
+    return _NODES if is_smooth and len(model.trial.rows) >= _MANY_ROWS else ()
+
+
+def _solve(model: Model, near: Solution | None) -> Solution:
+    """On the fewest rows that lose nothing."""
+    for nodes in _nodes_to_try(model):
+        if not (condensed := Condensed.of(model.sample, model.family, nodes)):
             break
         with suppress(StepwedgeError):  # the rows themselves decide what is refused
             if solution := _on_nodes(model, _estimator(model, nodes), condensed, near):
