@@ -95,14 +95,14 @@ CORRECTIONS = Limit("clusters × width² (model columns and random effects)", 3e
 RESAMPLES = Limit("refits × (clusters + columns)", 5e7, way_out="Lower reps=, or use se='md'.")
 SEQUENCES = Limit(
     "sequences × the numbers held of the trial under each",
-    8e7,
+    1.1e8,
     3e7,
     "Use fewer columns or rounded covariates, or sw.cluster_level.",
 )
 PERMUTING = Limit("allocations × (clusters + columns) × width²", math.inf, 2e9)
 LEAVING_OUT = Limit(
     "clusters × rows × width, for a refit without each cluster",
-    3e9,
+    1e10,
     way_out="Use effect(marginal=) in place of estimands(), and checks() in place of influence().",
 )
 

@@ -1,4 +1,5 @@
 import gc
+import io
 import os
 from pathlib import Path
 
@@ -19,6 +20,7 @@ settings.load_profile("seeded")
 
 # Dense calculations, refits and fuzzing. The README's command leaves these out, and .ci/run runs them after it.
 SLOW = {
+    "cli": ("report",),
     "covariance": ("levels",),
     "diagnostics": ("checks",),
     "engines": ("gaussian", "laplace", "linked", "statsmodels"),
@@ -38,14 +40,20 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def blank_png():
+    from PIL import Image
+
+    Image.new("1", (2, 1)).save(stream := io.BytesIO(), "png")
+    return stream.getvalue()
+
+
 @pytest.fixture(autouse=True)
 def unrendered_figures(request, monkeypatch):
     """Rendering is nearly half of a report's time. Outside tests/present, its figures are drawn and left unrendered."""
     if not request.path.is_relative_to(Path(__file__).with_name("present")):
         from stepwedge.present.report import elements
 
-        saved = elements._saved
-        monkeypatch.setattr(elements, "_saved", lambda sheet, form: b"<svg/>" if form == "svg" else saved(sheet, form))
+        monkeypatch.setattr(elements, "_saved", lambda sheet, form: blank_png() if form == "png" else b"<svg/>")
 
 
 @pytest.fixture(autouse=True)
