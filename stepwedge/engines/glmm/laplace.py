@@ -41,6 +41,7 @@ from stepwedge.families.ordinal import Ordinal
 _LEAST_DISPERSION = 1e-10  # the likelihood divides by it
 LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
 _REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
+_COLUMNS_A_POINT = 16
 _IN_CACHE = 1 << 16  # numbers in each array of a batch
 
 Search = Callable[[Parameters], Modes]
@@ -185,9 +186,11 @@ class Laplace:
             guesses.update((keys[at], modes.linear[at]) for at in np.flatnonzero(np.isfinite(value)))
             return value, gradient
 
-        return in_batches(
-            deviance, max(_IN_CACHE // posteriors.size, 1) if index is None else self.batch_size(units, index)
-        )
+        if index is not None:
+            return in_batches(deviance, self.batch_size(units, index))
+        # With many columns, reading X costs more than leaving the cache, so more points share each reading.
+        sharing = min(self.rank // _COLUMNS_A_POINT, BATCH // posteriors.size)
+        return in_batches(deviance, max(_IN_CACHE // posteriors.size, sharing, 1))
 
     @np.errstate(all="ignore")
     def log_lik(self, units: Panel, parameters: Parameters) -> FloatArray:
