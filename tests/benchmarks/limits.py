@@ -185,8 +185,8 @@ LIMITS = {
         lambda n: after(f"y {TREND}", trial(2000, 5, 1), "permutation_test", reps=n, statistic="score", seed=1),
     ),
     "sequences × the trial": Case(
-        250,
-        260,
+        229,
+        240,
         lambda n: after(
             f"event {TERMS} + age + weight",
             trial(20, 21, n, sequences=20),
@@ -197,7 +197,12 @@ LIMITS = {
         ),
         is_slow=True,
     ),
-    "influence()": Case(2100, 2200, lambda n: after(f"y {TERMS}", trial(200, 5, n), "influence"), is_slow=True),
+    "sequences × cross-products": Case(
+        35,
+        38,
+        lambda n: after(f"y {TERMS}", trial(n, 156, 2, sequences=30), "permutation_test", NESTED, reps=19, seed=1),
+    ),
+    "influence()": Case(7000, 7400, lambda n: after(f"y {TERMS}", trial(200, 5, n), "influence"), is_slow=True),
     "200,000 effective draws": Case(
         200_000, 200_001, lambda n: summary(f"y {TERMS}", trial(24, 5, 20), method="bayes", reps=n, seed=1)
     ),

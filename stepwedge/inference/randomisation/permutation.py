@@ -11,6 +11,7 @@ from stepwedge import limits
 from stepwedge._arrays import BoolArray, FloatArray, IntArray, symmetric_power
 from stepwedge.engines.bayes.draws import Posterior
 from stepwedge.engines.model import Sample
+from stepwedge.engines.panel import Panel
 from stepwedge.engines.sizes import Size
 from stepwedge.engines.solution import BATCH, JointScores, Solution, Start, Units
 from stepwedge.errors import StepwedgeError, one_of, proportion, shown, warn
@@ -30,6 +31,7 @@ from stepwedge.trial.trial import Rows, Trial
 
 _VANISHED = 1e-8  # an allocation's information in some direction, as a share of the trial's own
 _GATHERED = 8  # batches of scores are taken at once, so that the loop over clusters is on long arrays
+_PANEL_COPIES = 1.5  # rows are copied again to be padded and batched, as cross-products are not
 _PER_ROW = 4  # numbers that a sample holds for each row, besides its units
 _ESTIMABLE = 1e-6  # how nearly a contrast must lie within the other directions
 
@@ -215,7 +217,8 @@ def permute(
     nulls, statistic = read_nulls(null, terms), one_of("statistic", statistic, ("wald", "estimate", "score"))
     schedule = Schedule.of_trial(trial, "A permutation test", [effect.name for effect in effects if effect.by_exposure])
     size, held = Size.of(model), len(solution.units) * solution.units.unit_size
-    limits.SEQUENCES.require(len(schedule.examples) * (held + _PER_ROW * size.rows))
+    copies = _PANEL_COPIES if isinstance(solution.units, Panel) else 1
+    limits.SEQUENCES.require(len(schedule.examples) * copies * (held + _PER_ROW * size.rows))
     allocations = scheme.allocations(trial, schedule, loop)
     limits.PERMUTING.require(allocations.count * (size.clusters + size.columns) * size.width**2)
     test = _Test(solution, effects, schedule, allocations, statistic, loop.n_jobs)
