@@ -84,7 +84,7 @@ def analyse(options, scenario, iccs, wanted, data):
         add("checks", lambda: pd.DataFrame({"p_value": [float(fit.checks().empty)]}))
     if mixed and not wanted and (not full or options["model"] == "nested_exchangeable"):
         rows += [{**row, "truth": iccs[row["term"]], "estimate": np.nan} for row in fit.icc().to_dict("records")]
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows or {"p_value": []})  # an analysis may have none of the terms that are wanted
 
 
 def run(outcome, clusters, scenario, share, n_jobs, wanted):
