@@ -174,6 +174,12 @@ class Solution:
     def n_blocks(self) -> int:
         return len(self.scores)
 
+    def start_for(self, model: Model) -> FloatArray | None:
+        """Its θ as a start for another mixed model, if that has the same random terms."""
+        if self.working or self.model.random.texts != model.random.texts:
+            return None
+        return model.random.covariance.off_boundary(self.theta)
+
     @property
     def bread(self) -> FloatArray:
         """M = (ΣAᵢ)⁻¹."""

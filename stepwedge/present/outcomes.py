@@ -123,7 +123,7 @@ class Outcome:
                 return {}
 
         with collected_warnings() as said:
-            table = self.estimand.table(self.level).drop(columns="time", errors="ignore")
+            table = self._tested.drop(columns="time", errors="ignore")
             columns: dict[str, Any] = dict(pd.DataFrame([dict(self._observed(term)) for term in table.term]).items())
             for kind, estimand in (("absolute", self.absolute), ("relative", self.relative)):
                 columns |= {f"{kind}_measure": self.measure(estimand) if estimand else ""}
@@ -137,8 +137,12 @@ class Outcome:
         table.attrs = {}
         return table.assign(**columns, note=" ".join(dict.fromkeys([*notes, *said])))
 
+    @cached_property
+    def _tested(self) -> pd.DataFrame:
+        return self.estimand.table(self.level)
+
     def _ends(self, kind: str, estimand: Estimand) -> dict[str, Any]:
-        table = estimand.table(self.level)
+        table = self._tested if estimand.arguments == self.estimand.arguments else estimand.table(self.level)
         return {kind + end: table[column].to_numpy() for end, column in _ENDS.items()}
 
     def _observed(self, name: str) -> Iterator[tuple[str, float]]:

@@ -193,9 +193,8 @@ def _maximised(model: Model, estimator: Laplace, units: Panel, beta: FloatArray,
     search, last = partial(minimise, objective, quick_hessians=quick), None
     if near:
         last = quick if near.model.fixed.names == model.fixed.names else partial(hessians, objective, step=FORWARD_STEP)
-    if near and near.model.random.texts == model.random.texts and not near.working:
-        theta, dispersion = estimator.covariance.off_boundary(near.theta), max(near.dispersion, LEAST_START)
-        start = estimator.point(Parameters.of(beta, theta, dispersion=dispersion))[None]
+    if near and (theta := near.start_for(model)) is not None:
+        start = estimator.point(Parameters.of(beta, theta, dispersion=max(near.dispersion, LEAST_START)))[None]
     else:
         start = _start(model, estimator, objective, search, beta)
     best, curvature = refine(objective, search(start, tolerance=_TOLERANCE), estimator.boundary, last)

@@ -41,7 +41,7 @@ from stepwedge.families.ordinal import Ordinal
 _LEAST_DISPERSION = 1e-10  # the likelihood divides by it
 LEAST_START = 0.05**2  # of a refit's dispersion: at zero its gradient vanishes, and the search would never leave
 _REFIT_TOLERANCE = 1e-10  # in deviance, which is about as well as the modes are found
-_COLUMNS_A_POINT = 16
+_COLUMNS_A_POINT = 16  # so many columns of X take about as long to read as one point's other work
 _IN_CACHE = 1 << 16  # numbers in each array of a batch
 
 Search = Callable[[Parameters], Modes]

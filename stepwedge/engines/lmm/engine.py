@@ -126,8 +126,7 @@ def _solve(model: Model, reml: bool, variances: Mapping[str, Any] | None, near: 
     if known:
         theta, record = known[0], Record(True, 0)
     else:
-        has_same_terms = near is not None and near.model.random.texts == model.random.texts and not near.working
-        start = covariance.off_boundary(near.theta) if near and has_same_terms else None
+        start = near.start_for(model) if near else None
         profile, record = _search(estimator, units, start, racing=near is not None)
         theta = profile.point
     with np.errstate(all="ignore"):

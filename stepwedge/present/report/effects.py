@@ -36,6 +36,11 @@ def on_subgroups(analysis: Analysis, by: Sequence[str]) -> str:
     return f"Effects in the subgroups of {joined(by)} came from the same model, and were compared by {how}."
 
 
+def _with_categories(table: pd.DataFrame) -> pd.DataFrame:
+    """Each term with its row's category, if the table has any."""
+    return table.assign(term=table.term + ": " + table.category.map(label_text)) if "category" in table else table
+
+
 @dataclass
 class Effects(Part):
     estimand: Estimand
@@ -98,10 +103,8 @@ class Effects(Part):
         chosen = (self.estimand if self.analysis.family.is_ordinal else self._comparable).only(*_CHOICES)
         choices = {name: chosen.arguments.get(name) for name in _CHOICES}
         table = differences(self.analysis.estimates, by=by, level=self.level, **choices)
-        if "category" in table:
-            table = table.assign(term=table.term + ": " + table.category.map(label_text))
         scale = f"log {chosen.measure}" if chosen.is_ratio else chosen.measure
-        return self._table(f"Differences in the {scale}.", "Between subgroups", table)
+        return self._table(f"Differences in the {scale}.", "Between subgroups", _with_categories(table))
 
     def _forest(self, by: str) -> Iterator[Element]:
         drawing = kinds.drawing_of(self.analysis, "subgroups", self.level, by=by, **self._choices)
@@ -115,8 +118,7 @@ class Effects(Part):
 
     def _effect_table(self, caption: str, estimand: Estimand, table: pd.DataFrame) -> Element:
         heading = estimand.measure[0].upper() + estimand.measure[1:]
-        if "category" in table:
-            table = table.assign(term=table.term + ": " + table.category.map(label_text))
+        table = _with_categories(table)
         if "time" in table and table.time.nunique() > 1:
             table = table.assign(term=table.term + table.time.map(", by {:g}".format))
         element = self._table(caption, heading, table, estimand.is_ratio)
@@ -187,8 +189,7 @@ class Effects(Part):
         if self.estimand.given.get("marginal") != "difference":
             tables["Marginal risk difference"] = effect(found, level, exposure=self._exposure, marginal="difference")
         for heading, table in tables.items():
-            terms = [f"{row.term}: {label_text(row.category)}" for row in table.itertuples()]
-            yield self._table(caption, heading, table.assign(term=terms))
+            yield self._table(caption, heading, _with_categories(table))
 
     def _curve(self) -> Iterator[Element]:
         table, calendar = effect_curve(self.analysis.estimates, self.level, self._ratio), self.analysis.trial.calendar
