@@ -63,6 +63,18 @@ def test_one_large_cluster_pads_the_others_and_the_way_out_works(monkeypatch):
     assert sw.fit(f"y {TERMS} + round(age)", data, method="gee", engine="native").glance().converged[0]
 
 
+def test_the_largest_cluster_alone_can_refuse_a_trial_whose_rows_are_slow_to_count(monkeypatch):
+    monkeypatch.setenv(limits.FACTOR, "0.01")
+    monkeypatch.setattr(sizes, "_SLOW_TO_COUNT", 1000)
+    data = pd.concat([trial(40, 5, 1), trial(1, 5, 200)], ignore_index=True)
+    with pytest.raises(sw.StepwedgeError, match=f"a lower bound on distinct rows.* is {40 * 1005 * (7 + 5 + 10):,}"):
+        sw.fit(f"y {TERMS} + age", data, method="gee")
+    # The largest cluster's rows are all alike, and so it is the next that is too large.
+    data = pd.concat([data, trial(1, 5, 300).assign(cluster=1, age=0.0, treatment=lambda rows: 1 * (rows.period > 2))])
+    with pytest.raises(sw.StepwedgeError, match=f"large: distinct rows.* is {40 * 1005 * (7 + 5 + 10):,}"):
+        sw.fit(f"y {TERMS} + age", data, method="gee")
+
+
 @pytest.mark.parametrize(
     ("outcome", "options"),
     [

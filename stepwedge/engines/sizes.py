@@ -21,6 +21,7 @@ _FEWEST_VARIANCES = 2  # a model with one, or GEE with its periods × periods, h
 _ORDINAL_SHARE = 0.8  # of the limit on rows, as each row has two thresholds
 _PILOT_DRAWS = 50  # for each column: about three pilots
 _DENSE_DRAW = 5  # times the cost of a draw whose effects are eliminated in closed form
+_SLOW_TO_COUNT = 250_000  # rows, among which it takes half a second to find those that are alike
 _PER_GROUP = 400  # what statsmodels' loop over clusters costs, whatever their width
 
 
@@ -107,14 +108,19 @@ def admit_linear(model: Model) -> None:
         size.require(copies=_COHORT_COPIES + len(patterns))
 
 
-def _padded_rows(model: Model, *, merge: bool, nodes: int = 0) -> int:
-    """The panel's clusters × people × visits. With `nodes`, a set that differs in one covariate has at most so many."""
+def _padded_rows(model: Model, *, merge: bool, nodes: int = 0, only: int | None = None) -> int:
+    """The panel's clusters × people × visits. With `nodes`, a set that differs in one covariate has at most so many.
+
+    With `only`, no other cluster's rows are merged or counted, which gives a lower bound.
+    """
     sample = model.sample if merge or model.cohort else None
     cluster, kept, visits = model.trial.rows.cluster, None, 1
     if sample and sample.person is not None:
         _, first, counts = np.unique(sample.person, return_index=True, return_counts=True)
         cluster, visits = cluster[first], int(counts.max())
     elif sample:
+        if only is not None:
+            sample = replace(sample, order=np.flatnonzero(cluster == only))
         first = alike(sample)[0]
         cluster = cluster[sample.order[first]]
         if nodes:
@@ -130,11 +136,15 @@ def admit_panel(model: Model, size: Size, *, merge: bool = True, nodes: int = 0)
         replace(each, most=each.most * _ORDINAL_SHARE) if model.family.is_ordinal else each
         for each in (limits.PANEL, limits.UNMERGED)
     )
-    most = size.clusters * int(np.bincount(model.trial.rows.cluster).max())
+    counts = np.bincount(model.trial.rows.cluster)
+    most = size.clusters * int(counts.max())
     try:
         size.require(most * len(model.trial.periods) if model.cohort else most, of_rows=unmerged)
     except StepwedgeError:
         of_rows = merged if merge and not model.cohort else unmerged
+        if of_rows is merged and size.rows > _SLOW_TO_COUNT:  # the largest cluster's rows may be enough to refuse
+            fewest = _padded_rows(model, merge=True, nodes=nodes, only=int(counts.argmax()))
+            size.require(fewest, of_rows=replace(merged, what=f"a lower bound on {merged.what}"))
         size.require(_padded_rows(model, merge=merge, nodes=nodes), of_rows=of_rows)
 
 

@@ -41,8 +41,17 @@ class Dependence:
     def averaged_over(self) -> list[str]:
         return [variable for variable in self.others if variable not in self.matrix.trial.roles.treatments]
 
+    @cached_property
+    def _mean_rows(self) -> dict[tuple[int, int | None], FloatArray]:
+        return {}
+
     def mean_row(self, exposure: int = 0, period: int | None = None) -> FloatArray:
         """With every other intervention at control. Columns that do not depend on the variable are left at zero."""
+        if (exposure, period) not in self._mean_rows:
+            self._mean_rows[exposure, period] = self._mean_row(exposure, period)
+        return self._mean_rows[exposure, period].copy()
+
+    def _mean_row(self, exposure: int, period: int | None) -> FloatArray:
         rows, mean = self.matrix.trial.rows, np.zeros(len(self.matrix.names))
         rows, people = (rows, self.people) if self.averaged_over else (rows[:1], np.ones(1))
         built = self._part.build(rows.under({self.name: exposure}, period))

@@ -49,6 +49,8 @@ class Null:
 
     def tested(self, table: pd.DataFrame) -> pd.DataFrame:
         """A t table with its statistics and p-values replaced."""
+        if not self.side and not any(self.values.values()):
+            return table  # which tests zero on both sides already
         statistics = (table.estimate - self.of_terms(table.term)) / table.std_error
         beyond = self.side * statistics if self.side else statistics.abs()
         return table.assign(statistic=statistics, p_value=(1 if self.side else 2) * t_tail(table.df, beyond))
