@@ -151,7 +151,13 @@ def check_report(report: str | None, options: dict[str, Any]) -> None:
 
 
 def request_of(
-    path: str, options: dict[str, Any], estimand: dict[str, Any], by: Any, scheme: dict[str, Any], loop: dict[str, Any]
+    path: str,
+    data: "pd.DataFrame",
+    options: dict[str, Any],
+    estimand: dict[str, Any],
+    by: Any,
+    scheme: dict[str, Any],
+    loop: dict[str, Any],
 ) -> "Request":
     from stepwedge.inference.options import Loop
     from stepwedge.inference.randomisation.scheme import Scheme
@@ -162,7 +168,7 @@ def request_of(
         options["level"],
         Scheme(scheme.get("strata"), scheme.get("allocations")),
         Loop.of(loop.get("reps", 999), loop.get("seed", 0), loop.get("n_jobs")),
-        [name for each in options["baseline"] for name in source.items(each)],
+        source.named_columns(options["baseline"], data),
         by,
         options["title"],
         estimand,

@@ -57,7 +57,7 @@ def describe(
     arguments = source.trial_arguments(options)
     data = source.read_data(file, options)
     description = sw.describe(data, outcome, **arguments)
-    columns = [name for text in baseline for name in ([text] if text in data.columns else source.items(text))]
+    columns = source.named_columns(baseline, data)
     show, by = show or ("baseline" if baseline else None), by or "condition"
 
     def table(name: str) -> "pd.DataFrame":

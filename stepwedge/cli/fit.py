@@ -92,7 +92,9 @@ def fit(file: str, formula: str, form: str, show: str | None, report: str | None
             _show_permutation(result, permuted, form, scale["exponentiate"])
     if report is not None:
         reported = analysis.reported(scale, estimand)
-        analysis.write_report(result, analysis.request_of(report, options, reported, asked.get("by"), scheme, loop))
+        analysis.write_report(
+            result, analysis.request_of(report, data, options, reported, asked.get("by"), scheme, loop)
+        )
 
 
 def _show_permutation(result: "sw.Fit", permuted: Any, form: str, exponentiate: bool) -> None:

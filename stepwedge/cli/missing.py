@@ -1,6 +1,6 @@
 """`stepwedge fit --impute`, and `stepwedge pool`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -69,7 +69,7 @@ def imputed(
 
 
 def _pool_and_print(
-    tables: Callable[[dict[str, Any]], Iterable["pd.DataFrame"]],
+    tables: Callable[[dict[str, Any]], list["pd.DataFrame"]],
     formula: str,
     form: str,
     show: str | None,
@@ -83,7 +83,8 @@ def _pool_and_print(
     require_estimates(options["method"])
     analysis.check_report(report, options)
     arguments = source.trial_arguments(options) | source.taken(options, *analysis.MODEL, "reps", "seed", "n_jobs")
-    result = sw.pool([sw.fit(formula, table, **arguments) for table in tables(arguments)])
+    completed = tables(arguments)
+    result = sw.pool([sw.fit(formula, table, **arguments) for table in completed])
     if asked:
         questions.print_answer(result, asked, form, show, scale, estimand)
         analysis.tell_notes(result, scale["level"], {})
@@ -92,7 +93,9 @@ def _pool_and_print(
         analysis.print_result(result, form, show, scale, estimand, shown, options["paragraph"])
     if report is not None:
         reported = analysis.reported(scale, estimand)
-        analysis.write_report(result, analysis.request_of(report, options, reported, asked.get("by"), {}, {}))
+        analysis.write_report(
+            result, analysis.request_of(report, completed[0], options, reported, asked.get("by"), {}, {})
+        )
 
 
 def impute_and_pool(

@@ -89,7 +89,7 @@ def report(file: str, path: str, outcome: tuple[tuple[str, str], ...], form: str
         raise StepwedgeError("Give --by before the first --outcome, or after those that it is for, and not both.")
     by = list(shared["by"]) or {name: list(each["by"]) for name, each in own.items() if "by" in each} or None
     estimand = _by_argument(asked, fits, own)
-    _print(write_report(fits, analysis.request_of(path, options, estimand, by, scheme, loop)), form)
+    _print(write_report(fits, analysis.request_of(path, data, options, estimand, by, scheme, loop)), form)
     output.tell("Report", path)
 
 

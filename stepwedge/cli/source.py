@@ -40,6 +40,11 @@ def items(text: str) -> list[str]:
     return [item.strip() for item in re.split(r",(?![^()]*\))", text)]
 
 
+def named_columns(texts: Sequence[str], data: "pd.DataFrame") -> list[str]:
+    """Each text lists columns, unless the whole of it is one column's name."""
+    return [name for text in texts for name in ([text] if text in data.columns else items(text))]
+
+
 def whole_numbers(text: str) -> list[int]:
     try:
         return [int(item) for item in items(text)]

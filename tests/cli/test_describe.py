@@ -1,5 +1,6 @@
 import inspect
 import json
+from pathlib import Path
 
 import pytest
 
@@ -41,3 +42,10 @@ def test_table_1_and_the_flow(run):
     assert sum(row["analysed"] for row in found["flow"]) == len(data)
     assert "--baseline" in run("describe blood_pressure.csv --by sequence", 1).stderr
     assert "two tables" in run("describe blood_pressure.csv --baseline age --show flow", 1).stderr
+
+
+@pytest.mark.parametrize("command", ["describe comma.csv", "fit comma.csv 'y ~ treatment + C(period)' --report r.html"])
+def test_a_columns_name_may_have_a_comma(run, command):
+    sw.datasets.load("blood_pressure").rename(columns={"age": "age, years"}).to_csv("comma.csv", index=False)
+    printed = run(f"{command} --baseline 'age, years'" + " --reps 19" * ("fit" in command)).stdout
+    assert "age, years" in (Path("r.html").read_text() if "fit" in command else printed)

@@ -86,7 +86,7 @@ def test_a_failure_is_not_credited_to_statsmodels(model, options, monkeypatch):
 )
 def test_the_results_object_is_what_a_user_of_mixedlm_gets(model, terms):
     ours = sw.fit(f"y {dense.FORMULA}", DATA, model=model).to_statsmodels()
-    theirs = smf.mixedlm(f"y {dense.FORMULA}", DATA, groups="cluster", **terms).fit(method="powell", xtol=1e-8)
+    theirs = smf.mixedlm(f"y {dense.FORMULA}", DATA, groups="cluster", **terms).fit(method="powell")
     assert ours.llf == approx(theirs.llf, abs=1e-4)
     assert ours.fe_params["treatment"] == approx(theirs.fe_params["treatment"], abs=1e-3)
     assert ours.fittedvalues.sort_index().tolist() == approx(theirs.fittedvalues.tolist(), abs=1e-2)
