@@ -1,5 +1,6 @@
 """Read a trial from the file that a data manager sent."""
 
+import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -19,7 +20,7 @@ __all__ = ["read"]
 
 
 def _read_workbook(data: bytes, options: Options) -> pd.DataFrame:
-    reader = read_xlsx if data.startswith(archives.ZIP) and is_xlsx(data) else read_spreadsheet
+    reader = read_xlsx if data.startswith(archives.ZIP) and is_xlsx(io.BytesIO(data)) else read_spreadsheet
     return reader(data, options)
 
 

@@ -14,6 +14,7 @@ from typing import IO, Any
 from stepwedge.errors import StepwedgeError, listing
 from stepwedge.files import sizes
 from stepwedge.files.libraries import library
+from stepwedge.files.xlsx import is_xlsx
 
 ZIP = b"PK\3\4"
 _HEAD = 1 << 16  # bytes that tell a file's kind
@@ -95,7 +96,10 @@ def _from_zip(file: IO[bytes]) -> IO[bytes] | None:
         if any(name == "content.xml" or re.fullmatch(r"xl/[^/]*\.(xml|bin)", name) for name in names):
             # zipfile never unpacks more than a member declares, so the declared sizes can be trusted.
             size = sum(member.file_size for member in members)
-            sizes.check_size(size, sizes.MAX_UNPACKED, "Save the trial's sheet as CSV.")
+            way_out = "Save the trial's sheet as CSV."
+            sizes.check_size(size, sizes.MAX_UNPACKED, way_out)
+            if "content.xml" not in names and not is_xlsx(file):
+                sizes.check_size(size, sizes.MAX_WHOLE_SHEETS, way_out)
             return None
         if "[Content_Types].xml" in names:
             raise StepwedgeError("It is a document, not a workbook. Copy its table into a spreadsheet, and save that.")

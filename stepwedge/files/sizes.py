@@ -14,6 +14,7 @@ from stepwedge.files.statistical import PARQUET, SAS, SAS_TRANSPORT, SPSS, STATA
 MAX_UNPACKED = 2 * 10**9
 MAX_STATISTICAL = 12 * 10**8
 MAX_STATA = 9 * 10**8
+MAX_WHOLE_SHEETS = 5 * 10**8  # .xlsb and strict .xlsx, whose library holds 60 bytes for each cell
 MAX_TEXT = 65 * 10**7
 _BEST_DEFLATE = 1032  # gzip cannot shrink anything by more
 

@@ -5,7 +5,7 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -42,9 +42,9 @@ def sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     return parts
 
 
-def is_xlsx(data: bytes) -> bool:
+def is_xlsx(file: IO[bytes]) -> bool:
     """Whether a zipped workbook is one that openpyxl reads, and not .ods, .xlsb or Excel's "strict" form."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with zipfile.ZipFile(file) as archive:
         books = _books(archive)
         return bool(books) and _STRICT not in archive.read(books[0])
 

@@ -11,6 +11,7 @@ import pytest
 
 from stepwedge import StepwedgeError
 from stepwedge.files import sizes
+from tests.benchmarks import large_files
 
 TEXT = b"ward,y\nA,1\nB,2\n"
 
@@ -84,6 +85,16 @@ def test_text_is_refused_by_its_declared_size_and_read_at_the_limit(read, monkey
     with pytest.raises(StepwedgeError, match="unpacks to over"):
         read(pack(text))
     assert [size for size in checked if size] == [len(text)]
+
+
+def test_a_binary_workbook_is_read_and_has_a_lower_limit_than_an_xlsx(read, monkeypatch, tmp_path):
+    large_files.xlsb(path := tmp_path / "trial.xlsb", 5_000_000)
+    pd.testing.assert_frame_equal(read(path.read_bytes()), large_files.BLOCK, check_dtype=False)
+    monkeypatch.setattr(sizes, "MAX_WHOLE_SHEETS", 10)
+    with pytest.raises(StepwedgeError, match="unpacks to over"):
+        read(path.read_bytes())
+    pd.DataFrame({"ward": ["A", "B"], "y": [1, 2]}).to_excel(path := tmp_path / "trial.xlsx", index=False)
+    assert len(read(path.read_bytes())) == 2
 
 
 def locked():
