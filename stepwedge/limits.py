@@ -1,30 +1,46 @@
 """The limits on products of sizes, which keep a call within 4 GB and a few minutes. docs/limits.md has their table.
 
-They allow arrays about 2.3 GB, since the libraries take 1.5 GB of address space where pandas uses pyarrow.
+They allow arrays about 2.5 GB, since the libraries take 1.5 GB of address space where pandas uses pyarrow. On a
+computer with more than 4 GB, those that bound memory grow with what it has beyond the libraries' share.
 A limit on one count alone, such as the periods, is beside the code that reads that count.
 """
 
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 
+from stepwedge._memory import usable_bytes
 from stepwedge.errors import StepwedgeError
 
 FACTOR = "STEPWEDGE_LIMITS"  # the environment variable that multiplies every limit here
-_IS_EXTRA = ContextVar("is_extra", default=False)
+_LIBRARIES, _ARRAYS = 1.5 * 2**30, 2.5 * 2**30  # bytes
+_IS_EXTRA, _IS_LIFTED = ContextVar("is_extra", default=False), ContextVar("is_lifted", default=False)
 
 
 @contextmanager
-def as_extra() -> Iterator[None]:
-    """For what comes with a result unasked, such as a summary's checks. The lower limits hold inside it."""
-    token = _IS_EXTRA.set(True)
+def _while(state: ContextVar[bool]) -> Iterator[None]:
+    token = state.set(True)
     try:
         yield
     finally:
-        _IS_EXTRA.reset(token)
+        state.reset(token)
+
+
+def as_extra() -> AbstractContextManager[None]:
+    """For what comes with a result unasked, such as a summary's checks. The lower limits hold inside it.
+
+    They do not grow with the memory, so that a summary says the same on every computer.
+    """
+    return _while(_IS_EXTRA)
+
+
+def lifted() -> AbstractContextManager[None]:
+    """For opening a stored fit, which must not be refused whatever the limits were when it was made."""
+    return _while(_IS_LIFTED)
 
 
 def _factor() -> float:
@@ -43,10 +59,16 @@ class Limit:
     most: float
     most_as_extra: float = math.inf
     way_out: str = ""
+    bounds_memory: bool = False  # or else time
 
     @property
     def now(self) -> float:
-        return _factor() * (min(self.most, self.most_as_extra) if _IS_EXTRA.get() else self.most)
+        if _IS_EXTRA.get():
+            return _factor() * min(self.most, self.most_as_extra)
+        if _IS_LIFTED.get():
+            return math.inf
+        room = max(int((usable_bytes() - _LIBRARIES) / _ARRAYS), 1) if self.bounds_memory else 1
+        return _factor() * room * self.most
 
     def require(self, size: float) -> None:
         require_together({self: size})
@@ -72,12 +94,14 @@ _FEWER_COLUMNS = "Use fewer columns, such as a spline in time, or a random term 
 _FEWER_EFFECTS = "Use longer periods, or model='hussey_hughes' with method='mixed'."
 _FEWER_ROWS = "Round or group the continuous covariates, so that more rows are alike, or use fewer columns."
 
+_Memory = partial(Limit, bounds_memory=True)
+
 # A fit's memory. Its width is its columns, with any thresholds, and one cluster's random effects or GEE's periods.
-PRODUCTS = Limit("clusters × width² (model columns and random effects)", 1e8, 1e7, _FEWER_COLUMNS)
-COVARIANCES = Limit("variances × clusters × (random effects, or GEE's periods)²", 1e8, 2e7, _FEWER_EFFECTS)
-PANEL = Limit("distinct rows, padded to the largest cluster, × (width + 10)", 5e7, 1.5e7, _FEWER_ROWS)
-UNMERGED = Limit("rows, with any padding, × (width + 10)", 5e7, 1.5e7, _FEWER_COLUMNS)  # where rounding would not help
-EPISODES = Limit("rows × (columns + 10)", 3e7, 1e7, _FEWER_COLUMNS)  # of a Cox model
+PRODUCTS = _Memory("clusters × width² (model columns and random effects)", 1.2e8, 1e7, _FEWER_COLUMNS)
+COVARIANCES = _Memory("variances × clusters × (random effects, or GEE's periods)²", 1e8, 2e7, _FEWER_EFFECTS)
+PANEL = _Memory("distinct rows, padded to the largest cluster, × (width + 10)", 6e7, 1.5e7, _FEWER_ROWS)
+UNMERGED = _Memory("rows, with any padding, × (width + 10)", 6e7, 1.5e7, _FEWER_COLUMNS)  # rounding would not help
+EPISODES = _Memory("rows × (columns + 10)", 3e7, 1e7, _FEWER_COLUMNS)  # of a Cox model
 
 # A fit's time.
 COLUMNS = Limit("the number of model columns", math.inf, 500)
@@ -91,9 +115,9 @@ LINKED = Limit("the number of pairs of linked effects", math.inf, 3e6)
 
 # What follows a fit.
 STATSMODELS = Limit("clusters × (width² + 400)", 2e6)
-CORRECTIONS = Limit("clusters × width² (model columns and random effects)", 3e7, 1e7, "Use se='md' or 'model'.")
-RESAMPLES = Limit("refits × (clusters + columns)", 5e7, way_out="Lower reps=, or use se='md'.")
-SEQUENCES = Limit(
+CORRECTIONS = _Memory("clusters × width² (model columns and random effects)", 3e7, 1e7, "Use se='md' or 'model'.")
+RESAMPLES = _Memory("refits × (clusters + columns)", 5e7, way_out="Lower reps=, or use se='md'.")
+SEQUENCES = _Memory(
     "sequences × the numbers held of the trial under each",
     1.1e8,
     3e7,
@@ -107,7 +131,7 @@ LEAVING_OUT = Limit(
 )
 
 # Draws.
-DRAWS = Limit("effective draws × columns", 5e6, way_out="Lower reps=.")
+DRAWS = _Memory("effective draws × columns", 5e6, way_out="Lower reps=.")
 DRAWS_WORK = Limit(
     "(effective draws + 50 × columns) × (columns³ + clusters × random effects × width²)",
     2e12,
@@ -115,7 +139,7 @@ DRAWS_WORK = Limit(
     "Lower reps=, use fewer columns or periods, or use method='mixed'.",
 )
 DRAWS_ROWS = Limit("effective draws × distinct rows", 4e9, 1e9, "Lower reps=, or use method='mixed'.")
-SIMULATED = Limit("the number of rows that n= makes", 2e7, way_out="Lower n=.")
-IMPUTED = Limit(
+SIMULATED = _Memory("the number of rows that n= makes", 2e7, way_out="Lower n=.")
+IMPUTED = _Memory(
     "m × (the data's rows × columns + 10,000)", 2e8, way_out="Lower m=, or pass only the columns that are needed."
 )

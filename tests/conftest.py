@@ -40,6 +40,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+@pytest.fixture(autouse=True)
+def a_computer_of_4_gb(monkeypatch):
+    """Limits grow with the memory."""
+    monkeypatch.setattr("stepwedge.limits.usable_bytes", lambda: 4 << 30)
+
+
 def blank_png():
     from PIL import Image
 

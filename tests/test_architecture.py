@@ -12,7 +12,19 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "stepwedge"
 LAYERS = [
-    *("errors", "limits", "_arrays", "trial", "files", "dating", "families", "formula", "covariance", "engines"),
+    *(
+        "errors",
+        "_memory",
+        "limits",
+        "_arrays",
+        "trial",
+        "files",
+        "dating",
+        "families",
+        "formula",
+        "covariance",
+        "engines",
+    ),
     *("inference", "estimands"),
     *("analysis", "diagnostics", "missing", "present", "results", "api", "planning", "datasets", "cli", "__main__"),
 ]

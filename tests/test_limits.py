@@ -1,5 +1,8 @@
 """Refusals by size. STEPWEDGE_LIMITS lowers the limits, so that a small trial stands for a large one."""
 
+import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -29,7 +32,7 @@ def trial(clusters=8, periods=5, people=6):
     ("formula", "shape", "options", "size"),
     [
         (f"y {TERMS} + C(site %% 1900)", (40, 5, 10), {}, 40 * 1906**2),
-        (f"y {TERMS}", (26, 1000, 1), {"model": "nested_exchangeable"}, 26 * 2002**2),
+        (f"y {TERMS}", (31, 1000, 1), {"model": "nested_exchangeable"}, 31 * 2002**2),
         (f"y {TERMS} + C(site %% 1000)", (40, 5, 10), {"se": "cr2"}, 40 * 1006**2),
         (f"y {TERMS}", (45, 500, 1), {"model": "exponential_decay"}, 45 * 500 * 1001**2),
         ("event ~ treatment + period", (100, 1000, 1), {"method": "gee", "family": "binomial"}, 2 * 100 * 1000**2),
@@ -118,6 +121,31 @@ def test_a_summary_says_what_it_left_out(monkeypatch):
     assert fit.with_inference(se="cr2").effect().std_error[0] > 0
     with pytest.warns(sw.StepwedgeWarning, match="statsmodels was not tried"):
         sw.fit(f"y {TERMS}", trial(), engine="statsmodels")
+
+
+def test_a_stored_fit_opens_whatever_the_limits(monkeypatch):
+    fit = sw.fit(f"y {TERMS}", trial(), se="cr2")
+    monkeypatch.setenv(limits.FACTOR, "1e-6")
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).effect(), fit.effect(), rtol=1e-6)
+    with pytest.raises(sw.StepwedgeError, match="too large"):
+        sw.fit(f"y {TERMS}", trial())
+
+
+@pytest.mark.parametrize(("gigabytes", "times"), [(0, 1), (2, 1), (4, 1), (8, 2), (16, 5), (64, 25)])
+def test_limits_on_memory_grow_with_the_computers_and_no_others_do(monkeypatch, gigabytes, times):
+    monkeypatch.setattr(limits, "usable_bytes", lambda: gigabytes << 30)
+    assert (limits.PANEL.now, limits.PANEL_WORK.now) == (times * limits.PANEL.most, limits.PANEL_WORK.most)
+    with limits.as_extra():
+        assert limits.PANEL.now == limits.PANEL.most_as_extra
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def test_the_memory_is_the_computers_unless_the_process_is_capped():
+    code = "from stepwedge._memory import usable_bytes as m; import resource as r; print(m())\n"
+    code += "r.setrlimit(r.RLIMIT_AS, (1 << 29, 1 << 29)); print(m())"
+    whole, capped = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
+    with open("/proc/meminfo") as file:
+        assert capped == 1 << 29 < whole <= 1024 * int(file.readline().split()[1])
 
 
 @pytest.mark.parametrize("text", ["many", "0", "-1", "nan"])

@@ -18,7 +18,7 @@ from stepwedge.trial.trial import Trial
 
 _COHORT_COPIES = 3  # of the cross-products, besides one for each pattern of visits
 _FEWEST_VARIANCES = 2  # a model with one, or GEE with its periods × periods, holds about as much as the nested model
-_ORDINAL_SHARE = 0.8  # of the limit on rows, as each row has two thresholds
+_ORDINAL_SHARE = 2 / 3  # of the limit on rows, as each row has two thresholds
 _PILOT_DRAWS = 50  # for each column: about three pilots
 _DENSE_DRAW = 5  # times the cost of a draw whose effects are eliminated in closed form
 _SLOW_TO_COUNT = 250_000  # rows, among which it takes half a second to find those that are alike

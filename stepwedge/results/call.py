@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.results.stored_priors import named
 
@@ -86,5 +87,5 @@ def restore(version: int, function: Callable[..., Any], formula: str, data: pd.D
     """
     if version != 1:
         raise StepwedgeError(f"This fit was stored in format {version} by a later stepwedge. Upgrade to open it.")
-    with collected_warnings():
+    with collected_warnings(), limits.lifted():
         return function(formula, data, **given)

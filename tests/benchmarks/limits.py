@@ -144,6 +144,13 @@ def by_row(outcome, people, **options):
     return summary(f"{outcome} {TERMS} + age + weight + C(site)", trial(20, 5, people, sites=32), **options)
 
 
+def linked(doctors, sites):
+    """Both run across the four clusters, and across each other."""
+    data = trial(4, 5, sites // 4, sites=sites)
+    data["doctor"] = np.random.default_rng(2).integers(doctors, size=len(data))
+    return summary(f"y {TERMS} + (1|cluster) + (1|doctor) + (1|site)", data)
+
+
 LIMITS = {
     "2,000 columns, linear": Case(2000, 2001, lambda n: wide("y", 8, 150, n - 5)),
     "1,000 periods, linear": Case(1000, 1001, lambda n: summary(f"y {TERMS}", trial(12, n, 1))),
@@ -153,15 +160,24 @@ LIMITS = {
     "2,000 random effects": Case(
         2000, 2001, lambda n: summary(f"y {TERMS} + (1|cluster) + (1|group)", trial(4, 5, 800, groups=n - 1))
     ),
+    "periods, nested": Case(880, 890, lambda n: summary(f"y {TERMS}", trial(24, n, 2), **NESTED)),
+    "linked effects": Case(1990, 2010, lambda n: linked(n, 2500)),
+    "linked pairs": Case(148_000, 150_000, lambda n: linked(196, n)),
     "101 categories": Case(101, 102, categories),
     "3,000 frailties": Case(250, 251, lambda n: summary(f"Surv(days, died) {TREND}", trial(n, 11, 3), **NESTED)),
-    "clusters × width², linear": Case(2350, 2400, lambda n: wide("y", n, 1, 200), is_slow=True),
-    "clusters × width², GEE": Case(8100, 8300, lambda n: wide("y", n, 1, 95, **GEE), is_slow=True),
+    "clusters × width², linear": Case(2800, 2850, lambda n: wide("y", n, 1, 200), is_slow=True),
+    "clusters × width², GEE": Case(9700, 9900, lambda n: wide("y", n, 1, 95, **GEE), is_slow=True),
     "variances × clusters × effects², GEE": Case(
-        18_000, 18_500, lambda n: summary(f"y {TREND}", trial(n, 30, 1), **GEE), is_slow=True
+        20_300, 20_800, lambda n: summary(f"y {TREND}", trial(n, 30, 1), **GEE), is_slow=True
     ),
-    "padded rows × width, Laplace": Case(9900, 10_100, lambda n: by_row("event", n, **BINARY), is_slow=True),
-    "padded rows × width, GEE": Case(9200, 9300, lambda n: by_row("event", n, **BINARY, **GEE)),
+    "padded rows × width, Laplace": Case(11_900, 12_100, lambda n: by_row("event", n, **BINARY), is_slow=True),
+    "few columns, GEE": Case(
+        29_900,
+        30_100,
+        lambda n: summary(f"event {TREND} + age + weight", trial(20, 5, n), **BINARY, **GEE),
+        is_slow=True,
+    ),
+    "padded rows × width, GEE": Case(11_100, 11_150, lambda n: by_row("event", n, **BINARY, **GEE)),
     "padded rows × width, ordinal": Case(7200, 7300, lambda n: by_row("grade", n, **ORDINAL), is_slow=True),
     "rows × width, Cox": Case(6100, 6200, lambda n: by_row("Surv(days, died)", n, **GEE), is_slow=True),
     "rows × width², linear": Case(39_000, 39_200, lambda n: wide("y", 20, n, 500), is_slow=True),

@@ -116,7 +116,8 @@ def _prepared(model: Model) -> tuple[Model, Laplace, Panel, FloatArray]:
 
 def _check_identified(model: Model, units: Panel) -> None:
     rows, covariance = units.batch(None), model.random.covariance
-    rows = replace(rows, x=rows.x[..., model.basis.any(axis=0)])  # thresholds have no columns
+    if not (is_column := model.basis.any(axis=0)).all():  # thresholds have no columns
+        rows = replace(rows, x=rows.x[..., is_column])
     if model.random.is_linked:
         x, trials = rows.x[rows.is_row], rows.trials[rows.is_row]
         sums = trials[:, None] * x

@@ -254,7 +254,8 @@ class Laplace:
             given, weighted = cuts.information(rows, self.family.in_cuts(modes.linear, cuts.values))
             return given - transposed(weighted) @ modes.posterior.apply(weighted)
         weighted = modes.posterior.weight[..., None] * rows.x
-        return transposed(weighted) @ (rows.x - modes.posterior.apply(weighted))
+        taken = modes.posterior.apply(weighted)
+        return transposed(weighted) @ np.subtract(rows.x, taken, out=taken)  # in place, as it is as large as X
 
     def quick_hessians(self, units: Panel, objective: Objective) -> Hessians:
         """Good enough to search with: twice the information for β, and differences for the other parameters."""
