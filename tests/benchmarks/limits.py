@@ -15,6 +15,7 @@ import os
 os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
 
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -31,7 +32,7 @@ import pandas as pd
 
 import stepwedge as sw
 
-CAP, LONGEST = 4 << 30, 900  # bytes and seconds, for one case
+CAP, LONGEST = 4 << 30, 900  # bytes and CPU seconds, for one case
 TERMS, TREND = "~ treatment + C(period)", "~ treatment + period"
 NESTED, DECAY, GEE = {"model": "nested_exchangeable"}, {"model": "exponential_decay"}, {"method": "gee"}
 BINARY, COUNT, ORDINAL = ({"family": name} for name in ("binomial", "poisson", "ordinal"))
@@ -284,6 +285,7 @@ def seconds(work):
 def try_case(name):
     """In this process. It prints the cells of the case's row."""
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
+    resource.setrlimit(resource.RLIMIT_CPU, (LONGEST, LONGEST + 1))
     case, share = LIMITS[name], float(os.environ["STEPWEDGE_LIMITS"])
     below, above = int(case.below * share), int(np.ceil(case.above * share))
     fit(f"y {TERMS}", trial(4, 5, 2), engine="native")()  # so that imports are not timed
@@ -307,11 +309,9 @@ def limits(names, is_full):
     for name in names:
         share = 0.1 if LIMITS[name].is_slow and not is_full else 1
         command, environment = [sys.executable, __file__, "case", name], os.environ | {"STEPWEDGE_LIMITS": str(share)}
-        try:
-            done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=LONGEST)
-            failure = (done.stderr.strip().splitlines() or ["killed"])[-1] if done.returncode else ""
-        except subprocess.TimeoutExpired:
-            failure = f"no end in {LONGEST} seconds"
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        failure = (done.stderr.strip().splitlines() or ["killed"])[-1] if done.returncode else ""
+        failure = f"no end in {LONGEST} seconds" if done.returncode == -signal.SIGXCPU else failure
         has_failed |= bool(failure)
         print(f"| {name} | {share} | {f'FAILED: {failure} | |' if failure else done.stdout.strip()} |", flush=True)
     return has_failed
