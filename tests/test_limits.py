@@ -123,6 +123,15 @@ def test_a_summary_says_what_it_left_out(monkeypatch):
         sw.fit(f"y {TERMS}", trial(), engine="statsmodels")
 
 
+@pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), ("event", "binomial")])
+def test_a_summary_leaves_out_the_icc_intervals_of_many_linked_effects(monkeypatch, outcome, family):
+    data = trial().assign(doctor=lambda rows: rows.site % 30)
+    fit = sw.fit(f"{outcome} {TERMS} + (1|cluster) + (1|doctor)", data, family=family)
+    monkeypatch.setattr(limits, "LINKED", limits.Limit("pairs", np.inf, (30 + 8) * 8 - 1))
+    assert "ICCs have no intervals here" in " ".join(fit.summary().split())
+    assert fit.icc().conf_high.notna().all()
+
+
 def test_a_stored_fit_opens_whatever_the_limits(monkeypatch):
     fit = sw.fit(f"y {TERMS}", trial(), se="cr2")
     monkeypatch.setenv(limits.FACTOR, "1e-6")

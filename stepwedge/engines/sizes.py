@@ -9,6 +9,7 @@ from stepwedge.covariance.persons import PersonDecay
 from stepwedge.covariance.structures import Diagonal
 from stepwedge.covariance.terms import RandomEffects
 from stepwedge.engines.glmm.condensing import sets_of
+from stepwedge.engines.linked.layout import Layout
 from stepwedge.engines.model import Model
 from stepwedge.engines.panel import OWN_NUMBERS, alike
 from stepwedge.errors import StepwedgeError
@@ -157,6 +158,13 @@ def admit_laplace(model: Model, nodes: int) -> None:
 def admit_cox(model: Model) -> None:
     """Its rows are neither merged nor padded."""
     Size.of(model).require(len(model.trial.rows), of_rows=limits.EPISODES)
+
+
+def admit_profiles(model: Model) -> None:
+    """They take as many steps as a fit. Laying out linked effects holds them to their limit."""
+    Size.of(model).require_steps()
+    if model.random.is_linked:
+        Layout.of(model.random.covariance, model.sample.random.piece(model.sample.order))
 
 
 def too_large_for_statsmodels(model: Model, *, is_gee: bool = False) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from stepwedge._arrays import FloatArray
 from stepwedge.covariance.drift import Drift
 from stepwedge.covariance.icc import Correlations, Function, with_residual, working_iccs
-from stepwedge.engines.sizes import Size
+from stepwedge.engines.sizes import admit_profiles
 from stepwedge.engines.solution import Solution
 from stepwedge.errors import StepwedgeError, one_of, proportion, warn
 from stepwedge.inference.icc.fisher import fisher_interval
@@ -95,7 +95,7 @@ def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
 def _can_be_profiled(solution: Solution) -> bool:
     """The profiles cost about as much as the fit did."""
     try:
-        Size.of(solution.model).require_steps()
+        admit_profiles(solution.model)
     except StepwedgeError as reason:
         warn(f"The ICCs have no intervals here, and icc() gives them. {reason}")
         return False
