@@ -43,6 +43,11 @@ def lifted() -> AbstractContextManager[None]:
     return _while(_IS_LIFTED)
 
 
+def room() -> int:
+    """How many times over this computer has the memory that the limits allow for."""
+    return max(int((usable_bytes() - _LIBRARIES) / _ARRAYS), 1)
+
+
 def _factor() -> float:
     text = os.environ.get(FACTOR) or "1"
     try:
@@ -67,8 +72,7 @@ class Limit:
             return _factor() * min(self.most, self.most_as_extra)
         if _IS_LIFTED.get():
             return math.inf
-        room = max(int((usable_bytes() - _LIBRARIES) / _ARRAYS), 1) if self.bounds_memory else 1
-        return _factor() * room * self.most
+        return _factor() * (room() if self.bounds_memory else 1) * self.most
 
     def require(self, size: float) -> None:
         require_together({self: size})

@@ -14,6 +14,7 @@ from stepwedge._arrays import Array, BoolArray, FloatArray
 # Ids that no number can spell: 007, or more digits than a number keeps.
 _PADDED, _TOO_LONG = re.compile(r"\x000\d"), re.compile(r"\x00-?\d{16,}(?![\d.e])")
 # No numbering scheme has -1.5 or 1e-3, so beside those 1.5 and 1.50 are one measurement.
+_NO_MEANING = re.compile(r"\.0*$|^-(?=0\.?0*$)")  # the .0 of 1.0, and the sign that rounding leaves on −0
 _MEASURED = re.compile(r"-\d*\.\d*[1-9]|e[-+]")
 _MONTH_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d")
 _YEAR_MONTH = re.compile(r"(19|20)\d\d\.(0?[1-9]|1[0-2])")
@@ -53,7 +54,7 @@ class Numerals:
         if not len(repeated) or _MEASURED.search("\0".join(self.spelt.tolist())):
             return False
         spellings = self.spelt[pd.Index(self.numbers).isin(repeated)]
-        return len(repeated) < len({re.sub(r"\.0*$", "", text) for text in spellings})
+        return len(repeated) < len({_NO_MEANING.sub("", text) for text in spellings})
 
     def values(self) -> Array:
         """The numbers, as integers if all are whole."""

@@ -9,12 +9,14 @@ from stepwedge.errors import StepwedgeError
 from stepwedge.files.r import R_WORKSPACE, R
 from stepwedge.files.spreadsheet import OLD_OFFICE
 from stepwedge.files.statistical import PARQUET, SAS, SAS_TRANSPORT, SPSS, STATA
+from stepwedge.limits import room
 
-# Bytes. A trial's table of each size can be read in 4 GB of memory.
+# Bytes. A trial's table of each size can be read in 4 GB of memory. With more, each grows up to the first.
 MAX_UNPACKED = 2 * 10**9
 MAX_STATISTICAL = 12 * 10**8
 MAX_STATA = 9 * 10**8
 MAX_WHOLE_SHEETS = 5 * 10**8  # .xlsb and strict .xlsx, whose library holds 60 bytes for each cell
+MAX_PARQUET = 6 * 10**8
 MAX_TEXT = 65 * 10**7
 _BEST_DEFLATE = 1032  # gzip cannot shrink anything by more
 
@@ -23,13 +25,15 @@ def most_bytes(head: bytes, is_packed: bool = False) -> int:
     """The limit for a file that begins so."""
     if is_packed or head.startswith((OLD_OFFICE, *R_WORKSPACE)):
         return MAX_UNPACKED
-    if head.startswith((*SPSS, SAS, SAS_TRANSPORT, *R, PARQUET)):
+    if head.startswith(PARQUET):
+        return MAX_PARQUET
+    if head.startswith((*SPSS, SAS, SAS_TRANSPORT, *R)):
         return MAX_STATISTICAL
     return MAX_STATA if head.startswith(STATA) else MAX_TEXT
 
 
 def check_size(size: int, most: int, way_out: str = "Unpack it first, or keep only the columns needed.") -> None:
-    if size > most:
+    if size > (most := min(most * room(), MAX_UNPACKED)):
         limit = f"{most / 1e9:g} GB" if most >= 1e9 else f"{most / 1e6:g} MB"
         raise StepwedgeError(f"It unpacks to over {limit}, which is the limit for its kind. {way_out}")
 

@@ -154,7 +154,7 @@ KINDS = {
     "text": (text, sizes.MAX_TEXT),
     "SPSS": (spss, sizes.MAX_STATISTICAL),
     "SAS transport": (sas_transport, sizes.MAX_STATISTICAL),
-    "Parquet": (parquet, sizes.MAX_STATISTICAL),
+    "Parquet": (parquet, sizes.MAX_PARQUET),
     ".ods": (ods, sizes.MAX_UNPACKED),
     ".xlsb": (xlsb, sizes.MAX_WHOLE_SHEETS),
 }

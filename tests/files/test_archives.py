@@ -97,6 +97,14 @@ def test_a_binary_workbook_is_read_and_has_a_lower_limit_than_an_xlsx(read, monk
     assert len(read(path.read_bytes())) == 2
 
 
+def test_a_limit_grows_with_the_memory_up_to_the_largest(monkeypatch):
+    monkeypatch.setattr("stepwedge.limits.usable_bytes", lambda: 8 << 30)
+    sizes.check_size(2 * sizes.MAX_TEXT, sizes.MAX_TEXT)
+    for most, limit in ((sizes.MAX_TEXT, "1.3 GB"), (sizes.MAX_STATISTICAL, "2 GB")):
+        with pytest.raises(StepwedgeError, match=f"over {limit},"):
+            sizes.check_size(2 * most + 1, most)
+
+
 def locked():
     content = bytearray(zipped({"trial.csv": TEXT}))
     content[content.index(b"PK\1\2") + 8] |= 1  # the flag for encryption
