@@ -120,7 +120,7 @@ LINKED = Limit("the number of pairs of linked effects", math.inf, 3e6)
 # What follows a fit.
 STATSMODELS = Limit("clusters × (width² + 400)", 2e6)
 CORRECTIONS = _Memory("clusters × width² (model columns and random effects)", 3e7, 1e7, "Use se='md' or 'model'.")
-RESAMPLES = _Memory("refits × (clusters + columns)", 5e7, way_out="Lower reps=, or use se='md'.")
+RESAMPLES = _Memory("refits × (clusters + columns)", 5e7, way_out="Use se='md', or the bootstrap with fewer reps=.")
 SEQUENCES = _Memory(
     "sequences × the numbers held of the trial under each",
     1.1e8,

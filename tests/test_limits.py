@@ -132,6 +132,16 @@ def test_a_summary_leaves_out_the_icc_intervals_of_many_linked_effects(monkeypat
     assert fit.icc().conf_high.notna().all()
 
 
+def test_a_pools_summary_and_table_leave_out_the_icc_intervals_that_icc_gives(monkeypatch):
+    fit = sw.fit(f"y {TERMS}", trial(), engine="native")
+    pool = sw.pool([fit, fit])
+    monkeypatch.setattr(limits, "COLUMNS", limits.Limit("columns", np.inf, 5))
+    assert "ICCs have no intervals here" in " ".join(pool.summary().split())
+    assert pool.icc().conf_high.tolist() == pytest.approx(fit.icc().conf_high.tolist(), abs=0.01)
+    row = sw.table({"a": pool}).iloc[0]
+    assert "ICCs have no intervals here" in row.note and np.isnan(row.within_period_high)
+
+
 def test_a_stored_fit_opens_whatever_the_limits(monkeypatch):
     fit = sw.fit(f"y {TERMS}", trial(), se="cr2")
     monkeypatch.setenv(limits.FACTOR, "1e-6")

@@ -12,6 +12,7 @@ from stepwedge.analysis import Analysis
 from stepwedge.engines.solution import Parameters
 from stepwedge.errors import Note, StepwedgeError, collected_warnings, listing, warn
 from stepwedge.inference.estimates import Estimates, Question, Wald
+from stepwedge.inference.icc.table import why_no_ends
 from stepwedge.inference.options import Inference
 from stepwedge.missing import rubin
 from stepwedge.missing.agreement import differences
@@ -54,7 +55,7 @@ class PooledEstimates(Estimates):
 
     def iccs(self, scale: str, level: float) -> pd.DataFrame:
         """Kept once found, as each end of each interval takes a search in every fit."""
-        if (key := repr((scale, level))) not in self._iccs:
+        if (key := repr((scale, level, why_no_ends(self.solution)))) not in self._iccs:
             with collected_warnings() as said:
                 table = rubin.pooled_correlations(self._of_each(lambda member: member.iccs(scale, level)), level)
             self._iccs[key] = table, said

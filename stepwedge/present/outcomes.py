@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepwedge import limits
 from stepwedge.analysis import Analysis
 from stepwedge.errors import StepwedgeError, collected_warnings
 from stepwedge.estimands.measures import is_ratio
@@ -160,7 +161,8 @@ class Outcome:
 
     @cached_property
     def iccs(self) -> pd.DataFrame:
-        return self.analysis.estimates.iccs(USUAL_SCALE, self.level).set_index("term")
+        with limits.as_extra():
+            return self.analysis.estimates.iccs(USUAL_SCALE, self.level).set_index("term")
 
     def _iccs(self) -> dict[str, Any]:
         solution = self.analysis.solution

@@ -83,23 +83,24 @@ def icc_table(solution: Solution, scale: str, level: float) -> pd.DataFrame:
         warn(solution.why_no_icc)
     estimates = {} if solution.why_no_icc else {name: _estimate(each, solution) for name, each in functions.items()}
     interval = _jackknife_interval if solution.working else _profile_interval
-    has_ends = not estimates or solution.profile is None or _can_be_profiled(solution)
+    if no_ends := estimates and why_no_ends(solution):
+        warn(no_ends)
     rows = [
-        (name, value, *(interval(solution, functions[name], name, value, level) if has_ends else (np.nan, np.nan)))
+        (name, value, *((np.nan, np.nan) if no_ends else interval(solution, functions[name], name, value, level)))
         for name, value in estimates.items()
     ]
     table = pd.DataFrame(rows, columns=["term", "estimate", "conf_low", "conf_high"])
     return table.astype(dict.fromkeys(table.columns[1:], float))
 
 
-def _can_be_profiled(solution: Solution) -> bool:
-    """The profiles cost about as much as the fit did."""
+def why_no_ends(solution: Solution) -> str | None:
+    """Profiles cost about as much as the fit did, which may be too much for a summary."""
     try:
-        admit_profiles(solution.model)
+        if solution.profile is not None:
+            admit_profiles(solution.model)
     except StepwedgeError as reason:
-        warn(f"The ICCs have no intervals here, and icc() gives them. {reason}")
-        return False
-    return True
+        return f"The ICCs have no intervals here, and icc() gives them. {reason}"
+    return None
 
 
 def _for_profile(solution: Solution, icc: Function, name: str) -> tuple[Function, float]:
