@@ -12,20 +12,8 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "stepwedge"
 LAYERS = [
-    *(
-        "errors",
-        "_memory",
-        "limits",
-        "_arrays",
-        "trial",
-        "files",
-        "dating",
-        "families",
-        "formula",
-        "covariance",
-        "engines",
-    ),
-    *("inference", "estimands"),
+    *("errors", "_memory", "limits", "_arrays", "trial", "files", "dating", "families", "formula", "covariance"),
+    *("engines", "inference", "estimands"),
     *("analysis", "diagnostics", "missing", "present", "results", "api", "planning", "datasets", "cli", "__main__"),
 ]
 MODULES = {
