@@ -13,8 +13,8 @@ from stepwedge._arrays import Array, BoolArray, FloatArray
 
 # Ids that no number can spell: 007, or more digits than a number keeps.
 _PADDED, _TOO_LONG = re.compile(r"\x000\d"), re.compile(r"\x00-?\d{16,}(?![\d.e])")
-# No numbering scheme has -1.5 or 1e-3, so beside those 1.5 and 1.50 are one measurement.
 _NO_MEANING = re.compile(r"\.0*$|^-(?=0\.?0*$)")  # the .0 of 1.0, and the sign that rounding leaves on −0
+# No numbering scheme has -1.5 or 1e-3, so beside those 1.5 and 1.50 are one measurement.
 _MEASURED = re.compile(r"-\d*\.\d*[1-9]|e[-+]")
 _MONTH_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d")
 _YEAR_MONTH = re.compile(r"(19|20)\d\d\.(0?[1-9]|1[0-2])")
